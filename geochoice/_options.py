@@ -1,0 +1,86 @@
+"""Process-wide settings, and the memory guard and progress bar that follow them."""
+
+from __future__ import annotations
+
+import os
+import sys
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from geochoice._errors import InputError, MemoryLimitError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ASSUMED_BYTES = 16e9  # where the platform does not report its memory
+
+
+def _from_environment(name: str) -> float | None:
+    text = os.environ.get(name, "").strip()
+    try:
+        return float(text) if text else None
+    except ValueError:
+        raise InputError(f"The environment variable {name} must be a number, not {text!r}.") from None
+
+
+def _default_memory_limit() -> float:
+    """Half of the least of physical memory, the container's limit and the address-space limit."""
+    limits: list[float] = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min((limit for limit in limits if limit > 0), default=_ASSUMED_BYTES) / 2e9
+
+
+def _default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(_from_environment("GEOCHOICE_THREADS") or min(cores, 8))
+
+
+@dataclass(slots=True)
+class Options:
+    """Settings for the whole process, reached as ``geochoice.options``.
+
+    Attributes
+    ----------
+    memory_limit_gb
+        Graphs and factors that would need more than this are refused before they are allocated.
+        The default is half of the memory that the process may use, or ``GEOCHOICE_MEMORY_LIMIT_GB``.
+    threads
+        Threads for the sparse engine. Results do not depend on it. The default is the number of
+        cores, at most 8, or ``GEOCHOICE_THREADS``.
+    progress
+        Whether work that takes more than a few seconds shows a progress bar.
+    """
+
+    memory_limit_gb: float = field(
+        default_factory=lambda: _from_environment("GEOCHOICE_MEMORY_LIMIT_GB") or _default_memory_limit()
+    )
+    threads: int = field(default_factory=_default_threads)
+    progress: bool = True
+
+
+options = Options()
+
+
+def require_memory(n_bytes: float, what: str, advice: str = "") -> None:
+    """Refuse work that would need more than the memory limit. Call it before allocating."""
+    if n_bytes > options.memory_limit_gb * 1e9:
+        raise MemoryLimitError(
+            f"{what} would need about {n_bytes / 1e9:,.3g} GB, past the memory limit of "
+            f"{options.memory_limit_gb:,.3g} GB. {advice + ' ' if advice else ''}"
+            "To allow it, raise geochoice.options.memory_limit_gb (or GEOCHOICE_MEMORY_LIMIT_GB)."
+        )
+
+
+def progress_bar(description: str, total: int | None = None, unit: str = " steps") -> Any:
+    """A tqdm bar that appears only once the work has taken three seconds. Use it in a ``with``."""
+    from tqdm import tqdm
+
+    return tqdm(desc=description, total=total, unit=unit, delay=3, leave=False, disable=not options.progress)

@@ -1,0 +1,1 @@
+"""Formulas, frames and graphs to checked, aligned arrays."""

@@ -1,0 +1,45 @@
+"""What every estimator returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from geochoice._typing import Array
+
+
+class Test(NamedTuple):
+    """A hypothesis test. ``df`` is None for a statistic that is standard normal."""
+
+    statistic: float
+    df: float | None
+    pvalue: float
+
+
+@dataclass
+class Estimate:
+    """Parameters, their covariance, and what a reader must know to trust them.
+
+    Attributes
+    ----------
+    method, cov_type
+        How the estimate and its covariance were found, in words for the summary.
+    llf, objective
+        The maximized criterion and its name. Fits are comparable by ``llf`` only where ``objective``
+        is the same, and only ``"log-likelihood"`` supports AIC and likelihood-ratio tests.
+        ``llf`` is NaN for an estimator that maximizes no likelihood.
+    doubts
+        Sentences on non-convergence, bounds or weak identification. Each becomes a warning when the
+        result is made, and is repeated in its summary.
+    """
+
+    params: Array
+    cov: Array
+    method: str
+    cov_type: str
+    llf: float = float("nan")
+    objective: str = "log-likelihood"
+    converged: bool = True
+    iterations: int = 0
+    tests: dict[str, Test] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""The public model functions: thin wiring of design, estimator and result."""

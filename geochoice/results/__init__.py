@@ -1,0 +1,1 @@
+"""Fitted models: labels, tables, impacts, prediction and write-back."""
