@@ -1,0 +1,1 @@
+"""Reading, repairing, projecting and writing layers."""
