@@ -1,0 +1,98 @@
+"""The checks of input and of memory that all builders share."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geochoice._errors import InputError, some, warn
+from geochoice._options import require_memory
+from geochoice.layers.geometry import geometry_of
+from geochoice.layers.projection import extent, looks_like_degrees, total_bounds
+
+_BYTES_PER_LINK = 64  # at the peak of a build, the Graph included
+_SET_CRS = 'Give it its CRS: layer.set_crs("EPSG:4326") for longitude and latitude'
+
+
+def units_of(layer: Any, name: str = "The layer") -> gpd.GeoSeries:
+    """The geometry of a layer that has some."""
+    geometry = geometry_of(layer, name)
+    if not len(geometry):
+        raise InputError(f"{name} has no rows. Check the filter or the file that it came from.")
+    shapes = np.asarray(geometry.array)
+    if (shapely.is_missing(shapes) | shapely.is_empty(shapes)).all():
+        raise InputError(f"{name} has only empty geometry. Check the file or the join that it came from.")
+    return geometry
+
+
+def column_of(layer: Any, column: Any, option: str) -> pd.Series:
+    """The column that an option names."""
+    columns = getattr(layer, "columns", ())
+    if not pd.api.types.is_hashable(column) or column not in columns:
+        given = repr(column) if np.isscalar(column) or column is None else f"a {type(column).__name__}"
+        raise InputError(f"{option} must name a column, and {given} is not one of {some(columns, 20)}.")
+    if isinstance(layer[column], pd.DataFrame):
+        raise InputError(f"{option} names {column!r}, but several columns have that name. Rename them.")
+    return layer[column]
+
+
+def numbers_of(layer: Any, column: Any, option: str) -> np.ndarray:
+    """A numeric column as floats, NaN where it is missing."""
+    values = column_of(layer, column, option).infer_objects()
+    if not (pd.api.types.is_numeric_dtype(values) or pd.api.types.infer_dtype(values) == "boolean"):
+        raise InputError(
+            f"{option} needs numbers, but column {column!r} holds {some(values.dropna().unique(), 3)}. "
+            "Convert it with pandas.to_numeric."
+        )
+    numbers = values.to_numpy(float, na_value=np.nan)
+    if np.isinf(numbers).any():
+        rows = some(values.index[np.isinf(numbers)])
+        raise InputError(f"Column {column!r} is infinite in rows {rows}. Correct them or make them NaN.")
+    return numbers
+
+
+def check_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1 <= float(value) < np.inf or value % 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value) if isinstance(value, Integral) else int(float(value))
+
+
+def check_distance(name: str, value: Any, geometry: gpd.GeoSeries, *, zero: bool = False) -> float:
+    """A distance as a float, once it is known to make sense for this layer."""
+    usable = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
+    if not usable or value < 0 or (value == 0 and not zero):
+        least = "zero or more" if zero else "above zero"
+        raise InputError(f"{name} must be a number of meters, {least}, not {value!r}.")
+    if value and geometry.crs is None:
+        bounds = shapely.bounds(np.asarray(geometry.array))
+        if looks_like_degrees(bounds, value):
+            raise InputError(
+                f"{name}={value:g} is in meters, but the layer has no CRS and its coordinates look like "
+                f"degrees ({extent(bounds)}). {_SET_CRS}, or its projected CRS if they are not."
+            )
+        warn(
+            f"The layer has no CRS, so {name}={value:g} is taken in the layer's own units, which may not "
+            "be meters. Give it its CRS with layer.set_crs."
+        )
+    return float(value)
+
+
+def warn_if_degrees(geometry: gpd.GeoSeries) -> None:
+    """Warn where comparing distances on the plane would favor north and south over east and west."""
+    if geometry.crs is None:
+        bounds = shapely.bounds(np.asarray(geometry.array))
+        if looks_like_degrees(bounds) and np.abs(total_bounds(bounds)[1::2]).max() > 20:
+            warn(
+                f"The layer has no CRS and its coordinates look like degrees ({extent(bounds)}). They were "
+                f"measured as if on a plane, which stretches distances from east to west. {_SET_CRS}."
+            )
+
+
+def require_links(links: float, what: str, advice: str) -> None:
+    """Refuse a graph with too many links, before any is stored."""
+    require_memory(links * _BYTES_PER_LINK, f"{what} gives about {links:,.0f} links, which", advice)
