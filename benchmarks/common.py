@@ -77,7 +77,9 @@ def peak_gb() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # Linux carries ru_maxrss over from the parent process; VmHWM starts afresh
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
 
 
 def isolated(function: Callable[..., Any], *args: Any) -> Any:

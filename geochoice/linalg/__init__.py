@@ -1,0 +1,6 @@
+"""Factor, solve and selected inverse of sparse symmetric positive definite matrices."""
+
+from geochoice.linalg._factor import Factor, NotPositiveDefinite
+from geochoice.linalg._pattern import Pattern
+
+__all__ = ["Factor", "NotPositiveDefinite", "Pattern"]

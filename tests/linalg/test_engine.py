@@ -1,0 +1,99 @@
+"""The engine against dense algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import cKDTree
+
+import geochoice as gc
+from geochoice.linalg import NotPositiveDefinite, Pattern, _schedule
+
+
+def precision(n, k, rho, seed, pieces=1, islands=0.0, far_links=0):
+    """A'A for asymmetric weights on points in separate clouds, some of them without neighbors."""
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(size=(n, 2)) + 10 * rng.integers(pieces, size=(n, 1))
+    k = min(k, n - 1)
+    near = cKDTree(points).query(points, list(range(1, k + 2)))[1][:, 1:]
+    i = np.r_[np.repeat(np.arange(n), k), rng.integers(n, size=far_links)]
+    j = np.r_[near.ravel(), rng.integers(n, size=far_links)]
+    alone = rng.uniform(size=n) < islands
+    keep = (i != j) & ~alone[i] & ~alone[j]
+    w = sparse.csr_array((rng.uniform(0.1, 1, keep.sum()), (i[keep], j[keep])), (n, n))
+    a = sparse.eye_array(n) - rho * sparse.diags_array(1 / np.maximum(w.sum(1), 1e-9)) @ w
+    return (a.T @ a).tocsr()
+
+
+def check_against_dense(q, dense):
+    pattern, full = Pattern(q, dense=dense), q.toarray()
+    factor, inverse = pattern.factor(pattern.gather(q)), np.linalg.inv(full)
+    b = np.random.default_rng(0).normal(size=(len(full), 3))
+    close = {"rtol": 1e-9, "atol": 1e-9}
+    np.testing.assert_allclose(factor.logdet, np.linalg.slogdet(full)[1], **close)
+    np.testing.assert_allclose(factor.inverse(), inverse[pattern.rows, pattern.cols], **close)
+    np.testing.assert_allclose(factor.inverse()[pattern.diagonal], inverse.diagonal(), **close)
+    np.testing.assert_allclose(factor.solve(b), inverse @ b, **close)
+    np.testing.assert_allclose(factor.solve(b[:, 1]), inverse @ b[:, 1], **close)
+    np.testing.assert_allclose(pattern.trace(pattern.gather(q), factor.inverse()), len(full), **close)
+    np.testing.assert_allclose(pattern.matrix(pattern.gather(q)).toarray(), full, **close)
+
+
+@settings(max_examples=120, deadline=None, derandomize=True, database=None)
+@given(
+    n=st.integers(1, 300),
+    k=st.integers(0, 12),
+    rho=st.floats(-0.95, 0.95),
+    seed=st.integers(0, 10**6),
+    pieces=st.integers(1, 6),
+    islands=st.sampled_from([0, 0.1, 0.6]),
+    far_links=st.sampled_from([0, 5, 200]),
+    dense=st.booleans(),
+)
+def test_any_graph_agrees_with_dense_algebra(n, k, rho, seed, pieces, islands, far_links, dense):
+    check_against_dense(precision(n, k, rho, seed, pieces, islands, far_links), dense)
+
+
+@pytest.mark.parametrize(
+    "graph", [{"k": 25}, {"k": 4, "far_links": 400}, {"k": 6, "pieces": 9, "islands": 0.2}]
+)
+def test_wide_fronts_and_many_tasks_agree_with_dense_algebra(graph, monkeypatch, options):
+    monkeypatch.setattr(_schedule, "_SMALLEST_TASK", 1)
+    options.threads = 3
+    check_against_dense(precision(1500, rho=0.9, seed=1, **graph), dense=False)
+
+
+def test_a_large_factor_agrees_with_superlu_for_any_number_of_threads(options):
+    q = precision(30_000, 6, 0.8, 2)
+    pattern, b = Pattern(q), np.zeros(30_000)
+    b[7] = 1
+    results = []
+    for options.threads in (1, 4):
+        factor = pattern.factor(pattern.gather(q))
+        results.append(np.r_[factor.logdet, factor.solve(b), factor.inverse()])
+    np.testing.assert_array_equal(*results)
+    lu = splu(q.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    assert factor.logdet == pytest.approx(np.log(np.abs(lu.U.diagonal())).sum(), rel=1e-10)
+    near = q[[7]].indices
+    where = pattern.locate(np.full(len(near), 7), near)
+    np.testing.assert_allclose(factor.inverse()[where], lu.solve(b)[near], rtol=1e-9)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("bad", [-1.0, np.nan])
+def test_a_matrix_without_a_factor_is_refused(dense, bad):
+    q = precision(200, 5, 0.5, 3)
+    pattern = Pattern(q, dense=dense)
+    values = pattern.gather(q)
+    values[pattern.diagonal[11]] = bad
+    with pytest.raises(NotPositiveDefinite):
+        pattern.factor(values)
+
+
+def test_a_factor_past_the_memory_limit_is_refused(options):
+    q = precision(5000, 3, 0.5, 4, far_links=10_000)
+    options.memory_limit_gb = 0.02
+    with pytest.raises(gc.MemoryLimitError, match=r"Cholesky factor for these 5,000 units.*memory_limit_gb"):
+        Pattern(q)
