@@ -1,0 +1,143 @@
+"""The columns that a formula names, found and made fit for it."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from geochoice._errors import InputError, some, warn
+
+_NUMBER = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\)?")
+_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_FEW_CODES, _MANY_LEVELS = 12, 200
+
+
+@dataclass
+class Usage:
+    """The names in a piece of a formula, by the way in which they are used."""
+
+    values: list[str] = field(default_factory=list)
+    functions: set[str] = field(default_factory=set)
+    bare: set[str] = field(default_factory=set)  # a term of its own
+    explicit: set[str] = field(default_factory=set)  # inside C()
+    may_be_missing: set[str] = field(default_factory=set)  # inside fillna() and the like
+
+    def add_column(self, name: str) -> None:
+        self.values.append(name)
+        self.bare.add(name)
+
+    def add_expression(self, code: str) -> None:
+        quoted: dict[str, str] = {}
+
+        def alias(match: re.Match[str]) -> str:
+            quoted[key := f"_quoted_{len(quoted)}"] = match[1]
+            return key
+
+        def names(node: ast.AST) -> list[str]:
+            return [
+                quoted.get(n.id, n.id) for n in ast.walk(node) if isinstance(n, ast.Name) and n not in called
+            ]
+
+        tree = ast.parse(re.sub(r"`([^`]*)`", alias, code).strip(), mode="eval")
+        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        called = {call.func for call in calls}
+        self.values += names(tree)
+        for call in calls:
+            name = getattr(call.func, "id", None) or getattr(call.func, "attr", "")
+            if isinstance(call.func, ast.Name):
+                self.functions.add(name)
+            if name == "Q" and call.args and isinstance(call.args[0], ast.Constant):
+                self.values.append(str(call.args[0].value))
+            elif name == "C":
+                self.explicit.update(names(call))
+            elif name in _HANDLES_MISSING:
+                self.may_be_missing.update(names(call))
+
+
+def require_frame(data: object, name: str = "data") -> None:
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"{name} must be a GeoDataFrame or DataFrame, not {type(data).__name__}.")
+    if not len(data):
+        raise InputError(f"{name} has no rows.")
+
+
+def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse names that are not exactly one column each."""
+    for name in names:
+        count = int((data.columns == name).sum())
+        if count > 1:
+            raise InputError(f"The data has {count} columns named {name!r}. Rename or drop all but one.")
+        if count == 0:
+            known = {str(column).lower(): str(column) for column in data.columns}
+            close = difflib.get_close_matches(str(name).lower(), known, n=1)
+            hint = (
+                f"Did you mean {known[close[0]]!r}?" if close else f"Its columns: {some(data.columns, 12)}."
+            )
+            raise InputError(
+                f"The data has no column {name!r}. {hint} In a formula, put a name with spaces or "
+                "symbols in backticks."
+            )
+
+
+def blanks_as_missing(column: pd.Series) -> pd.Series:
+    """Text cells that are empty or all spaces become missing. Other columns pass unchanged."""
+    if not (types.is_object_dtype(column) or types.is_string_dtype(column)):
+        return column
+    blank = [value for value in column.dropna().unique() if isinstance(value, str) and not value.strip()]
+    return column.mask(column.isin(blank)) if blank else column
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The column with a dtype that formulas handle: NumPy numbers, bool, a category in use, or objects."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    kind = types.infer_dtype(column, skipna=True)
+    complete = not column.hasnans
+    if kind == "boolean" and complete:
+        return column.astype(bool)
+    if kind == "integer" and complete:
+        return column.astype(np.int64)  # a narrow or unsigned type would wrap around in I(x**2) or I(a - b)
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
+    if kind.startswith("mixed"):
+        return column.map(str, na_action="ignore").astype(object)
+    return column.astype(object) if kind == "string" else column
+
+
+def check_regressor(name: str, column: pd.Series, usage: Usage) -> None:
+    """Refuse a column that would silently become something other than what its user meant."""
+    if types.is_float_dtype(column) and (infinite := np.isinf(column)).any():
+        raise InputError(
+            f"{name!r} is infinite in {infinite.sum():,} rows ({some(column.index[infinite])}). "
+            "Correct them, or set them to NaN to leave those rows out."
+        )
+    if name not in usage.bare or types.is_numeric_dtype(column) or column.dtype == "category":
+        return
+    if types.infer_dtype(column) != "string":
+        raise InputError(
+            f"{name!r} holds {types.infer_dtype(column)} values, which cannot be a regressor. "
+            "Derive a number from it first, such as a year or an area."
+        )
+    levels = column.dropna().unique()
+    way_out = f"Convert it with pandas.to_numeric if it is a number, or write C({name}) if it is a category."
+    if looks_numeric(levels):
+        if len(levels) > _FEW_CODES or not all(level.strip().isdigit() for level in levels):
+            raise InputError(f"{name!r} holds numbers stored as text ({some(levels, 3)}). {way_out}")
+        warn(f"{name!r} holds digits stored as text ({some(levels, 3)}), taken as a category. {way_out}")
+    elif len(levels) > _MANY_LEVELS:
+        raise InputError(
+            f"{name!r} is text with {len(levels):,} different values ({some(levels, 3)}). {way_out}"
+        )
+
+
+def looks_numeric(levels: Iterable[object]) -> bool:
+    """Whether most of these distinct values are numbers written as text."""
+    found = [isinstance(level, str) and bool(_NUMBER.fullmatch(level.strip())) for level in levels]
+    return 2 * sum(found) > len(found)
