@@ -1,0 +1,159 @@
+"""Reading and writing through GDAL, with its errors and warnings put in our terms."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyogrio
+from pyogrio.errors import DataLayerError, DataSourceError
+from pyproj.exceptions import CRSError
+from shapely.errors import ShapelyError
+
+from geochoice._errors import InputError, some, warn
+from geochoice.layers.encoding import decode
+from geochoice.layers.names import find_name
+from geochoice.layers.request import Request
+
+# GDAL goes by content, not by name, and some of its formats refer to other files or to servers.
+_SIGNATURES = {".gpkg": b"SQLite format 3\0", ".fgb": b"fgb", ".shp": b"\0\0\x27\x0a"}
+_LINKED_CRS = re.compile(r'"crs"\s*:\s*\{[^{}]*\{[^{}]*"(?:href|url)"[^{}]*\}[^{}]*\}', re.IGNORECASE)
+_JSON_LAYER = re.compile(r'"(features|geometry|coordinates|geometries|arcs)"\s*:')
+_HARMLESS = re.compile(
+    "'crs' was not provided|Several features with id|Could not parse column|non conformant"
+)
+
+
+@contextmanager
+def translated(doing: str, advice: str) -> Iterator[None]:
+    """Raise GDAL's errors as InputError, and repeat its first warnings as ours."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    except (DataSourceError, DataLayerError, CRSError, ShapelyError, UnicodeError) as error:
+        reason = re.sub(r"'?/vsimem/[^\s']*'?", "it", str(error)).partition("; It might help")[0]
+        raise InputError(f"{doing} failed: {reason.rstrip('.')}. {advice}") from error
+    notes = [str(note.message) for note in caught if issubclass(note.category, RuntimeWarning | UserWarning)]
+    for note in list(dict.fromkeys(note for note in notes if not _HARMLESS.search(note)))[:3]:
+        warn(f"{doing}: {note}")
+
+
+def has_signature(path: Path, suffix: str) -> bool:
+    """Whether a file starts as files of that type do."""
+    with path.open("rb") as file:
+        return file.read(16).startswith(_SIGNATURES[suffix])
+
+
+def link(source: Path, name: Path) -> None:
+    """Make a file or folder appear under another name."""
+    try:
+        os.symlink(source, name)
+    except OSError:
+        (shutil.copytree if source.is_dir() else shutil.copyfile)(source, name)
+
+
+@contextmanager
+def plainly_named(path: Path) -> Iterator[Path]:
+    """The same data under a name that pyogrio does not take apart, as it does at ``!`` and ``;``."""
+    if not re.search(r"[!;?]", str(path)):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        alias = Path(folder, "layer" + path.suffix)
+        link(path, alias)
+        yield alias
+
+
+def read_source(source: Path | bytes, where: str, **options: Any) -> pd.DataFrame:
+    """One layer of a file that GDAL reads."""
+    with translated(f"Reading {where}", "The file may be damaged or incomplete; export it again."):
+        frame = pyogrio.read_dataframe(source, on_invalid="fix", **options)
+        # Integers with gaps come as floats, which round long identifiers.
+        rounded = [name for name in frame.select_dtypes("float64") if frame[name].abs().max() >= 2**53]
+        if rounded:
+            _, exact = pyogrio.read_arrow(source, columns=rounded, read_geometry=False, **options)
+            for name in rounded:
+                if exact[name].type == "int64":
+                    frame[name] = pd.array(exact[name].to_pylist(), "Int64")
+    return frame
+
+
+def _choose_layer(source: Path | bytes, request: Request) -> str:
+    with translated(f"Reading {request.where}", "The file may be damaged or incomplete; export it again."):
+        layers = dict(pyogrio.list_layers(source).tolist())
+    if request.layer is not None:
+        return find_name(request.layer, layers, "layer", request.where)
+    names = [name for name, kind in layers.items() if kind is not None] or list(layers)
+    if not names:
+        raise InputError(f"{request.where} holds no vector layer.")
+    if len(names) > 1:
+        raise InputError(
+            f"{request.where} has several layers: {some(layers, 30)}. Choose one, as in layer={names[0]!r}."
+        )
+    return names[0]
+
+
+def read_database(path: Path, request: Request) -> pd.DataFrame:
+    """A layer of a GeoPackage, a file geodatabase or a FlatGeobuf file."""
+    suffix = path.suffix.lower()
+    if not (any(path.glob("*.gdbtable")) if suffix == ".gdb" else has_signature(path, suffix)):
+        raise InputError(
+            f"{request.where} is not a {suffix} dataset. It is damaged, or has the wrong extension."
+        )
+    with plainly_named(path) as source:
+        return read_source(source, request.where, layer=_choose_layer(source, request))
+
+
+def read_json(path: Path, request: Request) -> pd.DataFrame:
+    """A GeoJSON, TopoJSON or Esri JSON layer."""
+    where = request.where
+    text = decode(path.read_bytes(), request.encoding, where)
+    text, linked = _LINKED_CRS.subn('"crs": null', text)  # GDAL would download it
+    if not re.match(r"[\s\x1e]*\{", text) or not _JSON_LAYER.search(text):
+        _check_syntax(text, where)
+        raise InputError(f"{where} is JSON but not a layer: it holds no FeatureCollection or Topology.")
+    source = text.strip().encode()
+    try:
+        several = request.layer is not None or '"Topology"' in text
+        frame = read_source(source, where, layer=_choose_layer(source, request) if several else None)
+    except InputError:
+        _check_syntax(text, where)
+        raise
+    return frame.set_crs(None, allow_override=True) if linked else frame
+
+
+def _check_syntax(text: str, where: str) -> None:
+    try:
+        json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{where} is not valid JSON at line {error.lineno}, column {error.colno}, near "
+            f"{text[max(error.pos - 20, 0) : error.pos + 20]!r}: {error.msg}. Correct it, or export it again."
+        ) from None
+
+
+def write_source(frame: pd.DataFrame, path: Path, driver: str, **options: Any) -> None:
+    """Write one layer with a GDAL driver to a draft."""
+    doing, advice = f"Writing {path.name!r}", "Nothing was changed."
+    if not re.search(r"[!;?]", str(path)):
+        with translated(doing, advice):
+            pyogrio.write_dataframe(frame, path, driver=driver, **options)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        alias = Path(folder, "layer" + path.suffix)
+        if path.exists():
+            shutil.move(path, alias)
+        with translated(doing, advice):
+            pyogrio.write_dataframe(frame, alias, driver=driver, **options)
+        for part in Path(folder).iterdir():
+            shutil.move(part, path.with_suffix(part.suffix))

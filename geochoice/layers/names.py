@@ -1,0 +1,42 @@
+"""Matching and making the names of columns, layers and sheets."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from geochoice._errors import InputError, some
+
+
+def fold(name: object) -> str:
+    """A name without the differences of case, accent encoding and outer spaces."""
+    return unicodedata.normalize("NFKC", str(name)).strip().casefold()
+
+
+def find_name(name: object, names: Iterable[Any], kind: str, where: str) -> Any:
+    """The one of ``names`` that is meant: the same, or else the same in another letter case."""
+    known = list(names)
+    found = [other for other in known if other == name] or [o for o in known if fold(o) == fold(name)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(f"The {kind} {name!r} of {where} could be any of {some(found)}. Name one exactly.")
+    raise InputError(f"There is no {kind} {name!r} in {where}. It has {some(known, 30)}.")
+
+
+def unused_name(name: str, taken: Iterable[object], max_bytes: int | None = None) -> str:
+    """``name``, cut to a length if need be and numbered if it is taken in any letter case."""
+    used = {fold(other) for other in taken}
+    number, tail = 1, ""
+    while True:
+        head = name.encode()[: max_bytes - len(tail)].decode(errors="ignore") if max_bytes else name
+        if fold(head + tail) not in used:
+            return head + tail
+        number += 1
+        tail = f"_{number}"
+
+
+def counted(number: int, noun: str) -> str:
+    """``1 row``, ``1,200 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,163 @@
+"""Reading shapefiles with parts missing, in other letter cases, or in an unstated code page."""
+
+from __future__ import annotations
+
+import json
+import re
+import struct
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+
+from geochoice._errors import InputError, some, warn
+from geochoice.layers.encoding import check_encoding, decodes, guess_encoding, mostly_utf8
+from geochoice.layers.gdal import has_signature, link, read_source
+from geochoice.layers.paths import companions
+from geochoice.layers.request import Request
+
+#: The file beside a shapefile that keeps the full names and the types that the .dbf cannot.
+FIELDS_SUFFIX = ".fields.json"
+
+# Language bytes of a .dbf. The Western ones (0x03, 0x57) are written whatever the text is, so say nothing.
+_LANGUAGES = {
+    0x01: "cp437", 0x02: "cp850", 0x13: "cp932", 0x26: "cp866", 0x4D: "gbk", 0x4E: "cp949", 0x4F: "cp950",
+    0x50: "cp874", 0x64: "cp852", 0x65: "cp866", 0x78: "cp950", 0x79: "cp949", 0x7A: "gbk", 0x7B: "cp932",
+    0x7C: "cp874", 0x7D: "cp1255", 0x7E: "cp1256", 0xC8: "cp1250", 0xC9: "cp1251", 0xCA: "cp1254",
+    0xCB: "cp1253", 0xCC: "cp1257",
+}  # fmt: skip
+_SHP_HEADER = 100
+
+
+def read_shapefile(path: Path, request: Request) -> pd.DataFrame:
+    """A shapefile, or a .dbf table that stands alone. Nothing is written beside it."""
+    where, parts = request.where, companions(path)
+    if ".shp" not in parts and path.suffix.lower() != ".dbf":
+        raise InputError(f"{where} is one part of a shapefile, and the .shp file is not beside it.")
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "layer.shp" if ".shp" in parts else "layer.dbf")
+        for suffix in parts.keys() & {".shp", ".dbf"}:
+            link(parts[suffix], source.with_suffix(suffix))
+        records, language = _dbf_header(parts[".dbf"], where) if ".dbf" in parts else (None, 0)
+        if ".shp" in parts:
+            shapes = _place_index(parts, source.with_suffix(".shx"), where)
+            if records is None:
+                warn(f"{where} has no .dbf file beside it, so it has shapes but no attributes.")
+            elif records != shapes:
+                raise InputError(
+                    f"{where} has {shapes:,} shapes but {records:,} rows in its .dbf file, so they cannot be "
+                    "paired. Restore the .dbf that belongs to it, and add columns with join= instead."
+                )
+        if ".prj" in parts:
+            source.with_suffix(".prj").write_text(_small_text(parts[".prj"]), encoding="utf-8")
+        # Latin-1 hands over every byte unchanged, to be decoded once the code page is known.
+        frame = read_source(source, where, encoding="ISO-8859-1")
+    stated = _stated_encoding(parts[".cpg"]) if ".cpg" in parts else None
+    frame = _recode(frame, request, stated or _LANGUAGES.get(language))
+    return _restore_fields(frame, parts[FIELDS_SUFFIX]) if FIELDS_SUFFIX in parts else frame
+
+
+def _small_text(path: Path) -> str:
+    data = path.read_bytes()
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace").strip()
+
+
+def _dbf_header(path: Path, where: str) -> tuple[int, int]:
+    """The number of records and the language byte."""
+    with path.open("rb") as file:
+        header = file.read(32).ljust(32, b"\xff")
+    records, start, width = struct.unpack_from("<IHH", header, 4)
+    if path.stat().st_size < start + records * width - 1 or b"<" in header[:1]:
+        raise InputError(f"The .dbf file of {where} is cut short or damaged. Copy or export it again.")
+    return records, header[29]
+
+
+def _place_index(parts: dict[str, Path], index: Path, where: str) -> int:
+    """Put a .shx file at ``index``, rebuilding it if there is none, and return the number of shapes."""
+    size = parts[".shp"].stat().st_size
+    with parts[".shp"].open("rb") as file:
+        header = file.read(_SHP_HEADER)
+        end = 2 * int.from_bytes(header[24:28])  # the format counts in 16-bit words
+        if not has_signature(parts[".shp"], ".shp") or size < max(end, _SHP_HEADER):
+            raise InputError(f"{where} is cut short or is not a shapefile. Copy or export it again.")
+        if ".shx" in parts and parts[".shx"].stat().st_size > _SHP_HEADER:
+            link(parts[".shx"], index)
+            return (parts[".shx"].stat().st_size - _SHP_HEADER) // 8
+        entries, offset = [], _SHP_HEADER
+        while offset + 8 <= end:
+            file.seek(offset)
+            number, words = struct.unpack(">II", file.read(8))
+            if number not in (len(entries), len(entries) + 1):
+                raise InputError(f"{where} was edited in place and cannot be read without its .shx file.")
+            entries.append(struct.pack(">II", offset // 2, words))
+            offset += 8 + 2 * words
+    length = struct.pack(">I", _SHP_HEADER // 2 + 4 * len(entries))
+    index.write_bytes(header[:24] + length + header[28:] + b"".join(entries))
+    return len(entries)
+
+
+def _stated_encoding(path: Path) -> str | None:
+    """The code page in a .cpg file, which Esri spells as in ``ANSI 1252``, ``88591`` and ``65001``."""
+    name = re.sub(r"(?i)^(ansi|oem)\s*", "", _small_text(path))
+    name = re.sub(r"^8859-?(\d+)$", r"iso8859-\1", name).replace("65001", "utf-8")
+    with suppress(InputError):
+        return check_encoding(f"cp{name}" if name.isdigit() else name)
+    return None
+
+
+def _recode(frame: pd.DataFrame, request: Request, stated: str | None) -> pd.DataFrame:
+    """Decode names and values that were read as Latin-1."""
+    columns = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
+    found = {name: [text for text in frame[name].dropna().unique() if not text.isascii()] for name in columns}
+    texts = [name for name in frame if not name.isascii()] + [
+        text for each in found.values() for text in each
+    ]
+    if not texts:
+        return frame
+    raw = {text: text.encode("latin-1", "replace") for text in texts}
+    data, where = b"\n".join(raw.values()), request.where
+    encoding = request.encoding
+    if encoding is None:
+        # Legacy text is almost never valid UTF-8 by chance, so the bytes outrank a stale .cpg file.
+        utf8 = decodes(data, "utf-8") and (stated is None or len(data.decode()) < len(data))
+        encoding = "utf-8" if utf8 else stated if stated and decodes(data, stated) else None
+        if utf8 and stated not in (None, "utf-8"):
+            warn(f"{where} states the encoding {stated}, but its text is UTF-8 and was read as that.")
+    if encoding is None:
+        encoding = stated if stated and stated != "utf-8" and not mostly_utf8(data) else None
+        encoding = encoding or guess_encoding(data, where)
+    decoded = {text: value.decode(encoding, "replace") for text, value in raw.items()}
+    broken = [decoded[text] for text, value in raw.items() if not decodes(value, encoding)]
+    if any("\ufffd" in text[:-1] for text in broken):
+        raise InputError(
+            f"The text of {where} is not valid {encoding}: {some(broken, 3)}. Pass its code page, such as "
+            "encoding='cp1252'."
+        )
+    if broken:
+        warn(f"Some text in {where} was cut in the middle of its last character: {some(broken, 3)}.")
+    for name in columns:
+        if found[name]:
+            frame[name] = frame[name].map(lambda text: decoded.get(text, text), na_action="ignore")
+    return frame.rename(columns=decoded)
+
+
+def _restore_fields(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Give back the names and types that ``write_layer`` noted, unless another program rewrote the fields."""
+    try:
+        fields = json.loads(path.read_text(encoding="utf-8"))
+        names = {short: str(field["name"]) for short, field in fields.items()}
+        if not set(names) <= set(frame) or frame.rename(columns=names).columns.has_duplicates:
+            raise ValueError("the fields have changed")
+        restored = frame.copy(deep=False)
+        for short, field in fields.items():
+            if field.get("type") == "datetime":
+                stamps = pd.to_datetime(frame[short], format="ISO8601", utc="zone" in field)
+                restored[short] = stamps.dt.tz_convert(field["zone"]) if "zone" in field else stamps
+            elif field.get("type") in ("Int64", "boolean"):
+                values = frame[short].astype("Int64") if field["type"] == "boolean" else frame[short]
+                restored[short] = values.astype(field["type"])
+    except (ValueError, KeyError, TypeError, AttributeError):
+        warn(f"{path.name!r} no longer describes the shapefile beside it and was ignored. Delete it.")
+        return frame
+    return restored.rename(columns=names)

@@ -1,0 +1,184 @@
+"""``write_layer``: a frame to a file, whole or not at all."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from geochoice._errors import InputError, some, warn
+from geochoice.layers.atomic import replacing
+from geochoice.layers.coordinates import to_table
+from geochoice.layers.delimited import write_csv
+from geochoice.layers.gdal import write_source
+from geochoice.layers.geopackage import write_geopackage
+from geochoice.layers.names import unused_name
+from geochoice.layers.paths import FilePath, local_path
+from geochoice.layers.shapefile_writer import write_shapefile
+from geochoice.layers.workbook import MAX_CHARACTERS, write_workbook
+
+SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".parquet", ".geoparquet", ".csv", ".xlsx")
+
+
+def write_layer(
+    frame: pd.DataFrame, path: FilePath, *, layer: str | None = None, overwrite: bool = False
+) -> Path:
+    """Write a layer or a table, whole or not at all.
+
+    An index that is named, or is not 0, 1, 2, ..., is written as the first columns (Parquet keeps it as
+    the index). What a format cannot hold is refused or reported, never changed silently.
+
+    Parameters
+    ----------
+    frame
+        A GeoDataFrame, or a plain DataFrame for any format but shapefile and GeoJSON.
+    path
+        A local file, whose extension gives the format: ``.gpkg``, ``.shp``, ``.geojson``, ``.parquet``,
+        ``.csv`` or ``.xlsx``. The last two hold the geometry as WKT.
+    layer
+        The layer's name in a GeoPackage; by default the file's. A new name adds a layer to an existing file.
+    overwrite
+        Whether to replace an existing file. In a GeoPackage only the one layer is replaced.
+
+    Returns
+    -------
+    pathlib.Path
+        The file written.
+
+    Examples
+    --------
+    >>> write_layer(fit.to_geodataframe(), "town.gpkg", layer="fitted")  # doctest: +SKIP
+    """
+    if not isinstance(frame, pd.DataFrame):
+        hint = " For a fitted model, pass fit.to_geodataframe()." if hasattr(frame, "to_geodataframe") else ""
+        raise InputError(f"write_layer takes a frame and then a path, not a {type(frame).__name__}.{hint}")
+    target = local_path(path)
+    suffix = target.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"The extension of {target.name!r} gives no format. Use {some(SUFFIXES, 9)}.")
+    if layer is not None and (suffix != ".gpkg" or not isinstance(layer, str) or not layer.strip()):
+        raise InputError(f"layer={layer!r} must be a name, and only a GeoPackage (.gpkg) has layers.")
+    frame = _named(frame)
+    if suffix.endswith("parquet"):
+        with replacing(target, overwrite=overwrite) as draft:
+            _write_parquet(frame, draft)
+        return target
+    frame = _flat(_with_index(frame))
+    if suffix in (".shp", ".geojson", ".json") and not isinstance(frame, gpd.GeoDataFrame):
+        raise InputError(
+            f"A {suffix} file needs geometry, and the frame has none. Write .csv, .xlsx or .gpkg."
+        )
+    if suffix == ".gpkg":
+        write_geopackage(frame, target, layer=layer, overwrite=overwrite)
+    elif suffix == ".shp":
+        write_shapefile(_finite(frame, suffix), target, overwrite=overwrite)
+    else:
+        with replacing(target, overwrite=overwrite) as draft:
+            if suffix == ".csv":
+                write_csv(to_table(frame), draft)
+            elif suffix == ".xlsx":
+                write_workbook(_fit_cells(frame), draft)
+            else:
+                _write_geojson(_finite(frame, suffix), draft)
+    return target
+
+
+def _named(frame: pd.DataFrame) -> pd.DataFrame:
+    """A shallow copy whose columns have distinct text names; a GeoDataFrame only if it has geometry."""
+    names = [
+        "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else str(name)
+        for name in frame.columns
+    ]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"The frame has several columns named {some(repeated)}. Rename or drop them.")
+    table = pd.DataFrame(frame).set_axis(names, axis=1)
+    shapes = [name for name in names if table[name].dtype.name == "geometry"]
+    active = str(getattr(frame, "active_geometry_name", None))
+    return gpd.GeoDataFrame(table, geometry=active if active in shapes else shapes[0]) if shapes else table
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with a meaningful index copied to its first columns."""
+    index, frame = frame.index, frame.copy(deep=False)
+    if index.names == [None] and index.equals(pd.RangeIndex(len(index))):
+        return frame
+    for level in reversed(range(index.nlevels)):
+        values = index.get_level_values(level)
+        default = "index" if index.nlevels == 1 else f"level_{level}"
+        name = default if values.name is None else str(values.name)
+        if name not in frame or not values.equals(pd.Index(frame[name])):
+            frame.insert(0, unused_name(name, frame), values)
+    return frame
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """Columns as numbers, booleans, times or text, the types that every format has."""
+    active = frame.geometry.name if isinstance(frame, gpd.GeoDataFrame) else None
+    for name in frame.columns.drop(active) if active else frame.columns:
+        column = frame[name]
+        if column.dtype.name == "geometry":
+            column = gpd.GeoSeries(column).to_wkt(rounding_precision=-1)
+        elif isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype | pd.SparseDtype):
+            column = column.astype(object)
+        if column.dtype == object:
+            kind = pd.api.types.infer_dtype(column.dropna())
+            dtype = {"integer": "Int64", "boolean": "boolean", "floating": "Float64"}.get(kind)
+            dtype = "Float64" if kind in ("mixed-integer-float", "decimal") else dtype
+            if dtype and not (kind == "integer" and column.dropna().abs().max() >= 2**63):
+                column = column.astype(dtype)
+        if column.dtype.kind == "f":
+            column = column.astype("float64")
+        elif column.dtype.kind not in "iubM" or (column.dtype.kind == "u" and (column >= 2**63).any()):
+            text = [str(value) if ok else None for value, ok in zip(column, column.notna(), strict=True)]
+            column = pd.Series(text, column.index, dtype=object)
+        frame[name] = column
+    return frame
+
+
+def _finite(frame: pd.DataFrame, suffix: str) -> pd.DataFrame:
+    for name in frame.select_dtypes("float"):
+        if (infinite := np.isinf(frame[name].to_numpy())).any():
+            raise InputError(
+                f"A {suffix} file cannot hold the infinite values in column {name!r} (rows "
+                f"{some(frame.index[infinite])}). Replace them, or write a .gpkg or .parquet file."
+            )
+    return frame
+
+
+def _fit_cells(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table for a sheet, without the geometry if some of it would be cut."""
+    table = to_table(frame)
+    if isinstance(frame, gpd.GeoDataFrame):
+        name = frame.geometry.name
+        if long := [row for row, wkt in table[name].dropna().items() if len(wkt) > MAX_CHARACTERS]:
+            warn(
+                f"The geometry was left out of the workbook: a cell holds {MAX_CHARACTERS:,} characters, too "
+                f"few for rows {some(long)}. Write a .csv or .gpkg file to keep it."
+            )
+            return table[frame.columns.drop(name)]
+    return table
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    try:
+        with path.open("wb") as file:
+            frame.to_parquet(file)
+    except (pa.ArrowException, OverflowError) as error:
+        reason = "; ".join(map(str, error.args))
+        raise InputError(
+            f"Parquet needs one type in each column ({reason}). Convert it with astype."
+        ) from error
+
+
+def _write_geojson(frame: gpd.GeoDataFrame, path: Path) -> None:
+    if frame.crs is None:
+        warn(f"The layer has no CRS, and other programs will take {path.name!r} for longitude and latitude.")
+    elif frame.crs.to_authority() is None:
+        warn(f"GeoJSON can name a CRS only by its code, so {path.name!r} is in longitude and latitude.")
+        frame = frame.to_crs("EPSG:4326")
+    else:
+        frame = frame.set_crs(frame.crs.to_authority(), allow_override=True)
+    write_source(frame, path, "GeoJSON", layer=path.stem, layer_options={"AUTODETECT_JSON_STRINGS": "NO"})
