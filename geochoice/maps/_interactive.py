@@ -51,7 +51,7 @@ def interactive_map(
     borders : GeoSeries, optional
         Lines or outlines to draw on top.
     basemap : bool or str
-        True for light street tiles, or the name of an xyzservices provider. Tiles need the network.
+        True for OpenStreetMap, or the name of an xyzservices provider. Tiles need the network.
     title : str, optional
         A heading for the legend and the page.
 
@@ -67,7 +67,7 @@ def interactive_map(
     if not shown:
         raise InputError("A map needs at least one theme: name a column to show.")
     rows = drawable(geometry.to_numpy())
-    classes = [classify(frame, theme) for theme in shown]
+    classes = [classify(frame, theme, beside=shown) for theme in shown]
     names = [*([tooltip] if isinstance(tooltip, str) else tooltip), *(theme.column for theme in shown)]
     columns = {name: column_values(frame, name) for name in names}
     shapes, lines, on_earth = _place(geometry.to_numpy()[rows], outlines(borders, geometry.crs), geometry.crs)

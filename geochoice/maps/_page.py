@@ -16,7 +16,7 @@ from jinja2 import Template
 
 from geochoice._errors import InputError
 
-_DEFAULT_TILES = "CartoDB Positron"
+_DEFAULT_TILES = "OpenStreetMap Mapnik"
 _DEEPEST_ZOOM = 22
 
 
@@ -78,6 +78,7 @@ def build_page(data: dict[str, Any], *, on_earth: bool, basemap: bool | str) -> 
         location=[(south + north) / 2, (west + east) / 2],
         crs="EPSG3857" if on_earth else "Simple",
         control_scale=on_earth,
+        font_size="12px",
         zoom_snap=0.25,
     )
     page.options |= (
@@ -94,19 +95,17 @@ def build_page(data: dict[str, Any], *, on_earth: bool, basemap: bool | str) -> 
 def _tiles(basemap: bool | str) -> folium.TileLayer:
     import xyzservices
 
-    name = basemap if isinstance(basemap, str) else _DEFAULT_TILES
-    if name.lower() == "openstreetmap":
-        name = "OpenStreetMap Mapnik"
+    default = not isinstance(basemap, str) or basemap.lower() == "openstreetmap"
     try:
-        provider = xyzservices.providers.query_name(name)
-        return folium.TileLayer(
-            provider, max_zoom=_DEEPEST_ZOOM, max_native_zoom=provider.get("max_zoom", 18)
-        )
+        provider = xyzservices.providers.query_name(_DEFAULT_TILES if default else str(basemap))
     except ValueError:
+        provider = None
+    if provider is None or provider.requires_token():
         raise InputError(
-            f"basemap={basemap!r} is not a tile provider that works without a key. Use True, 'OpenStreetMap' "
-            "or another name in xyzservices.providers, or add a folium.TileLayer to the map."
-        ) from None
+            f"basemap={basemap!r} is not a tile provider that works without a key. Use True or a name in "
+            "xyzservices.providers, such as 'Esri WorldGrayCanvas', or add a folium.TileLayer to the map."
+        )
+    return folium.TileLayer(provider, max_zoom=_DEEPEST_ZOOM, max_native_zoom=provider.get("max_zoom", 18))
 
 
 @cache

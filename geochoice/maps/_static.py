@@ -16,6 +16,7 @@ from geochoice.maps._theme import Theme, as_theme
 if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
 _SCALE_OPTIONS = ("cmap", "scheme", "k", "vmin", "vmax")
 _FIGURE_OPTIONS = ("figsize", "legend", "legend_kwds", "markersize")
@@ -64,22 +65,30 @@ def static_map(
         shapes, lines = unwrap(shapes, lines)
 
     figsize = plot_kwargs.pop("figsize", (8, 6))
+    own_figure = ax is None
     if ax is None:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=figsize, layout="compressed")[1]
-    legend, legend_kwds = plot_kwargs.pop("legend", True), plot_kwargs.pop("legend_kwds", None)
+    legend, legend_kwds = plot_kwargs.pop("legend", True), plot_kwargs.pop("legend_kwds", None) or {}
     if np.ndim(plot_kwargs.get("markersize")):
         raise InputError("markersize must be one number.")
     paint(ax, take_apart(shapes), classes.codes[rows], classes.colors, **plot_kwargs)
     paint_borders(ax, lines)
     latitude = np.clip(np.mean(ax.dataLim.intervaly), -80, 80) if in_degrees else 0
     ax.set_aspect(1 / math.cos(math.radians(latitude)))
+    ax.set_axis_off()
+    if legend and classes.legend:
+        if "loc" in legend_kwds or "bbox_to_anchor" in legend_kwds:
+            _add_legend(ax, classes, legend_kwds)
+        elif own_figure:
+            _add_legend(ax, classes, {"loc": "center left", "bbox_to_anchor": (1, 0.5)} | legend_kwds)
+        else:
+            _make_room(
+                ax, _add_legend(ax, classes, {"loc": "center right", "borderaxespad": 0} | legend_kwds)
+            )
     ax.margins(0.02)
     ax.autoscale_view()
-    ax.set_axis_off()
-    if legend:
-        _add_legend(ax, classes, legend_kwds or {})
     if title is not None:
         ax.set_title(str(title), parse_math=False)
     return ax
@@ -98,21 +107,27 @@ def _check_options(options: dict[str, Any]) -> None:
         )
 
 
-def _add_legend(ax: Axes, classes: Classes, options: dict[str, Any]) -> None:
+def _add_legend(ax: Axes, classes: Classes, options: dict[str, Any]) -> Legend:
     from matplotlib.patches import Patch
 
-    if not classes.legend:
-        return
     handles = [
         Patch(facecolor=color or "none", edgecolor="#00000059" if color else "none", linewidth=0.4)
         for color, _ in classes.legend
     ]
     look = {"title": classes.title, "frameon": False, "fontsize": 9, "alignment": "left"}
     look |= {"labelspacing": 0.25, "handlelength": 1.4, "handleheight": 1.2}
-    if "loc" not in options:
-        look |= {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
     # Labels are set afterwards, since matplotlib drops those that start with an underscore.
     legend = ax.legend(handles, ["-"] * len(handles), **look | options)
     for shown, (_, label) in zip(legend.get_texts(), classes.legend, strict=True):
         shown.set(text=label, parse_math=False)
     legend.get_title().set_parse_math(False)
+    return legend
+
+
+def _make_room(ax: Axes, legend: Legend) -> None:
+    """Widen the view to hold the legend, which outside the axes would cover the caller's next panel."""
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    taken = min(legend.get_window_extent().width, 0.6 * box.width)
+    data = ax.dataLim
+    per_pixel = max(data.width / (box.width - taken), data.height * float(ax.get_aspect()) / box.height)
+    ax.update_datalim([(data.x1 + taken * per_pixel, data.y1)])

@@ -1,0 +1,120 @@
+"""Where a range of numbers is cut into classes, and how those classes are labelled."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from geochoice._errors import InputError
+from geochoice.maps._text import number
+
+
+def class_edges(
+    x: np.ndarray, kind: str, *, scheme: str | None, k: int | None, vmin: float | None, vmax: float | None
+) -> np.ndarray:
+    """Ascending edges for finite values, one more than there are classes."""
+    if not len(x):
+        return np.empty(0)
+    if scheme is not None:
+        return _scheme_edges(x, scheme, k or 5)
+    if (k, vmin, vmax) != (None, None, None):
+        return _equal_edges(x, kind, k or 10, vmin, vmax)
+    return _EDGES[kind](x)
+
+
+def _round_up(value: float) -> float:
+    """The first of 1, 2, 5, 10, 20, ... (times any power of ten) that is at least the value."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return next(step * power for step in (1, 2, 5, 10) if step * power >= value * (1 - 1e-9))
+
+
+def _tidy(edges: np.ndarray) -> np.ndarray:
+    """Edges such that 3 * 0.1 is the 0.3 that the legend prints."""
+    return np.array([float(f"{edge:.12g}") for edge in edges])
+
+
+def _probability_edges(x: np.ndarray) -> np.ndarray:
+    """Tenths, or finer classes when the event is so rare that tenths would show nothing."""
+    top = _round_up(x.max()) if 1e-300 < x.max() <= 0.2 else 1.0
+    return _tidy(np.linspace(0, top, 11))
+
+
+def _sequential_edges(x: np.ndarray) -> np.ndarray:
+    """Seven classes of about equal count, cut at the roundest numbers that keep them so."""
+    low, high = x.min(), x.max()
+    # A mass at the minimum, such as zeros, gets one class and does not swallow the others.
+    above = x[x > low]
+    if not len(above):
+        return np.array([low, high])
+    heaped = len(above) < 6 / 7 * len(x)
+    cuts = np.quantile(above, np.arange(6) / 6) if heaped else np.quantile(x, np.arange(1, 7) / 7)
+    cuts = np.unique([low, *cuts, high])
+    gaps = np.minimum(np.diff(cuts)[:-1], np.diff(cuts)[1:])
+    digits = [-math.floor(math.log10(gap / 2)) for gap in gaps]
+    if (x == np.round(x)).all():
+        digits = [min(digit, 0) for digit in digits]
+    inner = {round(float(cut), digit) for cut, digit in zip(cuts[1:-1], digits, strict=True)}
+    return np.array([low, *(sorted(cut for cut in inner if low < cut <= high) or [high]), high])
+
+
+def _diverging_edges(x: np.ndarray) -> np.ndarray:
+    """Classes that mirror each other around one that holds zero."""
+    size = np.abs(x)
+    if size.max() < 1e-300:
+        return np.zeros(2)
+    if np.quantile(size, 0.75) < size.max() / 30:
+        # A few large values among many small ones, as with spillovers: each class is three times the last.
+        power = math.floor(math.log10(size.max()))
+        ladder = np.outer(10.0 ** np.arange(power - 3, power + 1), (1, 3)).ravel()
+        half = ladder[ladder < size.max()][-5:]
+    else:
+        top = np.quantile(size, 0.99)
+        half = _round_up(top / 11) * np.arange(1, 11, 2)
+        half = half[half < top]
+    half = _tidy(np.append(half, size.max()))
+    return np.concatenate([-half[::-1], half])
+
+
+_EDGES = {"probability": _probability_edges, "sequential": _sequential_edges, "diverging": _diverging_edges}
+
+
+def _equal_edges(x: np.ndarray, kind: str, k: int, vmin: float | None, vmax: float | None) -> np.ndarray:
+    size = np.abs(x).max()
+    low, high = {"probability": (0, 1), "sequential": (x.min(), x.max()), "diverging": (-size, size)}[kind]
+    low, high = low if vmin is None else vmin, high if vmax is None else vmax
+    if low > high or k < 1:
+        raise InputError(
+            f"Cannot cut {k} classes from {number(low)} to {number(high)}. Check k, vmin and vmax."
+        )
+    return _tidy(np.linspace(low, high, k + 1))
+
+
+def _scheme_edges(x: np.ndarray, scheme: str, k: int) -> np.ndarray:
+    import mapclassify
+
+    try:
+        return np.append(x.min(), mapclassify.classify(x, scheme, k=k).bins)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"scheme={scheme!r} cannot be used: {error}. Try 'quantiles' or 'fisher_jenks'."
+        ) from None
+
+
+def range_labels(edges: np.ndarray, x: np.ndarray) -> list[str]:
+    """A label for each class, with as many digits as tell the edges apart."""
+    if not len(edges):
+        return []
+    shown = [number(edge) for edge in edges]
+    for digits in range(5, 17):
+        if len(set(shown)) >= len(set(edges)):
+            break
+        shown = [f"{edge:.{digits}g}" for edge in edges]
+    labels = [low if low == high else f"{low} to {high}" for low, high in pairwise(shown)]
+    slack = 1e-9 * np.abs(edges).max()
+    if len(labels) > 1 and x.min() < edges[0] - slack:
+        labels[0] = f"under {shown[1]}"
+    if len(labels) > 1 and x.max() > edges[-1] + slack:
+        labels[-1] = f"{shown[-2]} and over"
+    return labels

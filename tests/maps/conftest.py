@@ -1,0 +1,27 @@
+import geopandas as gpd
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import shapely
+
+
+@pytest.fixture
+def lots():
+    """Four rows of five 100 m squares, numbered from the southwest. The last has no probability."""
+    y, x = np.divmod(np.arange(20), 5)
+    return gpd.GeoDataFrame(
+        {
+            "prob": [*(np.arange(19) / 20 + 0.025), np.nan],
+            "built": x % 2,
+            "use": np.array(["shop", "house", "farm", "café"])[y],
+        },
+        geometry=shapely.box(100 * x, 100 * y, 100 * x + 100, 100 * y + 100),
+        index=[f"lot {number}" for number in range(20)],
+        crs="EPSG:32631",
+    ).pipe(lambda frame: frame.set_geometry(frame.translate(500_000, 5_000_000)))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

@@ -1,0 +1,142 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_rgb
+
+from geochoice import InputError
+from geochoice.maps import Theme
+from geochoice.maps._classes import MISSING_COLOR, classify
+
+RNG = np.random.default_rng(0)
+SAMPLES = {
+    "normal": RNG.normal(size=500),
+    "skewed": RNG.lognormal(8, 2, 500),
+    "years": RNG.integers(1890, 2020, 500).astype(float),
+    "mostly zero": np.where(RNG.random(500) < 0.9, 0, RNG.integers(1, 9, 500)),
+    "narrow": 1e6 + RNG.random(500) / 100,
+    "tiny": RNG.normal(size=500) * 1e-12,
+    "spillover": np.append(0.3, RNG.random(499) ** 12 / 20),
+    "two values": np.tile([2.5, 7.0], 5),
+    "constant": np.full(5, 3.0),
+    "zeros": np.zeros(5),
+}
+
+
+def classes_of(values, kind="auto", **options):
+    return classify(pd.DataFrame({"x": values}), Theme("x", kind=kind), **options)
+
+
+def labels_of(classes):
+    """What a reader of the legend takes each row's color to mean."""
+    meaning = dict(classes.legend)
+    return [meaning[classes.colors[code]] for code in classes.codes]
+
+
+@pytest.mark.parametrize("kind", ["sequential", "diverging"])
+@pytest.mark.parametrize("name", SAMPLES)
+def test_every_value_lies_in_the_range_that_its_color_is_labelled_with(name, kind):
+    values = SAMPLES[name]
+    slack = 1e-3 * (np.ptp(values) if kind == "sequential" and name != "narrow" else np.abs(values).max())
+    for value, label in zip(values, labels_of(classes_of(values, kind)), strict=True):
+        ends = [float(end) for end in label.split(" to ")]
+        assert ends[0] - slack <= value <= ends[-1] + slack
+
+
+def test_labels_of_a_narrow_range_differ():
+    labels = [label for _, label in classes_of(SAMPLES["narrow"]).legend]
+    assert len(set(labels)) == 7
+
+
+def test_probabilities_fall_in_tenths_and_missing_ones_are_gray():
+    classes = classes_of([0, 0.3, 0.299, 1, np.nan], "probability")
+    assert labels_of(classes) == ["0 to 0.1", "0.3 to 0.4", "0.2 to 0.3", "0.9 to 1", "Missing"]
+    assert len(set(to_rgb(classes.colors[classes.codes[-1]]))) == 1
+
+
+def test_a_rare_event_gets_finer_classes():
+    assert labels_of(classes_of([0.001, 0.043], "probability")) == ["0 to 0.005", "0.04 to 0.045"]
+
+
+@pytest.mark.parametrize("name", ["normal", "spillover", "skewed"])
+def test_diverging_colors_are_neutral_at_zero_and_red_above_it(name):
+    top = np.abs(SAMPLES[name]).max()
+    classes = classes_of(np.append([-top, 0, top], SAMPLES[name]), "diverging")
+    low, zero, high = (to_rgb(classes.colors[code]) for code in classes.codes[:3])
+    assert min(zero) > 0.95 and low[2] > low[0] and high[0] > high[2]
+
+
+def test_small_spillovers_show_beside_a_large_own_effect():
+    assert len(set(classes_of([0.3, 0.04, 0.005, *np.zeros(50)], "diverging").codes)) == 4
+
+
+@pytest.mark.parametrize("kind", ["probability", "sequential"])
+def test_ordered_scales_darken_steadily_so_they_read_without_hue(kind):
+    colors = classes_of(np.linspace(0, 1, 99), kind).colors[:-1]
+    assert (np.diff([np.dot(to_rgb(color), (0.21, 0.72, 0.07)) for color in colors]) < -0.03).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ([True, False], ["True", "False"]),
+        (pd.array([True, None], dtype="boolean"), ["True", "Missing"]),
+        (pd.array([1, None, 0], dtype="Int64"), ["1", "Missing", "0"]),
+        ([3, 1, 2], ["3", "1", "2"]),
+        (["b", None, 1], ["b", "Missing", "1"]),
+        ([[1], [2]], ["[1]", "[2]"]),
+        (pd.to_datetime(["2020-01-31", None]), ["2020-01-31", "Missing"]),
+        ([0.55, np.inf], ["0.5 to 0.6", "Missing"]),
+        ([np.nan, np.nan], ["Missing", "Missing"]),
+        ([None, None], ["Missing", "Missing"]),
+        (["Low-Low", None, "Not significant"], ["Low-Low", "Missing", "Not significant"]),
+    ],
+)
+def test_the_kind_follows_from_the_values(values, expected):
+    assert labels_of(classes_of(values)) == expected
+
+
+def test_a_value_keeps_its_color_when_others_are_absent():
+    def first(values, kind):
+        classes = classes_of(values, kind)
+        return classes.colors[classes.codes[0]]
+
+    assert first([1, 1], "binary") == first([1, 0], "binary") == first(["Yes", "no"], "binary")
+    assert first([0, 0], "binary") == first([0, 1], "binary") != first([1], "binary")
+    assert first(["Low-Low"], "clusters") == first(["Low-Low", "High-High"], "clusters")
+    assert first(pd.Categorical(["b"], ["a", "b"]), "auto") == first(["b", "a"], "auto")
+
+
+def test_observed_and_predicted_classes_share_colors_on_one_map():
+    frame = pd.DataFrame({"seen": ["c", "b", "a"], "pred": ["c", "b", None]})
+    themes = [Theme("seen"), Theme("pred")]
+    seen, pred = (classify(frame, theme, beside=themes) for theme in themes)
+    assert [pred.colors[code] for code in pred.codes] == [
+        *(seen.colors[code] for code in seen.codes[:2]),
+        MISSING_COLOR,
+    ]
+
+
+def test_a_long_legend_is_cut_and_says_that_colors_repeat():
+    legend = classes_of(np.arange(500), "categorical").legend
+    assert legend[-2:] == [(None, "and 483 more"), (None, "(colors repeat)")]
+
+
+def test_limits_and_schemes():
+    fixed = classes_of([-5, 1.5, 9], "sequential", vmin=0, vmax=3, k=3)
+    assert labels_of(fixed) == ["under 1", "1 to 2", "2 and over"]
+    assert list(np.bincount(classes_of(np.arange(20.0), scheme="quantiles", k=4).codes)) == [5] * 4
+
+
+@pytest.mark.parametrize(
+    ("values", "kind", "message"),
+    [
+        (["a", "b"], "sequential", "'x' holds 'a', 'b', but a sequential scale needs numbers"),
+        ([0.5, 7], "probability", "'x' runs from 0.5 to 7"),
+        ([1, 2, 3], "binary", "'x' holds 3 values"),
+        (["HH"], "clusters", "'x' holds 'HH'"),
+        ([1], "rainbow", "kind='rainbow' is not known"),
+    ],
+)
+def test_values_that_do_not_fit_the_kind_are_refused(values, kind, message):
+    with pytest.raises(InputError, match=message):
+        classes_of(values, kind)
