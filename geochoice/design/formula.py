@@ -184,7 +184,9 @@ def _resolve(usage: Usage, data: pd.DataFrame) -> dict[str, Any]:
     for name in list(usage.values):
         if name in data.columns or name in usage.bare or name not in scope:
             continue
-        if getattr(scope[name], "shape", None) and len(scope[name]) == len(data):
+        if isinstance(scope[name], np.ndarray | pd.Series | pd.DataFrame) and scope[name].shape[:1] == (
+            len(data),
+        ):
             raise InputError(f"{name!r} in the formula is not a column of the data. Add it as one.")
         context[name] = scope[name]
         usage.values.remove(name)
