@@ -79,7 +79,10 @@ def classify(
         codes[~np.isfinite(x)] = -1
         labels = range_labels(edges, finite)
         colors = _sample(*(_RAMPS[kind] if cmap is None else (cmap, 0.0, 1.0)), len(labels))
-        legend: list[tuple[str | None, str]] = list(zip(colors, labels, strict=True))[::-1]
+        legend: list[tuple[str | None, str]] = list(zip(colors, labels, strict=True))
+        if kind == "diverging" and len(finite):  # one side may be mostly unused
+            legend = legend[codes[codes >= 0].min() : codes.max() + 1]
+        legend.reverse()
     else:
         codes, labels, colors = _categories(values, kind)
         colors = colors if cmap is None else _sample(cmap, 0.0, 1.0, len(labels))

@@ -73,8 +73,10 @@ def _diverging_edges(x: np.ndarray) -> np.ndarray:
         top = np.quantile(size, 0.99)
         half = _round_up(top / 11) * np.arange(1, 11, 2)
         half = half[half < top]
-    half = _tidy(np.append(half, size.max()))
-    return np.concatenate([-half[::-1], half])
+    if not len(half):
+        return np.array([-size.max(), size.max()])
+    half = _tidy(half)
+    return np.array([min(x.min(), -half[-1]), *-half[::-1], *half, max(x.max(), half[-1])])
 
 
 _EDGES = {"probability": _probability_edges, "sequential": _sequential_edges, "diverging": _diverging_edges}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 BORDER_COLOR = "#1a1a1a"
 _SEPARATE = 20_000  # up to this many units, each has a path of its own
-_MERGED = 2_000  # beyond it, this many units of one color share a path
+_BATCH = 500  # beyond it, units of one color share a path within batches of about this many
 
 
 def paint(
@@ -74,16 +74,17 @@ def _paths(part: Strokes, codes: np.ndarray, *, closed: bool) -> tuple[list[Path
     from matplotlib.path import Path
 
     xy, starts, rows = part.xy, part.starts, part.rows
-    merge = len(codes) > _SEPARATE
-    if merge:
-        order = np.argsort(codes[rows], kind="stable")
+    groups = rows
+    if len(codes) > _SEPARATE:
+        # Where units share a pixel the last one drawn wins. Random batches keep that from favoring a color.
+        batches = np.random.default_rng(0).integers(len(codes) // _BATCH, size=len(codes))
+        groups = (batches * (codes.max() + 1) + codes)[rows]
+        order = np.argsort(groups, kind="stable")
         counts = np.diff(starts)[order]
         moved = np.append(0, np.cumsum(counts))
         xy = xy[np.repeat(starts[order] - moved[:-1], counts) + np.arange(len(xy))]
-        starts, rows = moved, rows[order]
-    first = np.flatnonzero(np.diff(rows, prepend=-1))
-    if merge:
-        first = first[(np.diff(codes[rows[first]], prepend=-1) != 0) | (np.arange(len(first)) % _MERGED == 0)]
+        starts, rows, groups = moved, rows[order], groups[order]
+    first = np.flatnonzero(np.diff(groups, prepend=-1))
     moves = np.full(len(xy), Path.LINETO, dtype=Path.code_type)
     moves[starts[:-1]] = Path.MOVETO
     if closed:

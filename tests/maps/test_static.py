@@ -27,13 +27,21 @@ def labels_at(ax, points):
 def test_each_unit_has_the_color_that_the_legend_gives_its_value(lots, merged, monkeypatch):
     if merged:
         monkeypatch.setattr(_paint, "_SEPARATE", 5)
-        monkeypatch.setattr(_paint, "_MERGED", 3)
+        monkeypatch.setattr(_paint, "_BATCH", 7)
     lots = lots.sample(frac=1, random_state=0)
     before = lots.copy()
     ax = static_map(lots, Theme("use", "Land use"), title="Lots")
     assert labels_at(ax, lots.centroid.get_coordinates()) == list(lots["use"])
     assert (ax.get_title(), ax.get_legend().get_title().get_text()) == ("Lots", "Land use")
     pd.testing.assert_frame_equal(lots, before)
+
+
+def test_units_smaller_than_a_pixel_do_not_favor_a_color():
+    y, x = np.divmod(np.arange(200**2), 200)
+    frame = gpd.GeoDataFrame({"x": (x + y) % 2}, geometry=shapely.box(x, y, x + 1, y + 1))
+    ax = static_map(frame, "x", cmap="gray", legend=False, figsize=(0.8, 0.8))
+    colors = colors_at(ax, np.random.default_rng(0).uniform(10, 190, (2000, 2)))
+    assert colors.count("#000000") / 2000 == pytest.approx(0.5, abs=0.1)
 
 
 def test_holes_parts_points_lines_and_empty_geometry():
