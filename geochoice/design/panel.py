@@ -1,0 +1,306 @@
+"""A long frame, a formula and a graph of areas to checked panel arrays."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from geochoice._errors import InputError, some, warn
+from geochoice._options import require_memory
+from geochoice._typing import Array, Sparse
+from geochoice.design.columns import blanks_as_missing, plain, require_columns, require_frame
+from geochoice.design.formula import Regressors, evaluate_formula
+from geochoice.design.graphs import aligned_graph, has_geometry
+from geochoice.design.identification import check_rank
+from geochoice.weights._convert import to_matrix
+
+_ABSORBED = 3e-6  # the share of a column's own variation that must be left within groups
+
+
+@dataclass
+class PanelDesign:
+    """A panel's rows with complete regressors, and its areas. Areas are numbered in sorted order.
+
+    Attributes
+    ----------
+    index, kept
+        The frame's labels, and which of its rows are in ``y``, ``x`` and ``area``.
+    y, x, names
+        The outcome, NaN where missing, and the regressors with the period dummies last. Those are NaN in
+        a period that has no outcome.
+    fitting
+        The rows of ``x`` that have an outcome, sorted by area and period.
+    units, adjacency
+        The labels of the areas, and their symmetric binary graph.
+    periods
+        The periods with an outcome.
+    layer
+        One row per area, indexed by unit, including areas whose rows were all left out.
+    """
+
+    formula: str
+    unit: str
+    time: str
+    period_effects: bool
+    index: pd.Index
+    kept: Array
+    y: Array
+    x: Array
+    area: Array
+    names: list[str]
+    regressors: Regressors
+    fitting: Array
+    units: pd.Index
+    periods: pd.Index
+    adjacency: Sparse
+    layer: pd.DataFrame
+    notes: list[str]
+
+    @property
+    def slopes(self) -> list[int]:
+        """All columns but the intercept."""
+        return [j for j, name in enumerate(self.names) if name != "Intercept"]
+
+    def matrix(self, data: pd.DataFrame) -> Array:
+        """The regressors of other rows."""
+        require_frame(data)
+        x = self.regressors.matrix(data)
+        if not self.period_effects:
+            return x
+        period = _find(data, self.time, self.periods, "No effect was estimated for the periods")
+        return np.column_stack([x, _dummies(period, len(self.periods))])
+
+    def areas_of(self, data: pd.DataFrame) -> Array:
+        """The area of each of other rows."""
+        return _find(data, self.unit, self.units, "No effect was estimated for the units")
+
+    def absorbed(self, groups: Array) -> list[int]:
+        """The slopes that an effect for each group of areas leaves nothing of."""
+        n_terms = len(self.regressors.names)
+        order = sorted(self.slopes, key=lambda j: j < n_terms)  # blame a term rather than a period
+        rows = self.fitting
+        return sorted(order[j] for j in _absorbed(self.x[rows][:, order], groups[self.area[rows]]))
+
+
+def panel_design(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    unit: str,
+    time: str,
+    graph: Any,
+    areas: Any,
+    period_effects: bool,
+    fixed: bool,
+) -> PanelDesign:
+    """Check and align everything. ``fixed`` says that area effects will take the intercept's place."""
+    model = evaluate_formula(formula, data)
+    notes = list(model.notes)
+    (area, units), (period, periods) = _codes(data, unit), _codes(data, time)
+    if unit == time:
+        raise InputError(f"unit and time must be two different columns, not both {unit!r}.")
+    if (repeated := pd.Index(area * len(periods) + period).duplicated()).any():
+        pairs = (f"{units[a]} in {periods[p]}" for a, p in zip(area[repeated], period[repeated], strict=True))
+        raise InputError(
+            f"{repeated.sum():,} rows repeat a unit and time ({unit!r}, {time!r}): {some(pairs)}. A panel has "
+            "one row for each: drop the duplicates, or combine them."
+        )
+    layer = _area_layer(data, unit, time, area, period, units, areas)
+    used = np.bincount(area[model.kept], minlength=len(units)) > 0
+    adjacency = _adjacency(graph, layer.loc[units], used, unit, area, areas, notes)
+
+    y = _outcome(model.outcome)
+    area, period = (np.cumsum(used) - 1)[area[model.kept]], period[model.kept]
+    fitting = np.lexsort((period, area))
+    fitting = fitting[~np.isnan(y[fitting])]
+    seen = periods[np.unique(period[fitting])]
+    x, names = model.x, list(model.regressors.names)
+    if period_effects:
+        require_memory(64.0 * len(x) * len(seen), f"Effects for {len(seen):,} periods")
+        x = np.column_stack([x, _dummies(seen.get_indexer(periods)[period], len(seen))])
+        names += [f"{time}[T.{label}]" for label in seen[1:]]
+    design = PanelDesign(
+        formula, unit, time, period_effects, data.index, model.kept, y, x, area, names, model.regressors,
+        fitting, units[used], seen, adjacency, layer, notes,
+    )  # fmt: skip
+    _check_identified(design, period, fixed)
+    return design
+
+
+def _keys(data: pd.DataFrame, name: str) -> pd.Index:
+    """A column, or a level of the index, that identifies rows."""
+    if not isinstance(name, str):
+        raise InputError(f"unit and time must be names of columns, not {type(name).__name__}.")
+    if name in data.columns or name not in data.index.names:
+        require_columns(data, [name])
+    keys = data[name] if name in data.columns else pd.Series(data.index.get_level_values(name))
+    if (missing := blanks_as_missing(keys).isna().to_numpy()).any():
+        raise InputError(
+            f"{name!r} is missing in {missing.sum():,} rows ({some(data.index[missing])}). Fill it in, or "
+            "drop those rows."
+        )
+    if isinstance(keys.dtype, pd.CategoricalDtype):
+        keys = keys.astype(keys.cat.categories.dtype)
+    return pd.Index(keys, name=name, tupleize_cols=False)
+
+
+def _codes(data: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
+    codes, labels = _keys(data, name).factorize(sort=True)
+    return codes, labels.rename(name)
+
+
+def _find(data: pd.DataFrame, name: str, known: pd.Index, complaint: str) -> Array:
+    keys = _keys(data, name)
+    if ((found := known.get_indexer(keys)) < 0).any():
+        raise InputError(f"{complaint} {some(keys[found < 0].unique())} in {name!r}. Leave those rows out.")
+    return found
+
+
+def _dummies(period: Array, n_periods: int) -> Array:
+    return np.where(period[:, None] < 0, np.nan, period[:, None] == np.arange(1, n_periods))
+
+
+def _outcome(column: pd.Series) -> Array:
+    values = plain(column)
+    if column.isna().all():
+        raise InputError(f"The outcome {column.name!r} is missing in every row.")
+    if not types.is_numeric_dtype(values):
+        raise InputError(
+            f"The outcome {column.name!r} must be a number, but holds {some(column.dropna().unique(), 3)}. "
+            "Convert it with pandas.to_numeric."
+        )
+    y = values.to_numpy(float, copy=True)
+    if (infinite := np.isinf(y)).any():
+        raise InputError(
+            f"The outcome {column.name!r} is infinite in {infinite.sum():,} rows ({some(column.index[infinite])}), "
+            "as the logarithm of zero would be. Correct them, or set them to NaN."
+        )
+    if np.nanmin(y) == np.nanmax(y):
+        raise InputError(f"The outcome {column.name!r} never varies, so there is nothing to explain.")
+    return y
+
+
+def _area_layer(
+    data: pd.DataFrame, unit: str, time: str, area: Array, period: Array, units: pd.Index, areas: Any
+) -> pd.DataFrame:
+    """The given areas that are in the panel, or else the panel's geometry and columns that never change."""
+    if areas is not None:
+        layer = _indexed_areas(areas, unit)
+        _require_units(units, layer.index, unit, "areas")
+        return layer[layer.index.isin(units)]
+    geometry = data.active_geometry_name if has_geometry(data) else None
+    blank = (data.geometry.is_empty | data.geometry.isna()).to_numpy() if geometry else np.zeros(len(data))
+    order = np.lexsort((period, blank, area))
+    first = order[np.searchsorted(area[order], np.arange(len(units)))]
+    steady = [
+        j
+        for j, name in enumerate(data.columns)
+        if name == geometry or (name not in (unit, time) and _never_changes(data.iloc[:, j], first[area]))
+    ]
+    return data.iloc[first, steady].set_axis(units)
+
+
+def _never_changes(column: pd.Series, leader: Array) -> bool:
+    with suppress(TypeError):  # cells that cannot be hashed
+        codes = pd.factorize(column)[0]
+        return bool((codes == codes[leader]).all())
+    return False
+
+
+def _indexed_areas(areas: Any, unit: str) -> pd.DataFrame:
+    layer = areas.to_frame(areas.name or "geometry") if isinstance(areas, pd.Series) else areas
+    require_frame(layer, "areas")
+    layer = layer.set_index(unit) if unit in layer.columns else layer.set_axis(layer.index.to_flat_index())
+    if not layer.index.is_unique:
+        repeated = layer.index[layer.index.duplicated()].unique()
+        raise InputError(f"areas must have one row per unit, but repeats {some(repeated)}. Dissolve those rows.")
+    return layer.rename_axis(unit)
+
+
+def _require_units(units: pd.Index, labels: pd.Index, unit: str, where: str) -> None:
+    if len(unknown := units[~units.isin(labels)]):
+        raise InputError(
+            f"{len(unknown):,} of the {len(units):,} units in {unit!r} are missing from {where}: {some(unknown)}. "
+            f"Its labels look like {some(labels, 3)}. They must be the values of {unit!r}, of the same type: "
+            f"start from layer.set_index({unit!r}), or drop the rows of those units."
+        )
+
+
+def _adjacency(
+    graph: Any, layer: pd.DataFrame, used: Array, unit: str, area: Array, areas: Any, notes: list[str]
+) -> Sparse:
+    """The graph among the used areas. Any link, in either direction and of any weight, makes neighbors."""
+    if isinstance(graph, str) and not has_geometry(layer):
+        raise InputError(f"graph={graph!r} needs geometry. Pass a GeoDataFrame as the data or as areas=.")
+    if sparse.issparse(graph) or isinstance(graph, np.ndarray):
+        order = layer.index if areas is None else _indexed_areas(areas, unit).index
+        if graph.shape != (len(order), len(order)):
+            raise InputError(
+                f"graph is a matrix of shape {graph.shape}, but there are {len(order):,} areas. A matrix is "
+                "matched by position; pass a libpysal Graph to match by label."
+            )
+        numbered = np.array_equal(order, np.arange(len(order)))
+        if areas is None and not numbered and (np.diff(pd.unique(area)) < 0).any():
+            notes.append(
+                f"The rows of the matrix are taken to follow the sorted values of {unit!r}, which is not their "
+                "order in the data. Pass a Graph to match by label, or areas= in the order of the matrix."
+            )
+            warn(notes[-1])
+        positions = order.get_indexer(layer.index)
+        graph = sparse.csr_array(graph)[positions][:, positions]
+    elif hasattr(type(graph), "adjacency") or hasattr(type(graph), "id_order"):
+        _require_units(layer.index, to_matrix(graph)[1], unit, "the graph")
+    matrix = aligned_graph(graph, layer, name="graph", kept=used, notes=notes)
+    return sparse.csr_array((matrix + matrix.T) > 0, dtype=float)
+
+
+def _absorbed(x: Array, groups: Array) -> list[int]:
+    """The columns that are, within groups, combinations of the columns kept before them."""
+    centered = x - x.mean(axis=0)
+    demeaned = centered - pd.DataFrame(centered).groupby(groups).transform("mean").to_numpy()
+    pooled, within = np.linalg.qr(centered, mode="r"), np.linalg.qr(demeaned, mode="r")
+    kept: list[int] = []
+    for j in range(x.shape[1]):
+        own, left = (np.linalg.qr(r[:, [*kept, j]], mode="r")[-1, -1] for r in (pooled, within))
+        if abs(left) > max(_ABSORBED * abs(own), 1e-12 * np.linalg.norm(x[:, j])):
+            kept.append(j)
+    return [j for j in range(x.shape[1]) if j not in kept]
+
+
+def _check_identified(design: PanelDesign, period: Array, fixed: bool) -> None:
+    rows, names = design.fitting, design.names
+    x, terms = design.x[rows], [j for j in design.slopes if j < len(design.regressors.names)]
+    if design.period_effects:
+        by_period = [names[j] for j in terms if np.ptp(x[:, j]) and _absorbed(x[:, [j]], period[rows])]
+        if by_period:
+            raise InputError(
+                f"The period effects absorb {some(by_period)}: it is the same for all areas in a period. "
+                "Remove it from the formula, or leave out period_effects."
+            )
+    if not fixed:
+        check_rank(x, names)
+        return
+    if constant := [names[j] for j in terms if not np.ptp(x[:, j])]:
+        raise InputError(f"The area effects absorb {some(constant)}: it never varies. Remove it.")
+    slopes = design.slopes
+    check_rank(np.column_stack([np.ones(len(x)), x[:, slopes]]), ["the area effects", *(names[j] for j in slopes)])
+    observed = sparse.diags_array(1.0 * (np.bincount(design.area[rows], minlength=len(design.units)) > 0))
+    components = connected_components(observed @ design.adjacency @ observed > 0, directed=False)[1]
+    if lost := design.absorbed(components):
+        raise InputError(
+            f"The area effects absorb {some(names[j] for j in lost)}: it varies only between parts of the "
+            "graph that are not connected, and those never share a cluster. Remove it from the formula."
+        )
+    invariant = design.absorbed(np.arange(len(design.units)))
+    if invariant and len(invariant) >= len(np.unique(design.area[rows])) - len(np.unique(components[design.area[rows]])):
+        raise InputError(
+            f"The area effects absorb {some(names[j] for j in invariant)}: these never change within an area, "
+            "and together they tell all areas apart. Remove some; the formula needs no term for the unit."
+        )

@@ -1,0 +1,1 @@
+"""Linear panels whose area effects are clustered or conditionally autoregressive."""

@@ -1,0 +1,136 @@
+"""Linear models for areas observed over several periods."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from geochoice._errors import InputError, check_choice, some, warn
+from geochoice._options import progress_bar
+from geochoice.design.panel import panel_design
+from geochoice.results.panel import CarResult, panel_arrays
+
+if TYPE_CHECKING:
+    from geochoice.results.panel_clusters import ClusteredResult
+
+
+def clustered_effects(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    unit: str,
+    time: str,
+    graph: Any,
+    search: str = "forward",
+    criterion: str = "loo",
+    contiguous: bool = True,
+    n_clusters: int | None = None,
+    period_effects: bool = False,
+    areas: pd.DataFrame | None = None,
+) -> ClusteredResult:
+    """y[i, t] = x[i, t] β + u[cluster of i] + v[i, t], with the clusters found by a stepwise search.
+
+    The spatially clustered fixed-effects model of Yoshida and Shichijo. The effects take the place of the
+    intercept. Regressors may be time-invariant.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x1 + np.log(x2)"``.
+    data : GeoDataFrame or DataFrame
+        One row per area and period, in any order; see `wide_to_long`. The panel may be unbalanced.
+    unit, time : str
+        The columns, or index levels, that name the area and the period.
+    graph : Graph, W, sparse matrix or str
+        Labelled by the values of ``unit``, or text such as ``"queen"``. A matrix follows the rows of
+        ``areas``, or else the sorted units. Weights and directions are ignored: any link makes neighbors.
+    search : {"forward", "backward"}
+        Start from one cluster and split, or from one cluster per area and merge.
+    criterion : {"loo", "bic"}
+        ``"loo"``, the paper's leave-one-out error, finds far more clusters than there are. ``"bic"``,
+        N log(RSS / N) + 2 log N per cluster, comes much closer, and its effects are more accurate.
+    contiguous : bool
+        Whether each cluster must be connected. In the paper a split may cut a cluster in two.
+    n_clusters : int, optional
+        Find this many clusters by least squares, in place of ``criterion``.
+    period_effects : bool
+        Add a dummy for each period but the first.
+    areas : GeoDataFrame, optional
+        One row per area, with a column ``unit`` or indexed by it: geometry for a plain ``data``.
+
+    Returns
+    -------
+    ClusteredResult
+        Its errors take the clusters as given; its ``bootstrap`` allows for the search.
+
+    See Also
+    --------
+    car_effects : Effects that vary smoothly over the map.
+    """
+    # The search is compiled code, which car_effects has no need to load.
+    from geochoice.estimators.panel.clustered import fit_clustered
+    from geochoice.estimators.panel.search import Settings
+    from geochoice.results.panel_clusters import ClusteredResult, require_count
+
+    check_choice("search", search, ["forward", "backward"])
+    check_choice("criterion", criterion, ["loo", "bic"])
+    check_choice("contiguous", contiguous, [True, False])
+    check_choice("period_effects", period_effects, [True, False])
+    if n_clusters is not None:
+        require_count("n_clusters", n_clusters, 1)
+    design = panel_design(
+        formula, data, unit=unit, time=time, graph=graph, areas=areas, period_effects=period_effects, fixed=True
+    )
+    settings = Settings(search, criterion, contiguous, None if n_clusters is None else int(n_clusters))
+    panel = panel_arrays(design, design.slopes)
+    with progress_bar("Searching for clusters") as bar:
+        found = fit_clustered(panel, settings, bar.update)
+    if settings.leave_one_out and found.unscored.any():
+        design.notes.append(
+            f"{found.unscored.sum():,} rows, of {some(design.units[panel.area[found.unscored]].unique())}, cannot "
+            "be predicted from the others and are left out of the leave-one-out error. An island with too few "
+            "periods, or a level seen only once, has that effect."
+        )
+        warn(design.notes[-1])
+    return ClusteredResult(design, found, settings)
+
+
+def car_effects(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    unit: str,
+    time: str,
+    graph: Any,
+    period_effects: bool = False,
+    areas: pd.DataFrame | None = None,
+) -> CarResult:
+    """y[i, t] = x[i, t] β + u[i] + v[i, t], u ~ N(0, σu² (I − λC)⁻¹), by maximum likelihood.
+
+    The spatially correlated random-effects model of Yoshida and Shichijo. C is the binary adjacency of the
+    areas, so each effect is expected at λ times the sum of its neighbors'. The effects must be
+    uncorrelated with the regressors.
+
+    Parameters
+    ----------
+    formula, data, unit, time, graph, period_effects, areas
+        As in `clustered_effects`.
+
+    Returns
+    -------
+    CarResult
+        ``params`` ends with ``lambda``, ``sigma2_u`` and ``sigma2_v``. Each area's ``effect`` and
+        ``effect_se`` are the mean and standard deviation of u given the data, at the estimates.
+    """
+    from geochoice.estimators.panel.car import fit_car
+
+    check_choice("period_effects", period_effects, [True, False])
+    design = panel_design(
+        formula, data, unit=unit, time=time, graph=graph, areas=areas, period_effects=period_effects, fixed=False
+    )
+    if taken := {"lambda", "sigma2_u", "sigma2_v"}.intersection(design.names):
+        raise InputError(f"The regressor {some(sorted(taken))} has the name of a parameter. Rename the column.")
+    with progress_bar("Maximizing the likelihood") as bar:
+        fit = fit_car(panel_arrays(design, range(len(design.names))), bar.update)
+    return CarResult(design, fit)

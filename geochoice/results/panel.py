@@ -1,0 +1,234 @@
+"""Fitted area panels: what they share, the pooled and within fits, and CAR effects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import InputError, check_choice
+from geochoice._typing import Array
+from geochoice.design.graphs import graph_facts, has_geometry
+from geochoice.design.panel import PanelDesign
+from geochoice.estimators.panel.data import Panel, PanelFit
+from geochoice.estimators.panel.fixed import FixedFit, fit_groups, fit_pooled
+from geochoice.results.base import Result
+
+if TYPE_CHECKING:
+    from geochoice.estimators.panel.car import CarFit
+    from geochoice.maps import Theme
+
+
+def panel_arrays(design: PanelDesign, columns: Sequence[int]) -> Panel:
+    """What an estimator takes: the rows with an outcome, and these columns of the regressors."""
+    rows = design.fitting
+    return Panel(design.y[rows], design.x[rows][:, list(columns)], design.area[rows], design.adjacency)
+
+
+class PanelResult(Result):
+    """A linear panel with an effect for each area.
+
+    Attributes
+    ----------
+    loo : float
+        The mean squared error in predicting each row from all the others, which Yoshida and Shichijo call
+        the aggregate prediction error. Clusters and variance parameters stay as fitted to all rows.
+    """
+
+    _random = False  # whether the effects are draws around zero rather than parameters
+
+    def __init__(
+        self,
+        design: PanelDesign,
+        fit: PanelFit,
+        columns: Sequence[int],
+        names: Sequence[str],
+        *,
+        title: str,
+        equation: str,
+        facts: Mapping[str, object] | None = None,
+    ) -> None:
+        """The parameters ``names`` end or begin as they like, but include those of ``columns``."""
+        self._design, self._fit, self._used, self.loo = design, fit, list(columns), fit.loo
+        balanced = len(design.fitting) == len(design.units) * len(design.periods)
+        shape = f"{len(design.units):,} areas, {len(design.periods):,} periods, {'' if balanced else 'un'}balanced"
+        super().__init__(
+            fit.estimate,
+            names,
+            title=title,
+            equation=equation.replace(" + v", " + d[t] + v") if design.period_effects else equation,
+            formula=design.formula,
+            nobs=len(design.fitting),
+            layer=design.layer,
+            facts={"Panel": shape, "Graph": graph_facts(design.adjacency), **(facts or {})},
+            notes=design.notes,
+        )
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The result columns of ``to_geodataframe`` alone, one row per area."""
+        return self._columns()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less ``predict()``, on the data's index."""
+        return (self._spread(self._design.y, self._design.kept) - self.predict()).rename("resid")
+
+    @cached_property
+    def pooled(self) -> FixedResult:
+        """The same formula by ordinary least squares, with no area effects."""
+        design = self._design
+        lost = design.absorbed(np.zeros(len(design.units), int))
+        columns = [j for j in design.slopes if j not in lost]
+        names = ["Intercept", *(design.names[j] for j in columns)]
+        fit = fit_pooled(panel_arrays(design, columns))
+        return FixedResult(design, fit, columns, names, title="Pooled regression", equation="y = a + X b + v")
+
+    @cached_property
+    def within(self) -> FixedResult:
+        """The same formula with a fixed effect for every area, less the regressors that those absorb."""
+        design, areas = self._design, np.arange(len(self._design.units))
+        lost = design.absorbed(areas)
+        columns = [j for j in design.slopes if j not in lost]
+        return FixedResult(
+            design,
+            fit_groups(panel_arrays(design, columns), areas, "least squares within areas"),
+            columns,
+            [design.names[j] for j in columns],
+            title="Within regression",
+            equation="y = X b + u[area] + v",
+            facts={"Absorbed": ", ".join(design.names[j] for j in lost)} if lost else None,
+        )
+
+    def predict(self, data: pd.DataFrame | None = None, *, kind: str = "conditional") -> pd.Series:
+        """The expected outcome for each row, on the data's index.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other rows, of areas in the fit. By default the rows of the fit; those left out get NaN.
+        kind : {"conditional", "marginal"}
+            ``"marginal"`` sets random effects to their mean of zero, and so takes any area. Fixed effects
+            are parameters, and both kinds include them.
+        """
+        check_choice("kind", kind, ["conditional", "marginal"])
+        design = self._design
+        x = design.x if data is None else design.matrix(data)
+        values = self._linear(x[:, self._used])
+        if kind == "conditional" or not self._random:
+            values = values + self._fit.effect[design.area if data is None else design.areas_of(data)]
+        if data is None:
+            return pd.Series(self._spread(values, design.kept), design.index, name="pred")
+        return pd.Series(values, data.index, name="pred")
+
+    def _linear(self, x: Array) -> Array:
+        return x @ self._estimate.params[: x.shape[1]]
+
+    def impacts(self) -> pd.DataFrame:
+        """Each regressor's impact. The model is linear with no lag, so it is the coefficient, and all direct."""
+        design = self._design
+        names = [design.names[j] for j in self._used if j in design.slopes and j < len(design.regressors.names)]
+        values, errors = (series[series.index.isin(names)] for series in (self.params, self.bse))
+        columns = {"direct": values, "indirect": 0.0, "total": values}
+        columns |= {"direct_se": errors, "indirect_se": 0.0, "total_se": errors}
+        return pd.DataFrame(columns).rename_axis("term")
+
+    def _columns(self) -> pd.DataFrame:
+        return self._on_layer({"effect": self._fit.effect, "effect_se": self._fit.effect_se})
+
+    def _on_layer(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        return pd.DataFrame(columns, self._design.units).reindex(self._layer.index)
+
+    def _themes(self) -> list[Theme]:
+        from geochoice.maps import Theme
+
+        return [
+            Theme("effect", "Area effect", "diverging" if self._random else "sequential"),
+            Theme("effect_se", "Standard error of the effect", "sequential"),
+        ]
+
+    def _map_frame(self, wanted: Sequence[str]) -> pd.DataFrame:
+        if not has_geometry(self._layer):
+            raise InputError("There is no geometry to map. Fit on a GeoDataFrame, or pass one as areas=.")
+        return super()._map_frame(wanted)
+
+    def _measures(self) -> dict[str, object]:
+        return super()._measures() | ({} if np.isnan(self.loo) else {"Leave-one-out error": self.loo})
+
+    def _baselines(self) -> dict[str, Result]:
+        within = self.within
+        return {"pooled": self.pooled} | ({"within": within} if within.df_resid > 0 else {})
+
+
+class FixedResult(PanelResult):
+    """A panel whose effects are parameters, one for each cluster of areas.
+
+    Attributes
+    ----------
+    n_clusters, df_resid : int
+        The number of effects, and the rows less all coefficients and effects.
+    rsquared_adj : float
+        Adjusted R², counting the effects as regressors.
+    """
+
+    _fit: FixedFit
+
+    @property
+    def n_clusters(self) -> int:
+        return int(self._fit.labels.max()) + 1
+
+    @property
+    def df_resid(self) -> int:
+        return self._fit.df_resid
+
+    @property
+    def rsquared_adj(self) -> float:
+        return float(self._fit.rsquared_adj)
+
+    def _linear(self, x: Array) -> Array:
+        params = self._estimate.params
+        constant = len(params) - x.shape[1]  # the pooled fit's intercept
+        return params[:constant].sum() + x @ params[constant:]
+
+    def _degrees_of_freedom(self) -> float:
+        return self.nobs - self.df_resid + 1
+
+    def _measures(self) -> dict[str, object]:
+        return {"Clusters": self.n_clusters, "Adjusted R²": self.rsquared_adj, **super()._measures()}
+
+
+class CarResult(PanelResult):
+    """A panel with conditionally autoregressive random effects.
+
+    Attributes
+    ----------
+    variance_share, variance_share_se : float
+        σu² / (σu² + σv²), which Yoshida and Shichijo call ρ, and its standard error by the delta method.
+    lambda_range : tuple of float
+        The reciprocals of the graph's extreme eigenvalues, between which λ lies.
+    """
+
+    _random = True
+
+    def __init__(self, design: PanelDesign, fit: CarFit) -> None:
+        (area, noise), cov = fit.estimate.params[-2:], fit.estimate.cov[-2:, -2:]
+        slope = np.array([noise, -area]) / (area + noise) ** 2
+        self.variance_share = float(area / (area + noise))
+        self.variance_share_se = float(np.sqrt(slope @ cov @ slope))
+        self.lambda_range = fit.limits
+        super().__init__(
+            design,
+            fit,
+            range(len(design.names)),
+            [*design.names, "lambda", "sigma2_u", "sigma2_v"],
+            title="CAR random effects",
+            equation="y = X b + u[area] + v,  u ~ N(0, sigma2_u inv(I - lambda C))",
+            facts={"Range of lambda": "({:.4f}, {:.4f})".format(*fit.limits)},
+        )
+
+    def _measures(self) -> dict[str, object]:
+        share = {"Variance share": self.variance_share, "Variance share, std err": self.variance_share_se}
+        return super()._measures() | {name: value for name, value in share.items() if not np.isnan(value)}

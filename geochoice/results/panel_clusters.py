@@ -1,0 +1,168 @@
+"""A fitted panel with clustered effects: its clusters, their borders, the search path and the bootstrap."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import sparse
+
+from geochoice._errors import InputError
+from geochoice._typing import Array
+from geochoice.design.graphs import has_geometry
+from geochoice.design.panel import PanelDesign
+from geochoice.estimators.panel.clustered import Clustering, bootstrap
+from geochoice.estimators.panel.search import Settings
+from geochoice.layers.geometry import repair
+from geochoice.results.panel import FixedResult, panel_arrays
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from geochoice.maps import Theme
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+class ClusteredResult(FixedResult):
+    """A panel whose areas share effects in clusters that a search found.
+
+    Clusters are numbered from 0, from the lowest effect up. Standard errors, ``loo`` and ``llf`` take the
+    clusters as given, and so are optimistic; ``bootstrap`` gives errors that allow for the search.
+
+    Attributes
+    ----------
+    path : pandas.DataFrame
+        One row per step of the search: its ``action``, the number of ``moves`` made in it, and the
+        ``clusters``, ``rss`` and ``criterion`` after it.
+    """
+
+    def __init__(
+        self, design: PanelDesign, found: Clustering, settings: Settings, stability: Array | None = None
+    ) -> None:
+        self._found, self._settings, self._stability = found, settings, stability
+        self.path = pd.DataFrame(found.path).rename_axis("step")
+        super().__init__(
+            design,
+            found.fit,
+            design.slopes,
+            [design.names[j] for j in design.slopes],
+            title="Clustered fixed effects",
+            equation="y = X b + u[cluster] + v",
+            facts={"Contiguous": "yes" if settings.contiguous else "not required"},
+        )
+
+    def bootstrap(self, draws: int = 200, *, seed: int = 0) -> ClusteredResult:
+        """The same fit with errors that allow for the search, and with each border's stability.
+
+        Each draw gives random signs to the within residuals, adds them to the fitted values and repeats
+        the whole search. The errors allow for unequal variances, but not for serial correlation.
+
+        Parameters
+        ----------
+        draws : int
+            Each costs about as much as the search did.
+        seed : int
+            The same seed gives the same result.
+
+        Returns
+        -------
+        ClusteredResult
+            A new result. ``bse``, ``conf_int`` and ``effect_se`` are the bootstrap's, and ``borders``
+            has a column ``stability``.
+        """
+        require_count("draws", draws, 2)
+        require_count("seed", seed, 0)
+        panel = panel_arrays(self._design, self._used)
+        fit, stability = bootstrap(panel, self._settings, self._fit, self._links, draws, seed)
+        return ClusteredResult(self._design, self._found._replace(fit=fit), self._settings, stability)
+
+    def clusters(self) -> pd.DataFrame:
+        """One row per cluster: its number of ``areas``, its ``effect``, and its dissolved geometry.
+
+        ``effect_se`` is the root mean square of its areas' errors, which differ only after ``bootstrap``.
+        """
+        placed = self._fit.labels >= 0
+        labels, sizes = self._fit.labels[placed], np.bincount(self._fit.labels[placed])
+        table = pd.DataFrame(
+            {
+                "areas": sizes,
+                "effect": self._fit.effect[placed][np.unique(labels, return_index=True)[1]],
+                "effect_se": np.sqrt(np.bincount(labels, self._fit.effect_se[placed] ** 2) / sizes),
+            }
+        ).rename_axis("cluster")
+        if not has_geometry(self._layer):
+            return table
+        groups = np.split(self._shapes()[placed][np.argsort(labels, kind="stable")], np.cumsum(sizes)[:-1])
+        return gpd.GeoDataFrame(table, geometry=list(map(shapely.union_all, groups)), crs=self._layer.crs)
+
+    def borders(self) -> pd.DataFrame:
+        """One row per pair of neighboring areas, with the line that they share.
+
+        ``border`` says whether ``unit`` and ``neighbor`` are in different clusters, and ``gap`` is the
+        absolute difference of their effects. After ``bootstrap``, ``stability`` is the share of draws that
+        put a border between them.
+        """
+        (i, j), fit, units = self._links, self._fit, self._design.units
+        table = pd.DataFrame({"unit": units[i], "neighbor": units[j]})
+        table["border"], table["gap"] = fit.labels[i] != fit.labels[j], np.abs(fit.effect[i] - fit.effect[j])
+        if self._stability is not None:
+            table["stability"] = self._stability
+        if not has_geometry(self._layer):
+            return table
+        shapes = self._shapes()
+        lines = shapely.line_merge(shapely.intersection(shapely.boundary(shapes)[i], shapes[j]))
+        return gpd.GeoDataFrame(table, geometry=np.where(shapely.is_empty(lines), None, lines), crs=self._layer.crs)
+
+    def plot_path(self, *, ax: Axes | None = None) -> Axes:
+        """The criterion against the number of clusters along the search, with the chosen partition marked."""
+        import matplotlib.pyplot as plt
+        from matplotlib.ticker import MaxNLocator
+
+        if ax is None:
+            ax = plt.subplots(figsize=(7, 4.5), layout="constrained")[1]
+        path, last = self.path, self.path.iloc[-1]
+        ax.plot(path["clusters"], path["criterion"], color="0.8", linewidth=1, zorder=1)
+        for action, steps in path.groupby("action", sort=False):
+            ax.scatter(steps["clusters"], steps["criterion"], s=14, label=action)
+        chosen = f"chosen: {self.n_clusters:,} clusters"
+        ax.scatter(last["clusters"], last["criterion"], s=130, color="none", edgecolor="black", label=chosen)
+        ax.set(xlabel="Clusters", ylabel="Leave-one-out error" if self._settings.leave_one_out else "BIC")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.legend(frameon=False)
+        return ax
+
+    @cached_property
+    def _links(self) -> tuple[Array, Array]:
+        upper = sparse.triu(self._design.adjacency, 1).tocoo()
+        return upper.row, upper.col
+
+    def _shapes(self) -> Array:
+        return repair(self._layer.geometry.loc[self._design.units].to_numpy())
+
+    def _columns(self) -> pd.DataFrame:
+        columns = super()._columns()
+        cluster = self._on_layer({"cluster": self._fit.labels})["cluster"]
+        placed = cluster >= 0
+        columns.insert(0, "cluster", cluster if placed.all() else cluster.where(placed).astype("Int64"))
+        return columns
+
+    def _themes(self) -> list[Theme]:
+        from geochoice.maps import Theme
+
+        kind = "categorical" if self.n_clusters <= 12 else "sequential"
+        return [*super()._themes(), Theme("cluster", "Cluster, from the lowest effect up", kind)]
+
+    def _borders(self) -> Any:
+        outlines = self.clusters().geometry
+        return outlines[shapely.get_dimensions(outlines.to_numpy()) == 2].boundary
