@@ -25,8 +25,12 @@ def geometry_of(layer: Any, name: str = "The layer") -> gpd.GeoSeries:
     )
 
 
-def repair(shapes: Array) -> Array:
-    """A copy of an array of geometries, all valid. Polygons stay polygons unless they have no area."""
+def repair(shapes: Array, *, keep_lines: bool = False) -> Array:
+    """A copy of an array of geometries, all valid.
+
+    Polygons stay polygons unless they have no area. With ``keep_lines`` every edge that was drawn
+    survives, spikes too, so that no contact with a neighbor is lost.
+    """
     shapes = shapes.copy()
     with np.errstate(invalid="ignore"):
         broken = np.flatnonzero(~shapely.is_valid(shapes) & ~shapely.is_missing(shapes))
@@ -35,7 +39,7 @@ def repair(shapes: Array) -> Array:
             shapes[row] = None
             continue
         mended = shapely.make_valid(shapes[row], method="structure", keep_collapsed=False)
-        shapes[row] = shapely.make_valid(shapes[row]) if mended.is_empty else mended
+        shapes[row] = shapely.make_valid(shapes[row]) if keep_lines or mended.is_empty else mended
     return shapes
 
 

@@ -3,5 +3,19 @@
 from geochoice.weights._contiguity import contiguity
 from geochoice.weights._describe import describe
 from geochoice.weights._distance import distance_band, knn
+from geochoice.weights._files import read, write
+from geochoice.weights._neighbor_mean import neighbor_mean
+from geochoice.weights._plans import drop_shared_plans
+from geochoice.weights._regions import between_regions
 
-__all__ = ["contiguity", "describe", "distance_band", "knn"]
+__all__ = [
+    "between_regions",
+    "contiguity",
+    "describe",
+    "distance_band",
+    "drop_shared_plans",
+    "knn",
+    "neighbor_mean",
+    "read",
+    "write",
+]

@@ -9,6 +9,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj.exceptions import ProjError
 
 from geochoice._errors import InputError, some, warn
 from geochoice._options import require_memory
@@ -80,6 +81,33 @@ def check_distance(name: str, value: Any, geometry: gpd.GeoSeries, *, zero: bool
             "be meters. Give it its CRS with layer.set_crs."
         )
     return float(value)
+
+
+def in_one_crs(layer: gpd.GeoSeries, other: gpd.GeoSeries, name: str) -> tuple[gpd.GeoSeries, gpd.GeoSeries]:
+    """Two layers in one CRS: the first's, unless only the second is projected."""
+    if (layer.crs is None) != (other.crs is None):
+        crs = layer.crs or other.crs
+        lacking = "The layer" if layer.crs is None else f"The {name} layer"
+        warn(f"{lacking} has no CRS, and is taken to be in the other layer's, {crs.name}. Use set_crs on it.")
+        return layer.set_crs(crs), other.set_crs(crs)
+    if layer.crs == other.crs:
+        return layer, other
+    try:
+        if layer.crs.is_geographic and other.crs.is_projected:
+            return layer.to_crs(other.crs), other
+        return layer, other.to_crs(layer.crs)
+    except ProjError as error:
+        raise InputError(
+            f"The {name} layer is in {other.crs.name}, which cannot be converted to the layer's CRS, "
+            f"{layer.crs.name}. Bring them into one CRS first."
+        ) from error
+
+
+def both_extents(layer: gpd.GeoSeries, other: gpd.GeoSeries, name: str) -> str:
+    """Where two layers are, for a message about why they do not meet."""
+    first, second = (extent(shapely.bounds(np.asarray(each.array))) for each in (layer, other))
+    crs = f"In {layer.crs.name}" if layer.crs else "With no CRS"
+    return f"{crs}, the layer's extent is {first}, and the {name} layer's extent is {second}."
 
 
 def warn_if_degrees(geometry: gpd.GeoSeries) -> None:

@@ -14,16 +14,14 @@ from geochoice.layers.projection import Ruler, in_degrees, ruler_for, total_boun
 from geochoice.weights._checks import check_distance, units_of, warn_if_degrees
 from geochoice.weights._convert import check_labels, link_matrix, to_graph
 from geochoice.weights._describe import TOLERANCE_ADVICE, report
-from geochoice.weights._frontage import face_each_other
-from geochoice.weights._overlay import box_pairs, check_pairs, meet_along_a_line, share_a_part
+from geochoice.weights._edges import MAX_BEND, any_edges, bend, corner_on_edge, on_one_line, side_by_side
+from geochoice.weights._overlay import Test, box_pairs, check_pairs, meet_along_a_line, share_a_part
 from geochoice.weights._points import Points
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
 
-# A straight edge bends when it is converted to degrees, and a corner that lay on it no longer does.
-# A millimeter covers edges of about 200 m.
-DEGREE_SLACK = 0.001
+_METERS_PER_DEGREE = 111_000
 
 
 def contiguity(
@@ -87,7 +85,7 @@ def touching(geometry: Any, *, rook: bool = False, tolerance: float = 0) -> tupl
         )
     ruler = ruler_for(geometry.crs, shapely.bounds(shapes))
     on_globe = ruler.wraps or (ruler.geod is not None and tolerance > 0)
-    shapes = repair(in_degrees(shapes, ruler) if on_globe else shapes)
+    shapes = repair(in_degrees(shapes, ruler) if on_globe else shapes, keep_lines=True)
     known = np.flatnonzero(~shapely.is_missing(shapes) & ~shapely.is_empty(shapes))
     if on_globe:
         rows, cols = _pairs_on_globe(shapes[known], ruler, rook, tolerance)
@@ -98,18 +96,20 @@ def touching(geometry: Any, *, rook: bool = False, tolerance: float = 0) -> tupl
 
 
 def _pairs_on_plane(shapes: Array, ruler: Ruler, rook: bool, tolerance: float) -> tuple[Array, Array]:
-    reach = None
-    if tolerance:
-        rounding = 1e-14 * np.abs(shapely.bounds(shapes)).max(initial=0)
-        reach = np.full(len(shapes), tolerance / ruler.unit + rounding)
-    rows, cols = box_pairs(shapes, reach, *_refusal(tolerance))
-    linked = _linked(shapes, shapes, rows, cols, rook, None if reach is None else reach[rows])
+    if not tolerance:
+        rows, cols = box_pairs(shapes, None, *_refusal(tolerance))
+        linked = _touch(shapes, rows, cols, meet_along_a_line if rook else None)
+    else:
+        reach = tolerance / ruler.unit + 1e-14 * np.abs(shapely.bounds(shapes)).max(initial=0)
+        rows, cols = box_pairs(shapes, np.full(len(shapes), reach), *_refusal(tolerance))
+        linked = _touch(shapes, rows, cols, meet_along_a_line) if rook else share_a_part(shapes, rows, cols)
+        _add_near(linked, shapes, rows, cols, np.full(len(rows), reach), side_by_side if rook else None)
     return rows[linked], cols[linked]
 
 
 def _pairs_on_globe(shapes: Array, ruler: Ruler, rook: bool, tolerance: float) -> tuple[Array, Array]:
     """Touching is decided in degrees, and distance on Mercator's plane at each pair's own scale."""
-    meters = max(tolerance, DEGREE_SLACK)
+    meters = max(tolerance, MAX_BEND)
     bounds = shapely.bounds(shapes)
     _, south, _, north = bounds.T
     latitude = np.maximum(np.abs(south), np.abs(north)) + np.degrees(1.01 * meters / ruler.geod.b)
@@ -122,23 +122,37 @@ def _pairs_on_globe(shapes: Array, ruler: Ruler, rook: bool, tolerance: float) -
     rows, cols = box_pairs(plane, reach[owner], *_refusal(tolerance))
     _, south, _, north = shapely.bounds(plane).T
     between = (np.maximum(south[rows], south[cols]) + np.minimum(north[rows], north[cols])) / 2
-    linked = _linked(shapes, plane, rows, cols, rook, meters / ruler.mercator_scale(between))
+    scale = ruler.mercator_scale(between)
+    linked = _touch(shapes, rows, cols, _meet_beyond_bending if rook else None)
+    _add_near(linked, plane, rows, cols, MAX_BEND / scale, on_one_line if rook else corner_on_edge)
+    if tolerance:
+        _add_near(linked, plane, rows, cols, tolerance / scale, side_by_side if rook else None)
     linked &= owner[rows] != owner[cols]
     return owner[rows[linked]], owner[cols[linked]]
 
 
-def _linked(shapes: Array, plane: Array, rows: Array, cols: Array, rook: bool, reach: Array | None) -> Array:
-    """Which of the pairs are neighbors. Each test sees only those that the cheaper ones left open."""
-    linked = share_a_part(shapes, rows, cols, edge=rook)
-    if rook or reach is None or plane is not shapes:
-        left = np.flatnonzero(~linked)
-        test = meet_along_a_line if rook else shapely.intersects
-        linked[left] = check_pairs(test, shapes, rows[left], cols[left])
-    if reach is not None:
-        left = np.flatnonzero(~linked)
-        near = left[check_pairs(shapely.dwithin, plane, rows[left], cols[left], reach[left])]
-        linked[near] = face_each_other(plane, rows[near], cols[near], reach[near]) if rook else True
+def _touch(shapes: Array, rows: Array, cols: Array, rook_test: Test | None) -> Array:
+    """Which pairs touch. The exact test sees only those that share no vertex (for rook, no edge)."""
+    linked = share_a_part(shapes, rows, cols, edge=rook_test is not None)
+    left = np.flatnonzero(~linked)
+    linked[left] = check_pairs(rook_test or shapely.intersects, shapes, rows[left], cols[left])
     return linked
+
+
+def _add_near(linked: Array, plane: Array, rows: Array, cols: Array, reach: Array, test: Test | None) -> None:
+    """Link the pairs that are within reach and, if there is a test, have two edges that pass it."""
+    left = np.flatnonzero(~linked)
+    near = left[check_pairs(shapely.dwithin, plane, rows[left], cols[left], reach[left])]
+    linked[near] = any_edges(test, plane, rows[near], cols[near], reach[near]) if test else True
+
+
+def _meet_beyond_bending(first: Array, second: Array) -> Array:
+    """Rook contact in degrees, where a corner that lay on an edge may now poke through it."""
+    meet = meet_along_a_line(first, second)
+    longest = np.maximum(shapely.length(first[meet]), shapely.length(second[meet])) * _METERS_PER_DEGREE / 2
+    common = shapely.length(shapely.intersection(first[meet], second[meet])) * _METERS_PER_DEGREE
+    meet[meet] = common > 10 * np.minimum(bend(longest / 2, longest / 2), MAX_BEND)
+    return meet
 
 
 def _refusal(tolerance: float) -> tuple[str, str]:

@@ -13,6 +13,8 @@ from geochoice._options import options
 from geochoice._typing import Array
 from geochoice.weights._checks import require_links
 
+Test = Callable[..., Array]
+
 _LARGE = 64  # vertices, from which a shape is worth an index of its own
 _CHUNK = 50_000
 _SAMPLE = 1_024
@@ -72,7 +74,7 @@ def _place_numbers(xy: Array) -> Array:
     return numbers
 
 
-def share_a_part(shapes: Array, rows: Array, cols: Array, *, edge: bool) -> Array:
+def share_a_part(shapes: Array, rows: Array, cols: Array, *, edge: bool = False) -> Array:
     """Pairs that certainly meet, because both have the very same vertex, or the very same edge."""
     if edge:
         start, end, owner = segments(shapes)
@@ -89,7 +91,7 @@ def share_a_part(shapes: Array, rows: Array, cols: Array, *, edge: bool) -> Arra
     return shared[rows, cols]
 
 
-def check_pairs(test: Callable[..., Array], shapes: Array, rows: Array, cols: Array, *extra: Array) -> Array:
+def check_pairs(test: Test, shapes: Array, rows: Array, cols: Array, *extra: Array) -> Array:
     """Apply a symmetric test to pairs of shapes. Large shapes are indexed; the others go to threads."""
     result = np.zeros(len(rows), bool)
     if not len(rows):

@@ -1,0 +1,209 @@
+"""Reading and writing GAL and GWT files."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from geochoice._errors import InputError, some, warn
+from geochoice._options import require_memory
+from geochoice._typing import Array, Sparse
+from geochoice.layers.atomic import replacing
+from geochoice.layers.encoding import check_encoding, decode
+from geochoice.layers.paths import FilePath, existing_path, local_path
+from geochoice.weights._checks import column_of
+from geochoice.weights._convert import row_numbers, to_graph, to_matrix
+from geochoice.weights._formats import OUR_NAME, Header, Links, format_lines, parse_gal, parse_gwt, split
+
+if TYPE_CHECKING:
+    from libpysal.graph import Graph
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_MEMORY_PER_BYTE = 30  # of a file, while it is parsed
+
+
+def read(
+    path: FilePath,
+    *,
+    layer: Any = None,
+    key: str | None = None,
+    binary: bool | None = None,
+    encoding: str | None = None,
+) -> Graph:
+    """Read a GAL or GWT file, as GeoDa, PySAL or spdep writes it.
+
+    Parameters
+    ----------
+    path
+        A ``.gal``, ``.gwt`` or ``.kwt`` file.
+    layer
+        The layer that the graph is for. Its rows are matched to the file's ids, and the graph is labelled
+        by its index, ready for a model. It may have only some of the file's units.
+    key
+        The column of ``layer`` that holds the ids. By default it is the id variable that the file's first
+        line names, in any letter case, or the layer's index if the file names none.
+    binary
+        GeoDa stores distances in a GWT file and gives each link the weight 1: ``True`` does the same.
+        ``False`` takes the numbers as weights. So does the default, with a warning if they may be distances.
+    encoding
+        The file's code page, if it is not Unicode.
+
+    Returns
+    -------
+    libpysal.graph.Graph
+        Without ``layer`` it is labelled by the file's ids: integers if all are, and otherwise text, so
+        that ``01001`` keeps its zero.
+    """
+    if key is not None and layer is None:
+        raise InputError("key names a column of the layer, so pass layer= as well.")
+    file = existing_path(path)
+    where, suffix = repr(file.name), file.suffix.lower()
+    if suffix not in (".gal", ".gwt", ".kwt") or not file.is_file():
+        raise InputError(f"{where} is not a weights file. Give a file whose name ends in .gal or .gwt.")
+    require_memory(file.stat().st_size * _MEMORY_PER_BYTE, f"Reading {where}")
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {where}: {error.strerror}.") from error
+    header, lines = split(decode(data, encoding and check_encoding(encoding), where), where)
+    links = (parse_gal if suffix == ".gal" else parse_gwt)(header, lines, where)
+    del data, lines
+
+    values = (links.rows != links.cols).astype(float) if binary else links.values
+    if binary is None and suffix == ".gwt" and header.source != OUR_NAME:
+        _warn_if_distances(links, where)
+    n = len(links.ids)
+    matrix = sparse.csr_array((values, (links.rows, links.cols)), shape=(n, n))
+    if suffix == ".gal":
+        matrix.data[:] = matrix.data > 0  # a neighbor may be listed twice
+    if layer is not None:
+        return to_graph(_select(matrix, _match(links.ids, header, layer, key, where)), layer.index)
+    labels = links.ids.astype(np.int64 if all(map(_INTEGER.fullmatch, links.ids)) else str)
+    if n < header.n:
+        everyone = _with_islands(labels, header.n, where)
+        matrix, labels = _select(matrix, labels.get_indexer(everyone)), everyone
+    return to_graph(matrix, labels)
+
+
+def write(graph: Any, path: FilePath, *, key: str | None = None, overwrite: bool = False) -> None:
+    """Write a graph as a GAL or GWT file, whole or not at all.
+
+    Parameters
+    ----------
+    graph
+        A libpysal Graph or W. Its labels become the ids, and cannot contain spaces.
+    path
+        A name that ends in ``.gal`` (neighbors only) or ``.gwt`` (neighbors and weights).
+    key
+        The name of the layer's column that holds the labels, by which GeoDa matches the file to it.
+    overwrite
+        Whether to replace a file that exists.
+    """
+    name = local_path(path).name
+    kind = name.lower().rpartition(".")[2]
+    if kind not in ("gal", "gwt"):
+        raise InputError(f"Cannot write a graph as {name!r}. Give a name that ends in .gal or .gwt.")
+    if key is not None and not (isinstance(key, str) and key.isprintable() and '"' not in key):
+        raise InputError(f"key must be the name of a column, on one line and without quotes, not {key!r}.")
+    matrix, labels = to_matrix(graph)
+    ids = _as_text(labels)
+    unfit = [text for text in ids if text.split() != [text]] or list(ids[ids.duplicated()])
+    if unfit:
+        raise InputError(
+            f"GAL and GWT files need ids that are distinct and have no spaces, unlike {some(unfit)}. Index "
+            "the layer by a number or a code, and build the graph again."
+        )
+    if kind == "gal" and _varies_in_a_row(row_numbers(matrix), matrix.data):
+        warn(f"A GAL file holds no weights, so {name!r} has only the neighbors. A .gwt file keeps both.")
+    with replacing(path, overwrite=overwrite) as draft, draft.open("w", encoding="utf-8") as file:
+        file.writelines(format_lines(kind, matrix, ids.to_numpy(), key))
+
+
+def _as_text(values: Any) -> pd.Index:
+    """Ids as a file spells them. A shapefile often stores whole numbers as floats."""
+    whole = (int(value) if isinstance(value, float) and value.is_integer() else value for value in values)
+    return pd.Index([str(value) for value in whole], dtype=object)
+
+
+def _varies_in_a_row(rows: Array, values: Array) -> bool:
+    return bool(((np.diff(rows) == 0) & (np.diff(values) != 0)).any())
+
+
+def _warn_if_distances(links: Links, where: str) -> None:
+    others = np.flatnonzero(links.rows != links.cols)
+    others = others[np.argsort(links.rows[others], kind="stable")]
+    rows, values = links.rows[others], links.values[others]
+    standardized = np.allclose(np.bincount(rows, values)[rows], 1, atol=1e-3)
+    if _varies_in_a_row(rows, values) and not standardized:
+        warn(
+            f"The numbers in {where} ({values.min():g} to {values.max():g}) were taken as weights. If they "
+            "are distances, as GeoDa stores by default, farther neighbors now count for more: pass "
+            "binary=True to weight all alike, or binary=False if they are weights."
+        )
+
+
+def _select(matrix: Sparse, position: Array) -> Sparse:
+    """The rows and columns at these positions; -1 gives an island."""
+    found = np.flatnonzero(position >= 0)
+    shape = (len(position), matrix.shape[0])
+    pick = sparse.csr_array((np.ones(len(found)), (found, position[found])), shape=shape)
+    return pick @ matrix @ pick.T
+
+
+def _with_islands(labels: pd.Index, n: int, where: str) -> pd.Index:
+    """A GWT file leaves its islands out. Their ids can be inferred only when units are numbered."""
+    problem = f"{where} announces {n:,} units but names only {len(labels):,}, as it leaves islands out"
+    if labels.dtype.kind == "i" and n <= 100 * len(labels):
+        first = labels.min() if labels.max() - labels.min() == n - 1 else min(labels.min(), 1)
+        everyone = pd.Index(np.arange(first, first + n))
+        if labels.isin(everyone).all():
+            warn(f"{problem}. They are taken to be {some(everyone.difference(labels))}.")
+            return everyone
+    warn(f"{problem}. Pass layer= to have them in the graph.")
+    return labels
+
+
+def _match(ids: pd.Index, header: Header, layer: Any, key: str | None, where: str) -> Array:
+    """The position among the ids of each row of the layer; -1 for an island that the file left out."""
+    if not isinstance(layer, pd.DataFrame | pd.Series):
+        raise InputError(f"layer must be a GeoDataFrame or DataFrame, not a {type(layer).__name__}.")
+    keys, what = _keys(layer, header, key, where)
+    wanted = pd.Index([text.strip() for text in _as_text(keys)], dtype=object)
+    spelled = ids
+    if not wanted.isin(ids).all():  # one side may have lost its leading zeros, or gained decimals
+        plain = [each.str.replace(r"^0*(\d+)(\.0*)?$", r"\1", regex=True) for each in (wanted, ids)]
+        if all(each.is_unique for each in plain):
+            wanted, spelled = plain
+    if not wanted.is_unique:
+        repeated = some(wanted[wanted.duplicated()].unique())
+        raise InputError(f"{what} cannot be matched to {where}, because it repeats {repeated}.")
+    position = spelled.get_indexer(wanted)
+    unmatched, left_out = position < 0, header.n - len(ids)
+    off_by_one = header.key is None and key is None and "0" in wanted and str(header.n) in spelled
+    if unmatched.sum() > left_out or unmatched.all() or (off_by_one and unmatched[wanted.get_loc("0")]):
+        raise InputError(
+            f"{what} has {unmatched.sum():,} values that are not in {where}: {some(wanted[unmatched])}. The "
+            f"file's ids are {some(ids)}. Pass key= with the column that holds them; if they are row "
+            "numbers from 1, add that column first: layer['row'] = range(1, len(layer) + 1)."
+        )
+    return position
+
+
+def _keys(layer: Any, header: Header, key: str | None, where: str) -> tuple[Any, str]:
+    """The layer's ids, and what to call them."""
+    if key is None and header.key is not None:
+        names = [*getattr(layer, "columns", ()), layer.index.name]
+        alike = [name for name in names if str(name).lower() == header.key.lower()]
+        if not alike:
+            raise InputError(
+                f"{where} names its units by {header.key!r}, but the layer has no such column. Pass key= "
+                f"with the one that holds the ids: {some(names[:-1], 20)}."
+            )
+        key = header.key if header.key in alike else alike[0]
+    if key is None or (key == layer.index.name and key not in getattr(layer, "columns", ())):
+        return layer.index, "The layer's index"
+    return column_of(layer, key, "key"), f"Column {key!r}"

@@ -1,0 +1,153 @@
+"""Cutting the links between units that share a plan."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import sparse
+
+from geochoice._errors import InputError, some, warn
+from geochoice._typing import Array
+from geochoice.layers.geometry import repair
+from geochoice.layers.projection import in_degrees, ruler_for
+from geochoice.weights._checks import both_extents, column_of, in_one_crs, units_of
+from geochoice.weights._convert import check_labels, row_numbers, to_graph, to_matrix
+from geochoice.weights._edges import bend
+from geochoice.weights._overlay import segments
+
+if TYPE_CHECKING:
+    from libpysal.graph import Graph
+
+_SLIVER = 0.01  # meters; a thinner overlap is a common border that was rounded
+_PLACEHOLDERS = {"0", "0.0", "-1", "-1.0", "-9999", "-", "no", "none", "null", "na", "n/a", "nan"}
+_CHUNK = 1_000_000
+
+
+def drop_shared_plans(graph: Any, layer: Any, plans: Any, *, min_share: float = 0) -> Graph:
+    """Cut the links between units that share a plan.
+
+    A plan that crosses a border gives both units the same outcome by construction, which would pass for
+    imitation. Cutting such links turns the weights of types 1 and 2 into those of types 3 and 4 in
+    Hoshino, "GMM Estimation of Spatial Autoregressive Probit Models". The spatial parameter is then a
+    lower bound.
+
+    Parameters
+    ----------
+    graph
+        A libpysal Graph or W that is labelled by the layer's index.
+    layer
+        The units, in any order. If it has only some of the graph's units, so has the result.
+    plans
+        A polygon layer with one row per plan, in any CRS; plans may overlap. A unit is in a plan if
+        their interiors overlap: touching, or a sliver under a centimeter wide, is not enough. Or the name
+        of a column that holds each unit's plan, or a list of its plans, and is missing or blank for none.
+    min_share
+        With a plan layer, the least share of a unit's area that must lie in the plan. Use 0.01 or so
+        where the two layers were drawn separately and their borders do not quite agree.
+
+    Returns
+    -------
+    libpysal.graph.Graph
+        The other links with their weights. A unit that loses every link stays as an island.
+    """
+    if not isinstance(layer, pd.DataFrame | gpd.GeoSeries):
+        raise InputError(f"layer must be a GeoDataFrame, not a {type(layer).__name__}.")
+    if not (isinstance(min_share, int | float | np.floating) and 0 <= min_share <= 1):
+        raise InputError(f"min_share must be a number from 0 to 1, not {min_share!r}.")
+    check_labels(layer.index)
+    matrix, labels = to_matrix(graph)
+    position = layer.index.to_flat_index().get_indexer(labels)
+    if (position < 0).any():
+        if (position >= 0).sum() < len(layer) or not len(layer):
+            raise InputError(
+                f"The graph and the layer have different labels: {some(labels[position < 0])} are only in "
+                f"the graph, and {some(layer.index.delete(position[position >= 0]))} only in the layer. "
+                "Build the graph from this layer."
+            )
+        kept = np.flatnonzero(position >= 0)
+        matrix, labels, position = matrix[kept][:, kept], labels[kept], position[kept]
+
+    if isinstance(plans, pd.DataFrame | gpd.GeoSeries):
+        unit, plan = _overlay(units_of(layer), units_of(plans, "The plan layer"), min_share)
+    else:
+        unit, plan = _listed(column_of(layer, plans, "plans (if it is not a polygon layer)"))
+    shape = (len(layer), plan.max(initial=0) + 1)
+    member = sparse.csr_array((np.ones(len(unit), bool), (unit, plan)), shape=shape)
+    rows, cols = position[row_numbers(matrix)], position[matrix.indices]
+    for start in range(0, len(rows), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        matrix.data[part] *= np.diff((member[rows[part]] * member[cols[part]]).indptr) == 0
+    return to_graph(matrix, labels)
+
+
+def _listed(column: pd.Series) -> tuple[Array, Array]:
+    """The unit and plan of each membership in a column."""
+    if pd.api.types.infer_dtype(column) == "boolean":
+        raise InputError(
+            f"Column {column.name!r} says whether a unit has a plan, not which. Give a column that names "
+            "each unit's plan and is missing for none, or the plans as a polygon layer."
+        )
+    values = column.reset_index(drop=True).astype(object).explode().dropna()
+    values = values.map(lambda value: value.strip() if isinstance(value, str) else value)
+    values = values[values != ""]
+    plan, names = pd.factorize(values)
+    for name, count in zip(names, np.bincount(plan), strict=True):
+        if 2 * count > len(column) and str(name).lower() in _PLACEHOLDERS:
+            warn(
+                f"{count:,} of {len(column):,} units have {name!r} in column {column.name!r}, and are taken "
+                "to share that plan. If it means no plan, replace it with a missing value."
+            )
+    return values.index.to_numpy(int), plan
+
+
+def _overlay(layer: gpd.GeoSeries, plans: gpd.GeoSeries, min_share: float) -> tuple[Array, Array]:
+    """The unit and plan of each membership in a plan layer."""
+    if shapely.get_dimensions(np.asarray(plans.array)).max() < 2:
+        raise InputError("The plan layer has no polygons. Give the plans' areas, or buffer it first.")
+    layer, plans = in_one_crs(layer, plans, "plan")
+    units, areas, sliver = _on_a_plane(layer, plans)
+    plan, unit = shapely.STRtree(units).query(areas, "dwithin", sliver)
+    if not len(plan):
+        raise InputError(
+            f"No plan meets any unit. {both_extents(layer, plans, 'plan')} Check that both layers have "
+            "their true CRS and cover the same place."
+        )
+    shapely.prepare(areas)
+    inside = shapely.contains_properly(areas[plan], units[unit])
+    edge = np.flatnonzero(~inside)
+    area, shape = areas[plan[edge]], units[unit[edge]]
+    common = shapely.intersection(area, shape)
+    overlap = shapely.area(common)
+    thick = overlap > sliver[plan[edge]] * shapely.length(common) / 2
+    inside[edge] = thick & (overlap >= min_share * (1 - 1e-6) * shapely.area(shape))
+    lines = shapely.get_dimensions(shape) == 1
+    inside[edge[lines]] = shapely.relate_pattern(area[lines], shape[lines], "T********")
+    return unit[inside], plan[inside]
+
+
+def _on_a_plane(layer: gpd.GeoSeries, plans: gpd.GeoSeries) -> tuple[Array, Array, Array]:
+    """Repaired copies of both layers on one plane, and for each plan the width of a sliver there."""
+    units, areas = np.asarray(layer.array), np.asarray(plans.array)
+    ruler = ruler_for(layer.crs, shapely.bounds(units))
+    if not ruler.wraps:
+        sliver = _SLIVER / ruler.unit if layer.crs else 1e-9 * np.nanmax(np.abs(shapely.bounds(units)))
+        return repair(units), repair(shapely.force_2d(areas)), np.full(len(areas), sliver)
+    units, areas = in_degrees(units, ruler), in_degrees(areas, ruler)
+    if np.nanmax(shapely.bounds(np.r_[units, areas])[:, 2]) > 180:  # then meet east of the seam
+        units, areas = _eastward(units), _eastward(areas)
+    units, areas = (repair(shapely.transform(shapes, ruler.mercator)) for shapes in (units, areas))
+    start, end, owner = segments(areas)
+    half = np.hypot(*(end - start).T) / 2
+    sliver = np.full(len(areas), _SLIVER)
+    np.maximum.at(sliver, owner, np.minimum(bend(half, half), 1))
+    return units, areas, sliver
+
+
+def _eastward(shapes: Array) -> Array:
+    west = shapely.bounds(shapes)[:, 2] < -90
+    shapes[west] = shapely.transform(shapes[west], lambda xy: xy + np.array([360, 0]))
+    return shapes
