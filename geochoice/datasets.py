@@ -81,8 +81,8 @@ def town_truth() -> dict[str, dict[str, Any]]:
         For each of ``"built"``, ``"land_use"``, ``"adopted"`` and ``"price"``, a dict with the ``model``
         (a function of geochoice), its ``layer``, its ``formula``, its ``weights`` (the ``tolerance`` of
         queen contiguity, and whether to ``drop_shared_plans``) and the true ``params``, named as a fit
-        names them. ``"land_use"`` also has its ``base`` class; ``"price"`` has the ``effects`` of the
-        submarkets and the errors' standard deviation ``sigma``.
+        names them. ``"land_use"`` also has its ``classes`` and their ``base``; ``"price"`` has the
+        ``effects`` of the submarkets and the errors' standard deviation ``sigma``.
 
     Examples
     --------

@@ -78,7 +78,8 @@ def classify(
         codes = np.searchsorted(edges[1:-1], x, side="left" if scheme else "right")
         codes[~np.isfinite(x)] = -1
         labels = range_labels(edges, finite)
-        colors = _sample(*(_RAMPS[kind] if cmap is None else (cmap, 0.0, 1.0)), len(labels))
+        ramp, low, high = _RAMPS[kind] if cmap is None else (cmap, 0.0, 1.0)
+        colors = _sample(ramp, low, high, len(labels))
         legend: list[tuple[str | None, str]] = list(zip(colors, labels, strict=True))
         if kind == "diverging" and len(finite):  # one side may be mostly unused
             legend = legend[codes[codes >= 0].min() : codes.max() + 1]

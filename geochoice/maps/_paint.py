@@ -38,7 +38,7 @@ def paint(
     for dimension, part in strokes.items():
         if dimension == POINTS:
             size = np.clip(20_000 / count, 0.3, 40) if markersize is None else markersize
-            ax.scatter(*part.xy.T, s=size, c=palette[codes[part.rows]], **hairline | style)
+            ax.scatter(part.xy[:, 0], part.xy[:, 1], s=size, c=palette[codes[part.rows]], **hairline | style)
             continue
         paths, shades = _paths(part, codes, closed=dimension == POLYGONS)
         look: dict[str, Any]

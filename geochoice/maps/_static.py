@@ -71,7 +71,7 @@ def static_map(
 
         ax = plt.subplots(figsize=figsize, layout="compressed")[1]
     legend, legend_kwds = plot_kwargs.pop("legend", True), plot_kwargs.pop("legend_kwds", None) or {}
-    if np.ndim(plot_kwargs.get("markersize")):
+    if np.ndim(plot_kwargs.get("markersize", 0)):
         raise InputError("markersize must be one number.")
     paint(ax, take_apart(shapes), classes.codes[rows], classes.colors, **plot_kwargs)
     paint_borders(ax, lines)
@@ -114,7 +114,7 @@ def _add_legend(ax: Axes, classes: Classes, options: dict[str, Any]) -> Legend:
         Patch(facecolor=color or "none", edgecolor="#00000059" if color else "none", linewidth=0.4)
         for color, _ in classes.legend
     ]
-    look = {"title": classes.title, "frameon": False, "fontsize": 9, "alignment": "left"}
+    look: dict[str, Any] = {"title": classes.title, "frameon": False, "fontsize": 9, "alignment": "left"}
     look |= {"labelspacing": 0.25, "handlelength": 1.4, "handleheight": 1.2}
     # Labels are set afterwards, since matplotlib drops those that start with an underscore.
     legend = ax.legend(handles, ["-"] * len(handles), **look | options)
