@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import pickle
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -56,6 +57,11 @@ class Regressors:
     def variables(self) -> list[str]:
         """The data columns that the formula reads."""
         return self.usage.values
+
+    def complete(self, data: pd.DataFrame) -> Array:
+        """Which rows of other data have all their regressors."""
+        require_frame(data)
+        return ~_missing(_select(data, self.usage), self.usage).any(axis=1).to_numpy(bool)
 
     def matrix(self, data: pd.DataFrame) -> Array:
         """The same columns for other data, which must be complete."""
@@ -225,7 +231,7 @@ def _evaluating(frame: pd.DataFrame) -> Iterator[None]:
         raise
     except Exception as error:
         if isinstance(cause := error.__cause__ or error, DataMismatchWarning):
-            levels = str(cause).partition("{")[2].rpartition("}")[0]
+            levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", str(cause).partition("{")[2].rpartition("}")[0])
             raise InputError(f"The data has levels that the model does not know: {levels}.") from error
         text = [name for name in frame if frame[name].dtype == object and looks_numeric(frame[name].unique())]
         hint = (

@@ -2,5 +2,6 @@
 
 from geochoice.linalg._factor import Factor, NotPositiveDefinite
 from geochoice.linalg._pattern import Pattern
+from geochoice.linalg._threads import serial_blas
 
-__all__ = ["Factor", "NotPositiveDefinite", "Pattern"]
+__all__ = ["Factor", "NotPositiveDefinite", "Pattern", "serial_blas"]

@@ -1,0 +1,86 @@
+"""Observed information of the probit's approximate log-likelihood.
+
+The Hessian is that of a Gaussian model with the sites held fixed, plus the effect of the sites' own
+response to the parameters. The response solves the linearized moment-matching equations, so nothing is
+converged again: the cost is one selected inversion per spatial parameter, however many regressors there are.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geochoice._typing import Array
+from geochoice.estimators.anderson import Anderson
+from geochoice.estimators.links import PROBIT
+from geochoice.estimators.log_determinant import LogDeterminant
+from geochoice.estimators.propagation import DAMPING, Posterior
+
+_COLUMNS_AT_ONCE = 4  # bounds the memory of the response's iteration
+
+
+def observed_information(posterior: Posterior, x: Array, log_det: LogDeterminant) -> Array:
+    """Minus the Hessian by (β, θ), at the sites' fixed point."""
+    latent, k = posterior.latent, x.shape[1]
+    directions = posterior.directions(x)
+    gradient = posterior.gradient(directions, log_det.gradient(latent.theta))
+    hessian = np.empty((len(gradient), len(gradient)))
+    mean_slopes, variance_slopes = np.zeros((2, *directions.shape))
+
+    pulled = latent.a(directions[:, :k], transpose=True)
+    mean_slopes[:, :k] = posterior.factor.solve(pulled)
+    hessian[:k, :k] = pulled.T @ mean_slopes[:, :k] - directions[:, :k].T @ directions[:, :k]
+    for j in range(k, len(gradient)):
+        moved, step = latent.nudged(j - k, 1e-5)
+        other = Posterior(moved, posterior.index, posterior.q, posterior.sites)
+        change = other.gradient(other.directions(x), log_det.gradient(moved.theta)) - gradient
+        hessian[j] = hessian[:, j] = change / step
+        mean_slopes[:, j] = (other.mean - posterior.mean) / step
+        variance_slopes[:, j] = (other.variance - posterior.variance) / step
+        del other
+
+    respond = SiteResponse(posterior)
+    for start in range(0, len(gradient), _COLUMNS_AT_ONCE):
+        some = slice(start, start + _COLUMNS_AT_ONCE)
+        tau, nu = respond(mean_slopes[:, some], variance_slopes[:, some])
+        hessian[:, some] += mean_slopes.T @ nu - variance_slopes.T @ tau / 2
+    return -(hessian + hessian.T) / 2
+
+
+class SiteResponse:
+    """How the sites move when something else moves the units' means and variances.
+
+    A change of τⱼ changes unit i's variance by −(P⁻¹)ᵢⱼ². Those squares fall off fast, and only the ones
+    on the pattern of Q are used; the rest would be a small correction to a small correction.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        pattern = posterior.latent.process.pattern
+        squares = posterior.covariance**2
+        squares[pattern.diagonal] = 0
+        self._squares, self._factor = pattern.matrix(squares), posterior.factor
+        q, z = posterior.q, posterior.q * posterior.cavity_score
+        ratio, shrink = PROBIT.score(z)
+        third = shrink * (z + ratio) - ratio * (1 - shrink)
+        fourth = 2 * shrink * (1 - shrink) - third * (z + 2 * ratio)
+        widening = posterior.cavity_variance / posterior.variance
+        self._skewness = (q * third * widening**1.5)[:, None]
+        self._kurtosis = (q * q * fourth * widening**2)[:, None]
+        self._variance = posterior.variance[:, None]
+
+    def __call__(self, mean_change: Array, variance_change: Array) -> tuple[Array, Array]:
+        """The changes of τ, and of ν less the mean times τ, for each column of the given changes."""
+        v, sd = self._variance, np.sqrt(self._variance)
+        # The unknowns are free of units: τ times the variance, and ν times the standard deviation.
+        state, accelerate = np.zeros((2, *mean_change.shape)), Anderson(3)
+        for _ in range(200):
+            cavity = (self._squares @ (state[0] / v) - variance_change) / v
+            nu = -self._skewness * cavity / 2
+            mean = (mean_change + self._factor.solve(nu / sd)) / sd
+            change = np.array([self._kurtosis * cavity / 2 - self._skewness * (mean - nu), nu]) - state
+            if (
+                np.einsum("sij,sij->j", change, change) <= 1e-5 * np.einsum("sij,sij->j", state, state)
+            ).all():
+                break
+            state = accelerate((state + DAMPING * change).ravel(), change.ravel()).reshape(state.shape)
+        tau, nu = state + change
+        return tau / v, nu / sd

@@ -1,0 +1,227 @@
+"""The latent process that every choice model shares.
+
+    S y* = Xβ + ε,   B ε = u,   S = (I − ρ₂W₂)(I − ρW),   B = I − λM,   A = BS
+
+Its mean is S⁻¹Xβ, its precision Q = A'A is sparse, and Σ = Q⁻¹. The spatial parameters θ are
+(ρ, ρ₂, λ), less those that the model lacks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from geochoice._options import require_memory
+from geochoice._typing import Array, Sparse
+from geochoice.linalg import Factor, Pattern
+
+#: Estimates stay within this share of a parameter's stable range.
+EDGE = 0.999
+
+_BYTES_PER_ENTRY = 100  # of Q, at the peak of the analysis
+
+
+class Process:
+    """The weights of a model, and all that does not depend on the parameters.
+
+    Attributes
+    ----------
+    weights, names, bounds
+        For each spatial parameter: its matrix, its name, and the b for which it is stable in (-b, b).
+    """
+
+    def __init__(
+        self, n: int, lags: Sequence[Sparse] = (), error: Sparse | None = None, advice: str = ""
+    ) -> None:
+        """``advice`` is what to tell the user if the weights prove too large for memory."""
+        self.n, self.lags, self.error, self._advice = n, list(lags), error, advice
+        self.weights = self.lags + ([] if error is None else [error])
+        self.names = ["rho", "rho2"][: len(self.lags)] + ([] if error is None else ["lambda"])
+        self.bounds = np.array([1 / spectral_radius(w) for w in self.weights])
+
+    def at(self, theta: Array) -> Latent:
+        return Latent(self, np.asarray(theta, float))
+
+    def is_stable(self, theta: Array) -> bool:
+        return bool((np.abs(theta) < self.bounds).all())
+
+    def _require_memory(self) -> None:
+        """Refuse weights whose precision matrix would not fit, judging its size from a sample of rows."""
+        rows = np.unique(np.linspace(0, self.n - 1, 100).astype(int))
+        reach = sparse.eye_array(self.n, format="csr")[rows]
+        for w in self.weights:
+            reach = reach + (w @ reach.T).T
+        for w in reversed(self.weights):
+            reach = reach + reach @ w
+        hub = max(int(np.diff(w.indptr).max()) for w in self.weights)
+        entries = max(reach.nnz * self.n / len(rows), hub**2)
+        require_memory(
+            entries * (_BYTES_PER_ENTRY + 4 * 3 ** len(self.weights)),
+            f"The precision matrix, which links every two neighbors of a unit (about {entries:,.0f} entries),",
+            self._advice,
+        )
+
+    @cached_property
+    def _expansion(self) -> tuple[Pattern, Array, Array]:
+        """Q as a polynomial in θ: its pattern, and each monomial's powers and matrix of coefficients."""
+        self._require_memory()
+        units = np.eye(len(self.weights), dtype=int)
+        products = [(0 * units[0], sparse.eye_array(self.n, format="csr"))]
+        for unit, w in zip(units, self.weights, strict=True):
+            products += [(power + unit, w @ product) for power, product in products]
+        whole = sum(product for _, product in products)
+        pattern = Pattern(whole.T.tocsr() @ whole)
+        terms: dict[tuple[int, ...], Array] = {}
+        for i, (power, left) in enumerate(products):
+            transposed = left.T.tocsr()
+            for other, right in products[i:]:
+                cross, key = transposed @ right, tuple(power + other)
+                values = pattern.gather(cross if right is left else cross + cross.T)
+                terms[key] = terms.get(key, 0) + (-1) ** sum(key) * values
+        return pattern, np.array(list(terms)), np.array(list(terms.values()))
+
+    @property
+    def pattern(self) -> Pattern:
+        """The pattern of Q, which holds every link of every weights matrix."""
+        return self._expansion[0]
+
+    def precision(self, theta: Array, by: int | None = None) -> Array:
+        """Q on its pattern, or its derivative by one parameter."""
+        _, powers, terms = self._expansion
+        if by is None:
+            return np.prod(theta**powers, axis=1) @ terms
+        lowered = np.maximum(powers - (np.arange(len(theta)) == by), 0)
+        return (powers[:, by] * np.prod(theta**lowered, axis=1)) @ terms
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_expansion"}
+
+
+class Latent:
+    """The process at given spatial parameters. Each costly quantity is computed on first use.
+
+    Methods take a vector or a matrix of columns. With ``by=j`` a filter is replaced by its derivative
+    by parameter j.
+    """
+
+    def __init__(self, process: Process, theta: Array) -> None:
+        self.process, self.theta = process, theta
+
+    def _filter(self, v: Array, steps: range, by: int | None, transpose: bool) -> Array:
+        if by is not None and by not in steps:
+            return 0 * v
+        for j in reversed(steps) if transpose else steps:
+            w = self.process.weights[j]
+            lagged = (w.T if transpose else w) @ v
+            v = -lagged if j == by else v - self.theta[j] * lagged
+        return v
+
+    def a(self, v: Array, by: int | None = None, *, transpose: bool = False) -> Array:
+        """A v"""
+        return self._filter(v, range(len(self.theta)), by, transpose)
+
+    def s(self, v: Array, by: int | None = None, *, transpose: bool = False) -> Array:
+        """S v"""
+        return self._filter(v, range(len(self.process.lags)), by, transpose)
+
+    def b(self, v: Array, by: int | None = None, *, transpose: bool = False) -> Array:
+        """B v"""
+        return self._filter(v, range(len(self.process.lags), len(self.theta)), by, transpose)
+
+    @cached_property
+    def factor(self) -> Factor:
+        """The Cholesky factor of Q."""
+        return self.process.pattern.factor(self.process.precision(self.theta))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Σ on the pattern of Q."""
+        return self.factor.inverse()
+
+    @cached_property
+    def sd(self) -> Array:
+        """Each unit's latent standard deviation σ."""
+        if not self.theta.any():
+            return np.ones(self.process.n)
+        return np.sqrt(self.covariance[self.process.pattern.diagonal])
+
+    def solve_a(self, v: Array, *, transpose: bool = False) -> Array:
+        """A⁻¹v, which is ΣA'v."""
+        if not self.theta.any():
+            return v
+
+        def solve(v: Array) -> Array:
+            return self.a(self.factor.solve(v)) if transpose else self.factor.solve(self.a(v, transpose=True))
+
+        x = solve(v)
+        if np.prod(1 - np.abs(self.theta) / self.process.bounds) < 0.01:  # Q squares A's condition number
+            x += solve(v - self.a(x, transpose=transpose))
+        return x
+
+    def spread(self, v: Array, *, transpose: bool = False) -> Array:
+        """S⁻¹v: what an index becomes once it has spilled over."""
+        if not self.process.lags:
+            return v
+        return (
+            self.b(self.solve_a(v, transpose=True), transpose=True) if transpose else self.solve_a(self.b(v))
+        )
+
+    def own(self, w: Sparse | None = None) -> Array:
+        """The diagonal of S⁻¹, or of S⁻¹W for one of the lags' matrices W. It uses S⁻¹ = ΣA'B."""
+        right = sparse.eye_array(self.process.n, format="csr") if w is None else w
+        if not self.theta[: len(self.process.lags)].any():
+            return right.diagonal()
+        product = self.a(self.b(right), transpose=True)
+        return self.process.pattern.matrix(self.covariance).multiply(product).sum(axis=0)
+
+    def mean_slopes(self, mean: Array) -> list[Array]:
+        """The derivative of μ = S⁻¹Xβ by each spatial parameter, given μ."""
+        lags = len(self.process.lags)
+        return [-self.spread(self.s(mean, j)) if j < lags else 0 * mean for j in range(len(self.theta))]
+
+    def nudged(self, j: int, size: float) -> tuple[Latent, float]:
+        """The process a small step along parameter j, for differencing, and that step.
+
+        ``size`` is a share of the distance to the bound, which is the scale on which everything bends.
+        """
+        theta = self.theta.copy()
+        theta[j] += size * (self.process.bounds[j] - abs(theta[j]))
+        return Latent(self.process, theta), float(theta[j] - self.theta[j])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("factor", "covariance")}
+
+
+def spectral_radius(w: Sparse) -> float:
+    """A tight upper bound for nonnegative weights, by power iteration: max (Wx)ᵢ/xᵢ for any x > 0."""
+    sums = w.sum(axis=1)
+    if np.allclose(sums[sums > 0], sums.max(), rtol=1e-6, atol=0):
+        return float(f"{sums.max():.12g}")
+    x, shift = np.ones(w.shape[0]), sums.mean()
+    for _ in range(500):
+        lagged = w @ x
+        bound = (lagged / x).max()
+        x = np.maximum((lagged + shift * x) / (bound + shift), 1e-200)
+    return float(bound)
+
+
+def spatial_doubts(process: Process, params: Array, cov: Array, advice: str = "") -> list[str]:
+    """Sentences on the spatial parameters, the last in ``params``, that are at a bound or hardly identified."""
+    doubts, first = [], len(params) - len(process.names)
+    for j, (name, bound) in enumerate(zip(process.names, process.bounds, strict=True), first):
+        if abs(params[j]) >= (EDGE - 1e-6) * bound:
+            doubts.append(
+                f"{name} = {params[j]:.3g} is at the bound of its stable range ({-bound:.3g}, {bound:.3g}), so the "
+                "fit has no interior optimum and its standard errors do not hold. A regional trend may be missing "
+                "from the formula, or the weights may not suit the outcome."
+            )
+        elif not 0 < cov[j, j] < (bound / 2) ** 2:
+            doubts.append(
+                f"{name} is weakly identified: the data cannot narrow it down within its stable range "
+                f"({-bound:.3g}, {bound:.3g}). {advice}".strip()
+            )
+    return doubts

@@ -1,0 +1,6 @@
+"""Simulated outcomes and layers with known truth."""
+
+from geochoice.simulate._choice import logit, mlogit, probit
+from geochoice.simulate._town import town
+
+__all__ = ["logit", "mlogit", "probit", "town"]
