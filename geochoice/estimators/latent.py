@@ -34,6 +34,9 @@ class Process:
         For each spatial parameter: its matrix, its name, and the b for which it is stable in (-b, b).
     """
 
+    #: Whether Q is sparse and known, as expectation propagation needs.
+    has_precision = True
+
     def __init__(
         self, n: int, lags: Sequence[Sparse] = (), error: Sparse | None = None, advice: str = ""
     ) -> None:

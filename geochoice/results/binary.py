@@ -70,8 +70,8 @@ class BinaryResult(Result):
 
     @property
     def _has_conditional(self) -> bool:
-        """Only a Gaussian model says how neighbors' outcomes depend on each other."""
-        return self._link.name == "probit" or not self._process.names
+        """Only a Gaussian model with a sparse precision says how neighbors' outcomes depend on each other."""
+        return (self._link.name == "probit" and self._process.has_precision) or not self._process.names
 
     def _score(self, x: Array, kind: str) -> Array:
         """The values whose F is the probability."""
@@ -80,7 +80,7 @@ class BinaryResult(Result):
             return latent.spread(index) / latent.sd
         if not self._has_conditional:
             raise InputError(
-                "A spatial logit specifies marginal probabilities only. Use probit for conditional ones."
+                "Conditional probabilities need a probit whose errors are independent or autoregressive."
             )
         return converge(latent, index, signs(self._y)).cavity_score
 
