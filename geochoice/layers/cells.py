@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from geochoice._errors import InputError, some, warn
 from geochoice._typing import Array
-from geochoice.layers.names import counted
+from geochoice.layers.names import counted, fold
 
 #: Text that a spreadsheet would take for a formula, after any apostrophes that already guard it.
 FORMULA = r"'*\s*[=+\-@]"
@@ -23,6 +23,8 @@ FORMULA = r"'*\s*[=+\-@]"
 _ERRORS = ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"]
 _NO_TEXT = ["", "NA", "N/A", "n/a", "NaN", "NULL", "<Null>", "<NA>", *_ERRORS]
 _NO_NUMBER = [*_NO_TEXT, "na", "nan", "NAN", "null", "None", "n.a.", "-", "--", "–", "—", ".", "..", "?"]
+_MAX_LEVELS = 200  # more distinct values than this are names, not categories
+_ANSWERS = ("yes", "no", "y", "n", "true", "false")  # models read these in any case
 _PLAIN = r"^-?((0|[1-9]\d*)(\.\d+)?(e[+-]\d+)?)$"
 _CODE = r"^(0\d+|\+\d{7,}|-?\d{19,})$"  # leading zeros, telephone numbers, more digits than an integer holds
 _WITH_UNIT = r"^([$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?(%|[$€£¥]|k?m2?|ft2?|sq ?ft|ha|acres?|mi))$"
@@ -55,13 +57,13 @@ def as_text(cell: Any) -> str:
     return "" if cell is None else str(cell)
 
 
-def tidy(cells: Sequence[str]) -> Any:
-    """An Arrow array of the texts, trimmed, with accents composed and formula guards removed."""
+def tidy(cells: Sequence[str], *, from_sheet: bool) -> Any:
+    """An Arrow array of the texts, trimmed, with accents composed and a CSV's formula guards removed."""
     text = pa.array(cells, pa.large_string())
     if not _all(pc.string_is_ascii(text)):
         text = pc.replace_substring(_normalize(text, "NFC"), "\xa0", " ")
     text = pc.utf8_trim_whitespace(text)
-    if pc.any(pc.starts_with(text, "'")).as_py():
+    if not from_sheet and pc.any(pc.starts_with(text, "'")).as_py():
         text = pc.replace_substring_regex(text, f"^'({FORMULA})", r"\1")
     return text
 
@@ -96,7 +98,8 @@ class _Column:
 
 def _examine(cells: Sequence[Any], from_sheet: bool) -> _Column:
     typed = np.array([type(cell) in (int, float) for cell in cells], bool) if from_sheet else None
-    column = _Column(cells, tidy([as_text(cell) for cell in cells] if from_sheet else cells), typed)
+    text = tidy([as_text(cell) for cell in cells] if from_sheet else cells, from_sheet=from_sheet)
+    column = _Column(cells, text, typed)
     digits = _without(column.text, _NO_NUMBER)
     if typed is not None:
         digits = pc.if_else(typed, None, digits)
@@ -160,7 +163,25 @@ def _other(name: str, column: _Column, lines: Sequence[int], where: str) -> Any:
         return flags.to_pandas() if present.all() else pd.array(flags.to_pylist(), "boolean")
     if not _has(column.digits, _CODE):
         _warn_of_strays(name, column, lines, where)
+    _warn_of_spellings(name, text, where)
     return text.to_pandas()
+
+
+def _warn_of_spellings(name: str, text: Any, where: str) -> None:
+    """Point out a category typed in two ways, which a model would take for two."""
+    levels = pc.unique(text.drop_null())
+    if len(levels) > _MAX_LEVELS:
+        return
+    spellings: dict[str, list[str]] = {}
+    for level in levels.to_pylist():
+        spellings.setdefault(fold(level).rstrip("."), []).append(level)
+    twins = [found for key, found in spellings.items() if len(found) > 1 and key not in _ANSWERS]
+    if twins:
+        warn(
+            f"Column {name!r} of {where} has values that differ only in letter case or a period, and count "
+            f"as different categories: {some(twins[0])}. Spell them alike, or pass text=[{name!r}] if they "
+            "do differ."
+        )
 
 
 def _warn_of_strays(name: str, column: _Column, lines: Sequence[int], where: str) -> None:

@@ -136,7 +136,7 @@ def _coordinate(column: pd.Series, where: str) -> Array:
     if len(bad):
         raise InputError(
             f"The coordinate {column.name!r} of {where} is not a number in {counted(len(bad), 'row')}: "
-            f"{some(bad)} (rows {some(bad.index)}). Write plain decimal numbers, or leave the cells empty."
+            f"{some(bad)} (index {some(bad.index)}). Write plain decimal numbers, or leave the cells empty."
         )
     return values
 
@@ -145,7 +145,7 @@ def _check_degrees(table: pd.DataFrame, x: Any, y: Any, outside: Array, where: s
     if outside.any():
         first = table[outside].iloc[0]
         raise InputError(
-            f"{x!r} and {y!r} of {where} are not degrees in {counted(int(outside.sum()), 'row')} (rows "
+            f"{x!r} and {y!r} of {where} are not degrees in {counted(int(outside.sum()), 'row')} (index "
             f"{some(table.index[outside])}), such as {first[x]}, {first[y]}. Check whether the two are "
             "swapped or a decimal mark is lost; if they are projected coordinates, pass their crs=."
         )
@@ -169,7 +169,7 @@ def _parse_shapes(column: pd.Series, where: str) -> tuple[Array, str | None]:
     if len(bad):
         cut = " Excel cuts cells at 32,767 characters." if len(str(bad.iloc[0])) > 32_000 else ""
         raise InputError(
-            f"Column {column.name!r} of {where} is not valid WKT in {counted(len(bad), 'row')} (rows "
+            f"Column {column.name!r} of {where} is not valid WKT in {counted(len(bad), 'row')} (index "
             f"{some(bad.index)}), such as {str(bad.iloc[0])[:60]!r}.{cut} Correct or empty those cells."
         )
     codes = (codes | set(shapely.get_srid(shapes[binary]).tolist())) - {0, -1}

@@ -53,7 +53,7 @@ def guess_encoding(data: bytes, where: str) -> str:
     if decodes(data, "utf-8") or mostly_utf8(data):
         return "utf-8"
     words = re.findall(rb"[^\n\r\t,;\"]{0,20}[\x80-\xff][^\n\r\t,;\"]{0,40}", _from_first_accent(data))
-    odd = [word for word in words if _NOT_WESTERN.search(word.decode("cp1252", "replace"))]
+    odd = [word for word in words if not _looks_western(word)]
     if len(odd) <= len(words) / 10 and decodes(data, "cp1252"):
         warn(
             f"{where} is not UTF-8 and does not state its encoding. It was read as Windows-1252 (Western "
@@ -61,12 +61,21 @@ def guess_encoding(data: bytes, where: str) -> str:
             "encoding='cp1252'; if not, name the code page, such as 'cp1250' or 'cp1251'."
         )
         return "cp1252"
-    sample = (odd or words)[0]
-    readings = [f"{page!r} gives {sample.decode(page, 'ignore')!r}" for page in _PAGES if decodes(data, page)]
     raise InputError(
         f"{where} is not UTF-8 and does not state its encoding. Pass encoding= with the code page that "
-        f"reads right: {'; '.join(readings)}."
+        f"reads right: {_readings(data, max(odd or words, key=len))}."
     )
+
+
+def _looks_western(word: bytes) -> bool:
+    accents = sum(byte > 127 for byte in word)
+    return not _NOT_WESTERN.search(word.decode("cp1252", "replace")) and accents < max(3, len(word) / 2)
+
+
+def _readings(data: bytes, sample: bytes) -> str:
+    """The sample in each code page that the whole of the data is valid in."""
+    pages = [page for page in _PAGES if decodes(data, page)]
+    return "; ".join(f"{page!r} gives {sample.decode(page, 'ignore')[:20]!r}" for page in pages)
 
 
 def _from_first_accent(data: bytes) -> bytes:
@@ -89,7 +98,9 @@ def decode(data: bytes, encoding: str | None, where: str) -> str:
         with suppress(UnicodeError):
             before = data[: error.start].decode(encoding)
             line, near = before.count("\n") + 1, before.rpartition("\n")[2][-25:]
+        sample = re.split(rb'[\n\r\t,;"]', data[error.start : error.start + 20])[0]
         raise InputError(
             f"Line {line} of {where} is not valid {encoding}: the byte 0x{data[error.start]:02X} after "
-            f"{near!r}. Retype that character, or pass the file's encoding, such as encoding='cp1252'."
+            f"{near!r}. Retype that character, or pass encoding= with the code page that reads right: "
+            f"{_readings(data, sample)}."
         ) from None

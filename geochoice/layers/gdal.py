@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 import shutil
@@ -20,14 +19,12 @@ from pyproj.exceptions import CRSError
 from shapely.errors import ShapelyError
 
 from geochoice._errors import InputError, some, warn
-from geochoice.layers.encoding import decode
 from geochoice.layers.names import find_name
 from geochoice.layers.request import Request
 
 # GDAL goes by content, not by name, and some of its formats refer to other files or to servers.
-_SIGNATURES = {".gpkg": b"SQLite format 3\0", ".fgb": b"fgb", ".shp": b"\0\0\x27\x0a"}
-_LINKED_CRS = re.compile(r'"crs"\s*:\s*\{[^{}]*\{[^{}]*"(?:href|url)"[^{}]*\}[^{}]*\}', re.IGNORECASE)
-_JSON_LAYER = re.compile(r'"(features|geometry|coordinates|geometries|arcs)"\s*:')
+_SIGNATURES = {".gpkg": b"SQLite format 3\0", ".fgb": b"fgb\x03fgb", ".shp": b"\0\0\x27\x0a"}
+_DAMAGED = "The file may be damaged or incomplete; export it again."
 _HARMLESS = re.compile(
     "'crs' was not provided|Several features with id|Could not parse column|non conformant"
 )
@@ -41,7 +38,7 @@ def translated(doing: str, advice: str) -> Iterator[None]:
             warnings.simplefilter("always")
             yield
     except (DataSourceError, DataLayerError, CRSError, ShapelyError, UnicodeError) as error:
-        reason = re.sub(r"'?/vsimem/[^\s']*'?", "it", str(error)).partition("; It might help")[0]
+        reason = str(error).partition("; It might help")[0]
         raise InputError(f"{doing} failed: {reason.rstrip('.')}. {advice}") from error
     notes = [str(note.message) for note in caught if issubclass(note.category, RuntimeWarning | UserWarning)]
     for note in list(dict.fromkeys(note for note in notes if not _HARMLESS.search(note)))[:3]:
@@ -74,9 +71,9 @@ def plainly_named(path: Path) -> Iterator[Path]:
         yield alias
 
 
-def read_source(source: Path | bytes, where: str, **options: Any) -> pd.DataFrame:
+def read_source(source: Path | str, where: str, **options: Any) -> pd.DataFrame:
     """One layer of a file that GDAL reads."""
-    with translated(f"Reading {where}", "The file may be damaged or incomplete; export it again."):
+    with translated(f"Reading {where}", _DAMAGED):
         frame = pyogrio.read_dataframe(source, on_invalid="fix", **options)
         # Integers with gaps come as floats, which round long identifiers.
         rounded = [name for name in frame.select_dtypes("float64") if frame[name].abs().max() >= 2**53]
@@ -88,8 +85,8 @@ def read_source(source: Path | bytes, where: str, **options: Any) -> pd.DataFram
     return frame
 
 
-def _choose_layer(source: Path | bytes, request: Request) -> str:
-    with translated(f"Reading {request.where}", "The file may be damaged or incomplete; export it again."):
+def choose_layer(source: Path | str, request: Request) -> str:
+    with translated(f"Reading {request.where}", _DAMAGED):
         layers = dict(pyogrio.list_layers(source).tolist())
     if request.layer is not None:
         return find_name(request.layer, layers, "layer", request.where)
@@ -111,35 +108,7 @@ def read_database(path: Path, request: Request) -> pd.DataFrame:
             f"{request.where} is not a {suffix} dataset. It is damaged, or has the wrong extension."
         )
     with plainly_named(path) as source:
-        return read_source(source, request.where, layer=_choose_layer(source, request))
-
-
-def read_json(path: Path, request: Request) -> pd.DataFrame:
-    """A GeoJSON, TopoJSON or Esri JSON layer."""
-    where = request.where
-    text = decode(path.read_bytes(), request.encoding, where)
-    text, linked = _LINKED_CRS.subn('"crs": null', text)  # GDAL would download it
-    if not re.match(r"[\s\x1e]*\{", text) or not _JSON_LAYER.search(text):
-        _check_syntax(text, where)
-        raise InputError(f"{where} is JSON but not a layer: it holds no FeatureCollection or Topology.")
-    source = text.strip().encode()
-    try:
-        several = request.layer is not None or '"Topology"' in text
-        frame = read_source(source, where, layer=_choose_layer(source, request) if several else None)
-    except InputError:
-        _check_syntax(text, where)
-        raise
-    return frame.set_crs(None, allow_override=True) if linked else frame
-
-
-def _check_syntax(text: str, where: str) -> None:
-    try:
-        json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{where} is not valid JSON at line {error.lineno}, column {error.colno}, near "
-            f"{text[max(error.pos - 20, 0) : error.pos + 20]!r}: {error.msg}. Correct it, or export it again."
-        ) from None
+        return read_source(source, request.where, layer=choose_layer(source, request))
 
 
 def write_source(frame: pd.DataFrame, path: Path, driver: str, **options: Any) -> None:

@@ -38,6 +38,8 @@ def write_geopackage(frame: pd.DataFrame, path: Path, *, layer: str | None, over
                 raise InputError(f"{name!r} in {path.name!r} is a raster. Choose another name with layer=.")
             if name in before and not overwrite:
                 raise already_exists(f"The layer {name!r} of {str(path)!r}")
+        zoned = frame.select_dtypes("datetimetz")  # the format stores times in UTC
+        frame = frame.assign(**{column: zoned[column].dt.tz_convert("UTC") for column in zoned})
         # Left at their defaults, these two would take over the user's columns fid and geom.
         own = {"FID": unused_name("fid", frame), "GEOMETRY_NAME": unused_name("geom", frame)}
         write_source(frame, draft, "GPKG", layer=name, layer_options=own, promote_to_multi=False)

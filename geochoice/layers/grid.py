@@ -20,6 +20,8 @@ Row = Sequence[Any]
 HEAD_ROWS = 60  # how far down a header is looked for
 _NUMBER = re.compile(r"[-+−(]?[\d.,]*\d[\d., ]*([eE][-+]?\d+)?[-)]?")
 _YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
+_UNIT = re.compile(r"\D+|.*m[23]|.*ft[23]")
+_MISSING = ("na", "n/a", "nan", "null", "none", "#n/a")
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|totale|totaal|合計|合计|итого) ?:?", re.I)
 
 
@@ -30,6 +32,11 @@ def labels(row: Row) -> list[str]:
 
 def _filled(row: Row) -> int:
     return sum(map(bool, labels(row)))
+
+
+def _reach(row: Row) -> int:
+    """The number of cells up to the last that is filled."""
+    return max(i for i, cell in enumerate(labels(row), 1) if cell)
 
 
 def _count_numbers(row: Row) -> int:
@@ -45,36 +52,37 @@ def _find_header(rows: list[Row], lines: list[int], request: Request) -> int:
     head = rows[:HEAD_ROWS]
     filled = [_filled(row) for row in head]
     wide = [i for i in range(len(head)) if filled[i] > max(filled) / 2]
-    candidates = [i for i in range(len(head)) if request.expects(labels(head[i]))]
+    worded = [i for i in range(len(head)) if i == wide[0] or not _count_numbers(head[i])]
+    candidates = [i for i in worded if request.expects(labels(head[i]))]
     if not candidates:
         numeric = [i for i in wide if _count_numbers(head[i]) and filled[i] > 0.7 * max(filled)]
-        candidates = [i for i in wide if i < numeric[0]] if numeric else wide[:1]
+        full = [i for i in wide if _reach(head[i]) == max(_reach(head[j]) for j in wide)]
+        candidates = [i for i in wide if i < numeric[0]] if numeric else full[:1]
     if not candidates:
         raise InputError(
             f"{request.where} seems to have no header: row {lines[wide[0]]} holds "
             f"{some(labels(head[wide[0]]))}. Add a row of column names, or pass header= with its row number."
         )
     top = max(candidates, key=filled.__getitem__)
-    if skipped := [lines[i] for i in wide if i < top and _count_numbers(head[i])]:
+    above = [i for i in wide if i < top]
+    if skipped := [lines[i] for i in above if _count_numbers(head[i]) or filled[i] >= filled[top]]:
         warn(
             f"Row {lines[top]} of {request.where} was taken as the header, and rows {some(skipped)} above it "
-            "were skipped although they hold numbers. Pass header= with the header's row number."
+            "were skipped although they may be data. Pass header= with the header's row number."
         )
     return top
 
 
 def _is_units(row: Row, below: list[Row]) -> bool:
-    """Whether a row has words, and no number, over every column of numbers."""
-    cells = labels(row)
-    columns = list(zip_longest(*map(labels, below), fillvalue=""))
-    over = [
-        cell
-        for cell, column in zip(cells, columns, strict=False)
-        if any(column) and all(_NUMBER.fullmatch(value) for value in column if value)
-    ]
-    words = [cell for cell in over if re.search(r"[^\W\d]|[%°$€£]", cell)]
-    words = [cell for cell in words if fold(cell) not in ("na", "n/a", "nan", "null", "none", "#n/a")]
-    return len(words) > len(over) / 3 and not any(_NUMBER.fullmatch(cell) for cell in cells)
+    """Whether a row is only dashes, or has words over the columns of numbers and nothing over the rest."""
+    columns = zip_longest(*map(labels, below), fillvalue="")
+    for cell, column in zip(labels(row), columns, strict=False):
+        if re.fullmatch(r"[-–—=_ ]*|[(\[]\D.*[)\]]", cell):
+            continue
+        over_numbers = any(column) and all(_NUMBER.fullmatch(value) for value in column if value)
+        if not over_numbers or not _UNIT.fullmatch(cell) or fold(cell) in _MISSING:
+            return False
+    return True
 
 
 def _not_data(header: Row, rows: list[Row]) -> dict[int, str]:
@@ -104,7 +112,7 @@ def _check_lengths(header: Row, rows: list[Row], lines: list[int], request: Requ
                     f"Line {line} of {request.where} has {len(row)} fields but the header has {len(header)}. "
                     "Put quotes around values that hold the separator, or pass sep= or header=."
                 )
-    named = max(i for i, cell in enumerate(labels(header)) if cell) + 1
+    named = _reach(header)
     if min(lengths) < named:
         short = [line for row, line in zip(rows, lines, strict=True) if len(row) < named]
         warn(
@@ -113,8 +121,8 @@ def _check_lengths(header: Row, rows: list[Row], lines: list[int], request: Requ
         )
 
 
-def _name_columns(header: Row, rows: list[Row], where: str) -> dict[str, Sequence[Any]]:
-    names = [" ".join(name.split()) for name in tidy(labels(header)).to_pylist()]
+def _name_columns(header: Row, rows: list[Row], where: str, *, from_sheet: bool) -> dict[str, Sequence[Any]]:
+    names = [" ".join(name.split()) for name in tidy(labels(header), from_sheet=from_sheet).to_pylist()]
     columns: dict[str, Sequence[Any]] = {}
     for i in range(max(len(header), max(map(len, rows)))):
         cells = [row[i] if i < len(row) else "" for row in rows]
@@ -146,7 +154,7 @@ def frame_from_rows(rows: list[Row], lines: list[int], request: Request, sep: st
         raise InputError(f"{where} has a header ({some(labels(header))}) but no rows of data.")
     if sep is not None:
         _check_lengths(header, rows, lines, request)
-    columns = _name_columns(header, rows, where)
+    columns = _name_columns(header, rows, where, from_sheet=sep is None)
     text = {find_name(name, columns, "column", where) for name in request.text}
     text |= {name for name in columns if fold(name) in map(fold, request.keys)}
     return typed_frame(columns, lines, text=text, decimal=request.decimal, sep=sep, where=where)

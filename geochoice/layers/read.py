@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -99,10 +100,8 @@ def read_layer(
         header=header,
         text=(text,) if isinstance(text, str) else tuple(text),
     )
-    if join is None and on is None:
-        frame = read_file(source, request)
-    else:
-        frame = _read_joined(source, join, on, request)
+    joined = join is not None or on is not None
+    frame = _read_joined(source, join, on, request) if joined else read_file(source, request)
     if not geometry:
         return pd.DataFrame(frame.drop(columns=frame.geometry.name) if _is_layer(frame) else frame)
     if named and _is_layer(frame):
@@ -131,7 +130,7 @@ def _check_options(x: Any, y: Any, wkt: Any, sep: Any, decimal: Any, header: Any
     check_choice("decimal", decimal, (None, ".", ","))
 
 
-def _read_joined(source: Any, join: Any, on: Any, request: Request) -> pd.DataFrame:
+def _read_joined(source: Path, join: Any, on: Any, request: Request) -> pd.DataFrame:
     """Read both sides. ``layer`` goes to the first that is not a table, ``encoding`` to the tables if any."""
     keys = (on, on) if isinstance(on, str) else on
     if join is None or not isinstance(keys, tuple | list) or len(keys) != 2:

@@ -39,13 +39,13 @@ def review(layer: gpd.GeoDataFrame, crs: CRS | None, where: str) -> gpd.GeoDataF
     if invalid.any():
         reason = shapely.is_valid_reason(shapes[invalid][0]).partition("[")[0].lower()
         notes.append(
-            f"Invalid geometry in {counted(int(invalid.sum()), 'row')} (rows {some(layer.index[invalid])}; "
+            f"Invalid geometry in {counted(int(invalid.sum()), 'row')} (index {some(layer.index[invalid])}; "
             f"the first: {reason}). Weights repair a copy, so you can go on; to repair the layer itself, use "
             "layer.geometry = layer.make_valid()."
         )
     if blank.any():
         notes.append(
-            f"Empty or missing geometry in {counted(int(blank.sum()), 'row')} (rows "
+            f"Empty or missing geometry in {counted(int(blank.sum()), 'row')} (index "
             f"{some(layer.index[blank])}). Such rows have no neighbors; drop them with "
             "layer = layer[~(layer.is_empty | layer.geometry.isna())]."
         )
@@ -103,7 +103,7 @@ def _null_island(layer: gpd.GeoDataFrame) -> list[str]:
     if not zero.any() or len(rest) < 3 or np.hypot(*rest.T).min() < np.ptp(rest, axis=0).max():
         return []
     return [
-        f"{counted(int(zero.sum()), 'point')} at 0, 0, far from the rest (rows {some(layer.index[zero])}). "
+        f"{counted(int(zero.sum()), 'point')} at 0, 0, far from the rest (index {some(layer.index[zero])}). "
         "That usually stands for an unknown location; drop such rows."
     ]
 

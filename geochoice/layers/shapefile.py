@@ -68,7 +68,7 @@ def _dbf_header(path: Path, where: str) -> tuple[int, int]:
     with path.open("rb") as file:
         header = file.read(32).ljust(32, b"\xff")
     records, start, width = struct.unpack_from("<IHH", header, 4)
-    if path.stat().st_size < start + records * width - 1 or b"<" in header[:1]:
+    if path.stat().st_size < start + records * width - 1 or b"\0" not in header:
         raise InputError(f"The .dbf file of {where} is cut short or damaged. Copy or export it again.")
     return records, header[29]
 

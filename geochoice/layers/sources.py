@@ -17,7 +17,8 @@ import pyarrow as pa
 
 from geochoice._errors import InputError, some
 from geochoice.layers.delimited import read_delimited
-from geochoice.layers.gdal import read_database, read_json
+from geochoice.layers.gdal import read_database
+from geochoice.layers.geojson import read_json
 from geochoice.layers.names import find_name, fold
 from geochoice.layers.request import Request
 from geochoice.layers.shapefile import FIELDS_SUFFIX, read_shapefile

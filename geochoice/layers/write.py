@@ -13,7 +13,7 @@ from geochoice._errors import InputError, some, warn
 from geochoice.layers.atomic import replacing
 from geochoice.layers.coordinates import to_table
 from geochoice.layers.delimited import write_csv
-from geochoice.layers.gdal import write_source
+from geochoice.layers.geojson import write_geojson
 from geochoice.layers.geopackage import write_geopackage
 from geochoice.layers.names import unused_name
 from geochoice.layers.paths import FilePath, local_path
@@ -82,7 +82,7 @@ def write_layer(
             elif suffix == ".xlsx":
                 write_workbook(_fit_cells(frame), draft)
             else:
-                _write_geojson(_finite(frame, suffix), draft)
+                write_geojson(_finite(frame, suffix), draft)
     return target
 
 
@@ -169,16 +169,5 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     except (pa.ArrowException, OverflowError) as error:
         reason = "; ".join(map(str, error.args))
         raise InputError(
-            f"Parquet needs one type in each column ({reason}). Convert it with astype."
+            f"Parquet needs one plain type in each column ({reason}). Convert it with astype."
         ) from error
-
-
-def _write_geojson(frame: gpd.GeoDataFrame, path: Path) -> None:
-    if frame.crs is None:
-        warn(f"The layer has no CRS, and other programs will take {path.name!r} for longitude and latitude.")
-    elif frame.crs.to_authority() is None:
-        warn(f"GeoJSON can name a CRS only by its code, so {path.name!r} is in longitude and latitude.")
-        frame = frame.to_crs("EPSG:4326")
-    else:
-        frame = frame.set_crs(frame.crs.to_authority(), allow_override=True)
-    write_source(frame, path, "GeoJSON", layer=path.stem, layer_options={"AUTODETECT_JSON_STRINGS": "NO"})
