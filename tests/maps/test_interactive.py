@@ -10,6 +10,7 @@ import shapely
 from browser import open_page  # noqa: F401
 from PIL import Image
 
+import geochoice as gc
 from geochoice import InputError, InputWarning
 from geochoice.maps import Theme, _interactive, interactive_map
 
@@ -157,6 +158,20 @@ def test_a_huge_layer_becomes_a_picture_with_a_warning(lots, show, monkeypatch):
     shown.page.get_by_label("Land use").check()
     shown.page.evaluate("document.querySelector('.geochoice-picture').decode()")
     assert shown.labels_at(centers(lots)) == list(lots["use"])
+
+
+def test_a_fit_switches_between_its_results(show):
+    districts = gc.datasets.town_districts()
+    fit = gc.probit("adopted ~ owners + station_km", districts, lag="queen")
+    shown = show(fit.explore("prob"))
+    largest = fit.to_geodataframe().nlargest(5, "area_ha")
+    assert float(shown.tooltip_at(*centers(largest)[0])["prob"]) == pytest.approx(
+        largest["prob"].iloc[0], 1e-3
+    )
+    choices = shown.page.locator(".geochoice-switch").inner_text().lower()
+    assert all(word in choices for word in ("probability", "observed", "residual"))
+    shown.page.get_by_label("Observed").check()
+    assert shown.labels_at(centers(largest)) == list(largest["adopted"].astype(str))
 
 
 def test_cambridge_is_small_and_readable(real_data, show):

@@ -1,0 +1,55 @@
+"""``geochoice demo``: the main job from end to end, on the simulated town."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+import geochoice as gc
+from geochoice.layers.atomic import replacing
+
+
+def run(folder: Path = Path("geochoice-demo")) -> None:
+    """Fit the town's parcels, print the fit beside the truth, and write a GeoPackage and a map."""
+    folder = Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise gc.InputError(
+            f"Cannot make the folder {str(folder)!r}: {error.strerror}. Choose another folder."
+        ) from error
+
+    parcels, truth = gc.datasets.town(), gc.datasets.town_truth()["built"]
+    tolerance = truth["weights"]["tolerance"]
+    print(
+        f"Which of a simulated town's {len(parcels):,} parcels are built on? Parcels within {tolerance} m "
+        "are neighbors.\nFitting a spatial lag probit; the first run also compiles the solver.\n",
+        flush=True,
+    )
+    fit = gc.probit(truth["formula"], parcels, lag=gc.weights.contiguity(parcels, tolerance=tolerance))
+    print(fit.summary())
+    _print_table(
+        "Estimates beside the truth that the town was drawn from", _beside(fit.tidy(), truth["params"])
+    )
+    impacts = fit.impacts()[["direct", "indirect", "total"]]
+    _print_table("Average impacts on the probability: on the parcel itself, on others, and in all", impacts)
+
+    layer, page = folder / "town.gpkg", folder / "town.html"
+    gc.write_layer(fit.to_geodataframe(), layer, overwrite=True)
+    with replacing(page, overwrite=True) as draft:
+        fit.explore("prob", tooltip=["area", "zoning", "station_km", "slope"], title="Simulated town").save(
+            draft
+        )
+    print(f"\nWrote {layer}: the parcels with their fitted probabilities.")
+    print(f"Wrote {page}: a map to open in a browser.")
+
+
+def _beside(tidy: pd.DataFrame, params: dict[str, float]) -> pd.DataFrame:
+    table = tidy[["estimate", "conf_low", "conf_high"]].set_axis(["estimate", "[0.025", "0.975]"], axis=1)
+    table.insert(0, "truth", pd.Series(params))
+    return table
+
+
+def _print_table(heading: str, table: pd.DataFrame) -> None:
+    print(f"\n{heading}\n{table.rename_axis(None).to_string(float_format='{:.3f}'.format, col_space=9)}")
