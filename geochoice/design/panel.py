@@ -220,7 +220,9 @@ def _indexed_areas(areas: Any, unit: str) -> pd.DataFrame:
     layer = layer.set_index(unit) if unit in layer.columns else layer.set_axis(layer.index.to_flat_index())
     if not layer.index.is_unique:
         repeated = layer.index[layer.index.duplicated()].unique()
-        raise InputError(f"areas must have one row per unit, but repeats {some(repeated)}. Dissolve those rows.")
+        raise InputError(
+            f"areas must have one row per unit, but repeats {some(repeated)}. Dissolve those rows."
+        )
     return layer.rename_axis(unit)
 
 
@@ -290,7 +292,9 @@ def _check_identified(design: PanelDesign, period: Array, fixed: bool) -> None:
     if constant := [names[j] for j in terms if not np.ptp(x[:, j])]:
         raise InputError(f"The area effects absorb {some(constant)}: it never varies. Remove it.")
     slopes = design.slopes
-    check_rank(np.column_stack([np.ones(len(x)), x[:, slopes]]), ["the area effects", *(names[j] for j in slopes)])
+    check_rank(
+        np.column_stack([np.ones(len(x)), x[:, slopes]]), ["the area effects", *(names[j] for j in slopes)]
+    )
     observed = sparse.diags_array(1.0 * (np.bincount(design.area[rows], minlength=len(design.units)) > 0))
     components = connected_components(observed @ design.adjacency @ observed > 0, directed=False)[1]
     if lost := design.absorbed(components):
@@ -298,8 +302,8 @@ def _check_identified(design: PanelDesign, period: Array, fixed: bool) -> None:
             f"The area effects absorb {some(names[j] for j in lost)}: it varies only between parts of the "
             "graph that are not connected, and those never share a cluster. Remove it from the formula."
         )
-    invariant = design.absorbed(np.arange(len(design.units)))
-    if invariant and len(invariant) >= len(np.unique(design.area[rows])) - len(np.unique(components[design.area[rows]])):
+    invariant, seen = design.absorbed(np.arange(len(design.units))), np.unique(design.area[rows])
+    if invariant and len(invariant) >= len(seen) - len(np.unique(components[seen])):
         raise InputError(
             f"The area effects absorb {some(names[j] for j in invariant)}: these never change within an area, "
             "and together they tell all areas apart. Remove some; the formula needs no term for the unit."

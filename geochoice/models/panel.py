@@ -10,6 +10,7 @@ from geochoice._errors import InputError, check_choice, some, warn
 from geochoice._options import progress_bar
 from geochoice.design.panel import panel_design
 from geochoice.results.panel import CarResult, panel_arrays
+from geochoice.weights._checks import check_count
 
 if TYPE_CHECKING:
     from geochoice.results.panel_clusters import ClusteredResult
@@ -71,18 +72,24 @@ def clustered_effects(
     # The search is compiled code, which car_effects has no need to load.
     from geochoice.estimators.panel.clustered import fit_clustered
     from geochoice.estimators.panel.search import Settings
-    from geochoice.results.panel_clusters import ClusteredResult, require_count
+    from geochoice.results.panel_clusters import ClusteredResult
 
     check_choice("search", search, ["forward", "backward"])
     check_choice("criterion", criterion, ["loo", "bic"])
     check_choice("contiguous", contiguous, [True, False])
     check_choice("period_effects", period_effects, [True, False])
-    if n_clusters is not None:
-        require_count("n_clusters", n_clusters, 1)
+    count = None if n_clusters is None else check_count("n_clusters", n_clusters)
     design = panel_design(
-        formula, data, unit=unit, time=time, graph=graph, areas=areas, period_effects=period_effects, fixed=True
+        formula,
+        data,
+        unit=unit,
+        time=time,
+        graph=graph,
+        areas=areas,
+        period_effects=period_effects,
+        fixed=True,
     )
-    settings = Settings(search, criterion, contiguous, None if n_clusters is None else int(n_clusters))
+    settings = Settings(search, criterion, contiguous, count)
     panel = panel_arrays(design, design.slopes)
     with progress_bar("Searching for clusters") as bar:
         found = fit_clustered(panel, settings, bar.update)
@@ -127,10 +134,19 @@ def car_effects(
 
     check_choice("period_effects", period_effects, [True, False])
     design = panel_design(
-        formula, data, unit=unit, time=time, graph=graph, areas=areas, period_effects=period_effects, fixed=False
+        formula,
+        data,
+        unit=unit,
+        time=time,
+        graph=graph,
+        areas=areas,
+        period_effects=period_effects,
+        fixed=False,
     )
     if taken := {"lambda", "sigma2_u", "sigma2_v"}.intersection(design.names):
-        raise InputError(f"The regressor {some(sorted(taken))} has the name of a parameter. Rename the column.")
+        raise InputError(
+            f"The regressor {some(sorted(taken))} has the name of a parameter. Rename the column."
+        )
     with progress_bar("Maximizing the likelihood") as bar:
         fit = fit_car(panel_arrays(design, range(len(design.names))), bar.update)
     return CarResult(design, fit)

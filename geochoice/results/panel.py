@@ -51,7 +51,7 @@ class PanelResult(Result):
         equation: str,
         facts: Mapping[str, object] | None = None,
     ) -> None:
-        """The parameters ``names`` end or begin as they like, but include those of ``columns``."""
+        """``columns`` are the design's columns that have a coefficient, and ``names`` name all parameters."""
         self._design, self._fit, self._used, self.loo = design, fit, list(columns), fit.loo
         balanced = len(design.fitting) == len(design.units) * len(design.periods)
         shape = f"{len(design.units):,} areas, {len(design.periods):,} periods, {'' if balanced else 'un'}balanced"
@@ -130,7 +130,9 @@ class PanelResult(Result):
     def impacts(self) -> pd.DataFrame:
         """Each regressor's impact. The model is linear with no lag, so it is the coefficient, and all direct."""
         design = self._design
-        names = [design.names[j] for j in self._used if j in design.slopes and j < len(design.regressors.names)]
+        names = [
+            design.names[j] for j in self._used if j in design.slopes and j < len(design.regressors.names)
+        ]
         values, errors = (series[series.index.isin(names)] for series in (self.params, self.bse))
         columns = {"direct": values, "indirect": 0.0, "total": values}
         columns |= {"direct_se": errors, "indirect_se": 0.0, "total_se": errors}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
@@ -12,7 +11,6 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from geochoice._errors import InputError
 from geochoice._typing import Array
 from geochoice.design.graphs import has_geometry
 from geochoice.design.panel import PanelDesign
@@ -20,17 +18,12 @@ from geochoice.estimators.panel.clustered import Clustering, bootstrap
 from geochoice.estimators.panel.search import Settings
 from geochoice.layers.geometry import repair
 from geochoice.results.panel import FixedResult, panel_arrays
+from geochoice.weights._checks import check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from geochoice.maps import Theme
-
-
-def require_count(name: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 class ClusteredResult(FixedResult):
@@ -80,9 +73,7 @@ class ClusteredResult(FixedResult):
             A new result. ``bse``, ``conf_int`` and ``effect_se`` are the bootstrap's, and ``borders``
             has a column ``stability``.
         """
-        require_count("draws", draws, 2)
-        require_count("seed", seed, 0)
-        panel = panel_arrays(self._design, self._used)
+        panel, draws = panel_arrays(self._design, self._used), check_count("draws", draws)
         fit, stability = bootstrap(panel, self._settings, self._fit, self._links, draws, seed)
         return ClusteredResult(self._design, self._found._replace(fit=fit), self._settings, stability)
 
@@ -121,7 +112,9 @@ class ClusteredResult(FixedResult):
             return table
         shapes = self._shapes()
         lines = shapely.line_merge(shapely.intersection(shapely.boundary(shapes)[i], shapes[j]))
-        return gpd.GeoDataFrame(table, geometry=np.where(shapely.is_empty(lines), None, lines), crs=self._layer.crs)
+        return gpd.GeoDataFrame(
+            table, geometry=np.where(shapely.is_empty(lines), None, lines), crs=self._layer.crs
+        )
 
     def plot_path(self, *, ax: Axes | None = None) -> Axes:
         """The criterion against the number of clusters along the search, with the chosen partition marked."""
@@ -131,7 +124,8 @@ class ClusteredResult(FixedResult):
         if ax is None:
             ax = plt.subplots(figsize=(7, 4.5), layout="constrained")[1]
         path, last = self.path, self.path.iloc[-1]
-        ax.plot(path["clusters"], path["criterion"], color="0.8", linewidth=1, zorder=1)
+        for _, leg in path.groupby((path["action"] == "return").cumsum()):
+            ax.plot(leg["clusters"], leg["criterion"], color="0.8", linewidth=1, zorder=1)
         for action, steps in path.groupby("action", sort=False):
             ax.scatter(steps["clusters"], steps["criterion"], s=14, label=action)
         chosen = f"chosen: {self.n_clusters:,} clusters"

@@ -84,7 +84,9 @@ class Point:
         self.posterior = model.pattern.factor(model.values(lam, 1 + ratio * model.counts))
         self.solved = self.posterior.solve(model.counts[:, None] * model.means)
         # Z'(Ω / σv²)⁻¹Z for Z = [X, y], in a form that subtracts nothing large.
-        self.scatter = model.within + self.solved.T @ (model.means - lam * (model.panel.adjacency @ model.means))
+        self.scatter = model.within + self.solved.T @ (
+            model.means - lam * (model.panel.adjacency @ model.means)
+        )
         self.beta = np.linalg.solve(self.scatter[:-1, :-1], self.scatter[:-1, -1])
         weights = np.append(-self.beta, 1)
         self.variance = max(float(weights @ self.scatter @ weights), np.finfo(float).tiny) / model.n
@@ -103,10 +105,14 @@ class Point:
         energy = shrunk @ shrunk - self.lam * lagged
         trace = model.counts @ self.inverse[pattern.diagonal]
         linear = self.scatter @ weights
-        d_lam = self.ratio * lagged / variance + pattern.trace(model.links, self.inverse - self.prior.inverse())
+        d_lam = self.ratio * lagged / variance + pattern.trace(
+            model.links, self.inverse - self.prior.inverse()
+        )
         d_area = energy / variance - trace
         d_noise = (weights @ linear) / variance - model.n - self.ratio * d_area
-        return np.append(linear[:-1] / variance, np.array([d_lam * variance, d_area, d_noise]) / (2 * variance))
+        return np.append(
+            linear[:-1] / variance, np.array([d_lam * variance, d_area, d_noise]) / (2 * variance)
+        )
 
     def information(self) -> Array:
         """Minus the Hessian in β, λ, σu² and σv², by central differences of the score."""

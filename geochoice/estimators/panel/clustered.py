@@ -36,10 +36,10 @@ def fit_clustered(panel: Panel, settings: Settings, tick: Callable[[], object] =
             f"area's effect from noise, so criterion={settings.criterion!r} cannot judge a cluster. Most "
             "areas need two or more periods with an outcome."
         )
-    if not coarsest.identified or 0 < within.null.shape[1] >= sample.n_areas - coarsest.n_clusters:
+    if not coarsest.identified:
         raise InputError(
-            "The time-invariant regressors tell the areas apart, so they and the area effects absorb each "
-            "other. Remove some; the formula needs no term for the unit."
+            "The area effects absorb a combination of the regressors that varies almost only between parts "
+            "of the graph that are not connected. Remove a time-invariant term."
         )
     if settings.n_clusters is not None and not coarsest.n_clusters <= settings.n_clusters <= sample.n_areas:
         raise InputError(

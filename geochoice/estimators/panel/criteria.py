@@ -91,7 +91,9 @@ def press_changes(state: Partition, moves: Moves) -> tuple[Array, Array]:
     linear = _dot(np.bincount(cluster, w2 * e)[clusters], shifts) - g @ (x.T @ (w2 * e)) - sums[:, 1]
     square = np.maximum(far_squares(w2) - sums[:, 2], 0)
     weighted = far_squares(w * error * error) - sums[:, 3]
-    change = np.where(possible, sums[:, 0] + 2 * step * linear + step**2 * square + 2 * curve * weighted, np.inf)
+    change = np.where(
+        possible, sums[:, 0] + 2 * step * linear + step**2 * square + 2 * curve * weighted, np.inf
+    )
 
     shift, reach, length = np.abs(shifts * ~near[clusters]).max(axis=1), np.sqrt(_dot(x, x)), np.sqrt(length)
     third = 4 * np.abs(step * curve) * (shift * error.max() + length * (error * reach).max())

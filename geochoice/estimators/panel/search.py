@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geochoice._errors import InputError
+from geochoice._typing import Array
 from geochoice.estimators.panel.criteria import AIC, LeaveOneOut, Penalized, bic, rss_changes
 from geochoice.estimators.panel.moves import MERGE, SHIFT, SPLIT, Moves, apply, candidates
 from geochoice.estimators.panel.partition import Partition, Sample
@@ -128,7 +129,9 @@ class _Search:
         parted = Partition(sample, sample.pieces(labels) if self.contiguous else labels)
         added = parted.n_clusters - self.state.n_clusters
         if added or held is not sample:
-            self.go(workable(parted, leave_one_out=self.leave_one_out), "separate" if added else "release", added)
+            self.go(
+                workable(parted, leave_one_out=self.leave_one_out), "separate" if added else "release", added
+            )
 
     def descend(self, criterion: LeaveOneOut | Penalized, kinds: Collection[str]) -> None:
         while self.step(criterion, kinds, self.contiguous, self.batch):
@@ -184,5 +187,6 @@ class _Search:
         return best is not None
 
 
-def _action(moves: Moves, made: np.ndarray) -> str:
-    return ", ".join(sorted({moves.kind(move) for move in made}))
+def _action(moves: Moves, made: Array) -> str:
+    kinds = {moves.kind(move) for move in made}
+    return kinds.pop() if len(kinds) == 1 else "mixed"
