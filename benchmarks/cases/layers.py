@@ -17,7 +17,7 @@ from benchmarks.cases import Case
 
 def _round_trip(suffix: str, n: int) -> Callable[[], Any]:
     rng = np.random.default_rng(0)
-    columns = {f"x{i}": rng.normal(size=n) for i in range(6)}
+    columns: dict[str, Any] = {f"x{i}": rng.normal(size=n) for i in range(6)}
     columns |= {"pid": [f"{i:08}" for i in range(n)], "use": rng.choice(["café", "house", "shop"], n)}
     layer = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*rng.uniform(0, 9e4, (2, n))), crs=26986)
 

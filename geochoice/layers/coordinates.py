@@ -94,7 +94,8 @@ def locate(
     else:
         x, y = (find_name(name, table, "column", where) for name in (x, y))
         across, up = _coordinate(table[x], where), _coordinate(table[y], where)
-        shapes = np.where(np.isnan(across + up), None, shapely.points(across, up))
+        shapes = shapely.points(across, up)
+        shapes[np.isnan(across + up)] = None
         if _bare(x) in _LATITUDES and _bare(y) in _LONGITUDES:
             raise InputError(f"x is the longitude and y the latitude: pass x={y!r}, y={x!r}.")
         if crs is None and _bare(x) in _LONGITUDES and _bare(y) in _LATITUDES:

@@ -98,7 +98,8 @@ def decode(data: bytes, encoding: str | None, where: str) -> str:
         with suppress(UnicodeError):
             before = data[: error.start].decode(encoding)
             line, near = before.count("\n") + 1, before.rpartition("\n")[2][-25:]
-        sample = re.split(rb'[\n\r\t,;"]', data[error.start : error.start + 20])[0]
+        start = max(data.rfind(edge, 0, error.start) for edge in b'\n\r\t ,;"') + 1
+        sample = re.split(rb'[\n\r\t,;"]', data[start : error.start + 20])[0]
         raise InputError(
             f"Line {line} of {where} is not valid {encoding}: the byte 0x{data[error.start]:02X} after "
             f"{near!r}. Retype that character, or pass encoding= with the code page that reads right: "

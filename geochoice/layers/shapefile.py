@@ -84,7 +84,8 @@ def _place_index(parts: dict[str, Path], index: Path, where: str) -> int:
         if ".shx" in parts and parts[".shx"].stat().st_size > _SHP_HEADER:
             link(parts[".shx"], index)
             return (parts[".shx"].stat().st_size - _SHP_HEADER) // 8
-        entries, offset = [], _SHP_HEADER
+        entries: list[bytes] = []
+        offset = _SHP_HEADER
         while offset + 8 <= end:
             file.seek(offset)
             number, words = struct.unpack(">II", file.read(8))
