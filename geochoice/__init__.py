@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
+from geochoice import accessor as accessor  # registers layer.geochoice
 from geochoice._errors import (
     EstimationError,
     EstimationWarning,

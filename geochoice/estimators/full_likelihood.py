@@ -129,7 +129,7 @@ class _Search:
             best = min(best, remaining)
             plain = np.r_[params + share * step, (sites + DAMPING * posterior.site_change).ravel()]
             point = accelerate(plain, residual)
-            if self._shortened(params, point[:size] - params) < 1:
+            if self._shortened(params, point[:size] - params) < 0.99:
                 point = plain
                 accelerate.restart()
             if remaining < 3e-3 and not self.log_det.fine:

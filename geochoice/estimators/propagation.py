@@ -97,7 +97,9 @@ class Posterior:
         return gradient
 
 
-def converge(latent: Latent, index: Array, q: Array, sites: Array | None = None) -> Posterior:
+def converge(
+    latent: Latent, index: Array, q: Array, sites: Array | None = None, *, tolerance: float = TOLERANCE
+) -> Posterior:
     """The fixed point of the sites for given parameters."""
     if sites is None:
         sites = matching_sites(q, latent.spread(index), latent.sd**2)
@@ -105,7 +107,7 @@ def converge(latent: Latent, index: Array, q: Array, sites: Array | None = None)
     for _ in range(500):
         posterior = Posterior(latent, index, q, sites)
         size = np.linalg.norm(posterior.site_residual) / np.sqrt(len(q))
-        if size < TOLERANCE:
+        if size < tolerance:
             return posterior
         if size > 3 * best:
             accelerate.restart()

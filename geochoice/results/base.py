@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -135,6 +136,12 @@ class Result(OnLayer):
         tests = {name: _describe(test) for name, test in self.tests.items()}
         table = self.tidy(alpha).set_axis(header, axis=1)
         return make_summary(self._title, facts, table, {**self._measures(), **tests}, self.warnings)
+
+    def report(self, path: str | Path, *, overwrite: bool = False) -> Path:
+        """Write one HTML file that opens with no network: summary, diagnostics, impacts, calibration, map."""
+        from geochoice.results.report import write_report
+
+        return write_report(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
         return f"<{self._title}: {self.formula}, {self.nobs:,} observations>"

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from geochoice._errors import EstimationError, InputError, check_choice
-from geochoice._typing import Array
+from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
+from geochoice.design.graphs import aligned_graph, row_standardized
+from geochoice.estimators.dependence_tests import dependence_tests
 from geochoice.estimators.effects import Response, average_effects
 from geochoice.estimators.estimate import Estimate
 from geochoice.estimators.latent import Latent, Process
 from geochoice.estimators.links import Link
-from geochoice.estimators.ordinary import signs
+from geochoice.estimators.ordinary import fit_ordinary, signs
 from geochoice.estimators.propagation import converge
+from geochoice.results.autocorrelation import global_moran, local_moran
 from geochoice.results.base import Result
 from geochoice.results.impacts import Changes, impacts_table
+from geochoice.results.scenario import Scenario, changed_layer, chosen_rows
 
 if TYPE_CHECKING:
     from geochoice.maps import Theme
@@ -155,6 +159,78 @@ class BinaryResult(Result):
         index = pd.Index([change.name for change in changes], name=by)
         return impacts_table(index, values, jacobian, self._estimate.cov, alpha)
 
+    def scenario(self, changes: Mapping[str, Any], *, where: Any = None) -> Scenario:
+        """Change regressors on chosen units, and see every unit's probability change.
+
+        Parameters
+        ----------
+        changes
+            For each column, its new value, a Series of them, or a function of the present values.
+        where
+            The units to change: a boolean mask or labels. By default, all.
+        """
+        design, layer = self._design, self._layer
+        rows = chosen_rows(where, layer.index) & design.kept
+        if not rows.any():
+            raise InputError("where chooses none of the fitted units.")
+        x = design.changed(changed_layer(layer, design.regressors.variables, changes, rows), layer.index)[0]
+        shift = x[:, : design.own.shape[1]] - design.own
+        columns, alone, _ = self._response(self._latent)(list(range(shift.shape[1])), shift)
+        own = self._marginal + alone @ self._beta[columns] / self._latent.sd
+        scores = (self._marginal, own, self._score(x, "marginal"))
+        return Scenario(layer, rows, *(self._spread(self._link.cdf(z), design.kept) for z in scores))
+
+    def diagnostics(self, graph: Any = None) -> pd.DataFrame:
+        """Is a spatial model needed? Tests on the residuals of the ordinary fit with the same regressors.
+
+        ``graph`` is given like ``lag``; by default it is the model's own. The rows are ``pinkse``,
+        ``pinkse_slade`` and ``kelejian_prucha``; the columns ``statistic``, ``df`` and ``p_value``.
+        """
+        x, y = self._design.x[self._seen], self._y[self._seen]
+        index = x @ fit_ordinary(x, y, self._link).params
+        tests = dependence_tests(self._observed_graph(graph), index, y, self._link)
+        return pd.DataFrame(list(tests.values()), list(tests), ["statistic", "df", "p_value"]).rename_axis(
+            "test"
+        )
+
+    def moran(self, graph: Any = None) -> Any:
+        """Moran's I of ``resid``, as an ``esda.Moran``. ``graph`` is as in ``diagnostics``.
+
+        A spatial model expects its marginal residuals to be correlated, so a large I is no sign of misfit.
+        """
+        return global_moran(self._residuals, self._observed_graph(graph))
+
+    def local_clusters(
+        self, graph: Any = None, *, alpha: float = 0.05, permutations: int = 0, seed: int = 0
+    ) -> pd.DataFrame:
+        """Where ones or zeros gather beyond what the regressors explain: local Moran's I of ``resid``.
+
+        Returns ``lisa`` ("High-High", "Low-Low", "High-Low", "Low-High" or "Not significant"), ``lisa_i``
+        and ``lisa_p`` on the layer's index. The p-values are two-sided and not adjusted for their number.
+        They come from a normal approximation, or from ``permutations`` conditional permutations, which
+        esda takes about half a minute to compile.
+        """
+        w, index = self._observed_graph(graph), self._layer.index
+        table = local_moran(self._residuals, w, alpha=alpha, permutations=permutations, seed=seed)
+        rows = np.flatnonzero(self._design.kept)[self._seen]
+        return table.set_axis(rows).reindex(range(len(index))).set_axis(index)
+
+    @property
+    def _residuals(self) -> Array:
+        return (self._y - self._link.cdf(self._marginal))[self._seen]
+
+    def _observed_graph(self, graph: Any) -> Sparse:
+        """Row-standardized weights among the units with an outcome."""
+        design = self._design
+        w = (
+            design.weights.first
+            if graph is None
+            else aligned_graph(graph, self._layer, name="graph", kept=design.kept)
+        )
+        if w is None:
+            raise InputError("This model has no weights. Name some, as in diagnostics('queen').")
+        return row_standardized(w[self._seen][:, self._seen])
+
     def _response(self, latent: Latent) -> Response:
         return Response(latent, self._design.x, self._design.lagged, self._design.weights.first)
 
@@ -189,7 +265,10 @@ class BinaryResult(Result):
         return table.astype({"pred": int}) if self._design.kept.all() else table
 
     def _map_columns(self, wanted: Sequence[str]) -> pd.DataFrame:
-        return self._columns().assign(observed=self._spread(self._y, self._design.kept))
+        columns = self._columns().assign(observed=self._spread(self._y, self._design.kept))
+        if "lisa" in wanted and self._process.names:
+            columns["lisa"] = self.local_clusters()["lisa"].array
+        return columns
 
     def _themes(self) -> list[Theme]:
         from geochoice.maps import Theme
@@ -200,6 +279,7 @@ class BinaryResult(Result):
             *([conditional] if self._process.names and self._has_conditional else []),
             Theme("observed", f"Observed: {self._design.outcome.name}", "binary"),
             Theme("resid", "Residual", "diverging"),
+            *([Theme("lisa", "Local clusters of the residual", "clusters")] if self._process.names else []),
         ]
 
 
