@@ -77,4 +77,7 @@ def metric_coordinates(layer: Any) -> Array:
     around its middle: exact for a town, and within a few percent across a continent.
     """
     xy, ruler = centroids(geometry_of(layer))
-    return xy if ruler.geod is None else flatten(ruler.geocentric(xy))
+    if ruler.geod is None:
+        return xy
+    points = ruler.geocentric(xy)
+    return flatten(points, points)

@@ -105,9 +105,15 @@ def in_one_crs(layer: gpd.GeoSeries, other: gpd.GeoSeries, name: str) -> tuple[g
 
 def both_extents(layer: gpd.GeoSeries, other: gpd.GeoSeries, name: str) -> str:
     """Where two layers are, for a message about why they do not meet."""
-    first, second = (extent(shapely.bounds(np.asarray(each.array))) for each in (layer, other))
-    crs = f"In {layer.crs.name}" if layer.crs else "With no CRS"
-    return f"{crs}, the layer's extent is {first}, and the {name} layer's extent is {second}."
+
+    def place(geometry: gpd.GeoSeries) -> str:
+        crs = geometry.crs.name if geometry.crs else "no CRS"
+        return f"{extent(shapely.bounds(np.asarray(geometry.array)))} ({crs})"
+
+    converted = ""
+    if layer.crs and other.crs and layer.crs != other.crs:
+        converted = f", which is {place(other.to_crs(layer.crs))}"
+    return f"The layer's extent is {place(layer)}. The {name} layer's extent is {place(other)}{converted}."
 
 
 def warn_if_degrees(geometry: gpd.GeoSeries) -> None:

@@ -87,11 +87,15 @@ def touching(geometry: Any, *, rook: bool = False, tolerance: float = 0) -> tupl
     on_globe = ruler.wraps or (ruler.geod is not None and tolerance > 0)
     shapes = repair(in_degrees(shapes, ruler) if on_globe else shapes, keep_lines=True)
     known = np.flatnonzero(~shapely.is_missing(shapes) & ~shapely.is_empty(shapes))
-    if on_globe:
-        rows, cols = _pairs_on_globe(shapes[known], ruler, rook, tolerance)
-    else:
-        rows, cols = _pairs_on_plane(shapes[known], ruler, rook, tolerance)
-    rows, cols = known[rows], known[cols]
+    if not len(known):
+        raise InputError("Every geometry has NaN or infinite coordinates. Check how the layer was projected.")
+    # Repairs leave collections of polygons and lines, which GEOS cannot index: they are taken apart.
+    mixed = shapely.get_type_id(shapes[known]) == shapely.GeometryType.GEOMETRYCOLLECTION
+    parts, within = shapely.get_parts(shapes[known[mixed]], return_index=True)
+    parts, owner = np.r_[shapes[known[~mixed]], parts], np.r_[known[~mixed], known[mixed][within]]
+    rows, cols = (_pairs_on_globe if on_globe else _pairs_on_plane)(parts, ruler, rook, tolerance)
+    rows, cols = owner[rows], owner[cols]
+    rows, cols = rows[rows != cols], cols[rows != cols]
     return link_matrix(np.r_[rows, cols], np.r_[cols, rows], len(shapes)), known
 
 
@@ -124,10 +128,10 @@ def _pairs_on_globe(shapes: Array, ruler: Ruler, rook: bool, tolerance: float) -
     between = (np.maximum(south[rows], south[cols]) + np.minimum(north[rows], north[cols])) / 2
     scale = ruler.mercator_scale(between)
     linked = _touch(shapes, rows, cols, _meet_beyond_bending if rook else None)
-    _add_near(linked, plane, rows, cols, MAX_BEND / scale, on_one_line if rook else corner_on_edge)
+    if rook or tolerance < MAX_BEND:
+        _add_near(linked, plane, rows, cols, MAX_BEND / scale, on_one_line if rook else corner_on_edge)
     if tolerance:
         _add_near(linked, plane, rows, cols, tolerance / scale, side_by_side if rook else None)
-    linked &= owner[rows] != owner[cols]
     return owner[rows[linked]], owner[cols[linked]]
 
 

@@ -13,7 +13,9 @@ from geochoice._errors import InputError, some, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
 from geochoice.layers.atomic import replacing
+from geochoice.layers.cells import as_text
 from geochoice.layers.encoding import check_encoding, decode
+from geochoice.layers.names import fold
 from geochoice.layers.paths import FilePath, existing_path, local_path
 from geochoice.weights._checks import column_of
 from geochoice.weights._convert import row_numbers, to_graph, to_matrix
@@ -124,9 +126,7 @@ def write(graph: Any, path: FilePath, *, key: str | None = None, overwrite: bool
 
 
 def _as_text(values: Any) -> pd.Index:
-    """Ids as a file spells them. A shapefile often stores whole numbers as floats."""
-    whole = (int(value) if isinstance(value, float) and value.is_integer() else value for value in values)
-    return pd.Index([str(value) for value in whole], dtype=object)
+    return pd.Index([as_text(value) for value in values], dtype=object)
 
 
 def _varies_in_a_row(rows: Array, values: Array) -> bool:
@@ -197,7 +197,7 @@ def _keys(layer: Any, header: Header, key: str | None, where: str) -> tuple[Any,
     """The layer's ids, and what to call them."""
     if key is None and header.key is not None:
         names = [*getattr(layer, "columns", ()), layer.index.name]
-        alike = [name for name in names if str(name).lower() == header.key.lower()]
+        alike = [name for name in names if fold(name) == fold(header.key)]
         if not alike:
             raise InputError(
                 f"{where} names its units by {header.key!r}, but the layer has no such column. Pass key= "

@@ -71,7 +71,7 @@ def neighbor_mean(layer: Any, source: Any, column: str, radius: float) -> pd.Ser
 
     lacking = here.index[np.isnan(means)]
     if len(lacking):
-        where = f" {both_extents(here, there, 'source')}" if len(lacking) == n else ""
+        where = f" {both_extents(units_of(layer), units_of(source), 'source')}" if len(lacking) == n else ""
         warn(
             f"{len(lacking):,} of {n:,} units have no value of {column!r} within {radius:,.10g} m and get "
             f"NaN: {some(lacking)}.{where} Use a larger radius, or fill them in, or a model will drop them."

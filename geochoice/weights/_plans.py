@@ -13,16 +13,15 @@ from scipy import sparse
 from geochoice._errors import InputError, some, warn
 from geochoice._typing import Array
 from geochoice.layers.geometry import repair
-from geochoice.layers.projection import in_degrees, ruler_for
+from geochoice.layers.projection import Ruler, flatten, in_degrees, ruler_for
 from geochoice.weights._checks import both_extents, column_of, in_one_crs, units_of
 from geochoice.weights._convert import check_labels, row_numbers, to_graph, to_matrix
-from geochoice.weights._edges import bend
-from geochoice.weights._overlay import segments
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
 
 _SLIVER = 0.01  # meters; a thinner overlap is a common border that was rounded
+_SLIVER_DEGREES = 1e-8
 _PLACEHOLDERS = {"0", "0.0", "-1", "-1.0", "-9999", "-", "no", "none", "null", "na", "n/a", "nan"}
 _CHUNK = 1_000_000
 
@@ -108,46 +107,56 @@ def _overlay(layer: gpd.GeoSeries, plans: gpd.GeoSeries, min_share: float) -> tu
     """The unit and plan of each membership in a plan layer."""
     if shapely.get_dimensions(np.asarray(plans.array)).max() < 2:
         raise InputError("The plan layer has no polygons. Give the plans' areas, or buffer it first.")
-    layer, plans = in_one_crs(layer, plans, "plan")
-    units, areas, sliver = _on_a_plane(layer, plans)
+    here, there = in_one_crs(layer, plans, "plan")
+    units, areas = np.asarray(here.array), shapely.force_2d(np.asarray(there.array))
+    ruler = ruler_for(here.crs, shapely.bounds(units))
+    if ruler.wraps:
+        ruler_for(there.crs, shapely.bounds(areas))  # refuses coordinates that are not degrees
+        units, areas, sliver = *_across_the_seam(units, areas, ruler), _SLIVER_DEGREES
+    else:
+        sliver = _SLIVER / ruler.unit if here.crs else 1e-9 * np.nanmax(np.abs(shapely.bounds(units)))
+    units, areas = repair(units), repair(areas)
     plan, unit = shapely.STRtree(units).query(areas, "dwithin", sliver)
     if not len(plan):
         raise InputError(
             f"No plan meets any unit. {both_extents(layer, plans, 'plan')} Check that both layers have "
             "their true CRS and cover the same place."
         )
+    inside = _overlap(units[unit], areas[plan], sliver, min_share)
+    unit, plan = unit[inside], plan[inside]
+    if ruler.wraps and len(unit):
+        # An edge may have been drawn straight in degrees or on the ground. The other way of drawing it
+        # makes slivers, so an overlap must be there in both.
+        used, unit_at = np.unique(unit, return_inverse=True)
+        middle = ruler.geocentric(shapely.bounds(units[used])[:, :2])
+        flat = [
+            repair(shapely.transform(shapes, lambda xy: flatten(ruler.geocentric(xy), middle)))
+            for shapes in (units[used], areas)
+        ]
+        inside = _overlap(flat[0][unit_at], flat[1][plan], _SLIVER, 0)
+        unit, plan = unit[inside], plan[inside]
+    return unit, plan
+
+
+def _overlap(units: Array, areas: Array, sliver: float, min_share: float) -> Array:
+    """Whether each unit reaches into its area. The areas are prepared, so they must be copies."""
     shapely.prepare(areas)
-    inside = shapely.contains_properly(areas[plan], units[unit])
+    inside = shapely.contains_properly(areas, units)
     edge = np.flatnonzero(~inside)
-    area, shape = areas[plan[edge]], units[unit[edge]]
+    area, shape = areas[edge], units[edge]
     common = shapely.intersection(area, shape)
     overlap = shapely.area(common)
-    thick = overlap > sliver[plan[edge]] * shapely.length(common) / 2
+    thick = overlap > sliver * shapely.length(common) / 2
     inside[edge] = thick & (overlap >= min_share * (1 - 1e-6) * shapely.area(shape))
     lines = shapely.get_dimensions(shape) == 1
     inside[edge[lines]] = shapely.relate_pattern(area[lines], shape[lines], "T********")
-    return unit[inside], plan[inside]
+    return inside
 
 
-def _on_a_plane(layer: gpd.GeoSeries, plans: gpd.GeoSeries) -> tuple[Array, Array, Array]:
-    """Repaired copies of both layers on one plane, and for each plan the width of a sliver there."""
-    units, areas = np.asarray(layer.array), np.asarray(plans.array)
-    ruler = ruler_for(layer.crs, shapely.bounds(units))
-    if not ruler.wraps:
-        sliver = _SLIVER / ruler.unit if layer.crs else 1e-9 * np.nanmax(np.abs(shapely.bounds(units)))
-        return repair(units), repair(shapely.force_2d(areas)), np.full(len(areas), sliver)
-    units, areas = in_degrees(units, ruler), in_degrees(areas, ruler)
-    if np.nanmax(shapely.bounds(np.r_[units, areas])[:, 2]) > 180:  # then meet east of the seam
-        units, areas = _eastward(units), _eastward(areas)
-    units, areas = (repair(shapely.transform(shapes, ruler.mercator)) for shapes in (units, areas))
-    start, end, owner = segments(areas)
-    half = np.hypot(*(end - start).T) / 2
-    sliver = np.full(len(areas), _SLIVER)
-    np.maximum.at(sliver, owner, np.minimum(bend(half, half), 1))
-    return units, areas, sliver
-
-
-def _eastward(shapes: Array) -> Array:
-    west = shapely.bounds(shapes)[:, 2] < -90
-    shapes[west] = shapely.transform(shapes[west], lambda xy: xy + np.array([360, 0]))
-    return shapes
+def _across_the_seam(units: Array, areas: Array, ruler: Ruler) -> tuple[Array, Array]:
+    """Both layers in degrees; if either runs past the 180th meridian, so does what lies just beyond it."""
+    shapes = in_degrees(np.r_[units, areas], ruler)
+    east = shapely.bounds(shapes)[:, 2]
+    if (east > 180).any():
+        shapes[east < -90] = shapely.transform(shapes[east < -90], lambda xy: xy + np.array([360, 0]))
+    return shapes[: len(units)], shapes[len(units) :]

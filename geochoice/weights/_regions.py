@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import shapely
-from scipy.spatial import Delaunay, cKDTree
 
 from geochoice._errors import InputError, check_choice, some, warn
 from geochoice._typing import Array, Sparse
-from geochoice.layers.geometry import metric_coordinates
 from geochoice.weights import _matching
+from geochoice.weights._adjacency import adjacent_regions
 from geochoice.weights._checks import (
     check_count,
     column_of,
@@ -22,17 +20,11 @@ from geochoice.weights._checks import (
     units_of,
     warn_if_degrees,
 )
-from geochoice.weights._contiguity import touching
-from geochoice.weights._convert import check_labels, link_matrix, row_numbers, to_graph, to_matrix
+from geochoice.weights._convert import check_labels, link_matrix, to_graph, to_matrix
 from geochoice.weights._points import Points, label_ranks
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
-
-_ADJACENCY_ADVICE = (
-    "If streets or rivers separate the regions, pass adjacency=contiguity(layer.dissolve(region), "
-    "tolerance=50), or a graph built from the regions' own polygons."
-)
 
 
 def between_regions(
@@ -78,7 +70,8 @@ def between_regions(
         How many units to keep, or all that qualify if they are fewer. ``None`` keeps all.
     adjacency
         For ``"adjacent"``: a graph that is labelled by region. By default two regions are adjacent where
-        their polygons touch, or where two of their points have no other point between them.
+        their polygons touch or lie across a street from each other (up to 50 m), or where two of their
+        points have no other point between them.
 
     Returns
     -------
@@ -227,33 +220,12 @@ def _adjacent_regions(frame: pd.DataFrame, code: Array, names: pd.Index, adjacen
         at = _find(names, labels, "adjacency")
         return matrix[at][:, at].sorted_indices()
     geometry = units_of(frame, 'rule="adjacent" needs geometry or adjacency=, but the layer')
-    if shapely.get_dimensions(np.asarray(geometry.array)).max() > 0:
-        matrix = touching(geometry)[0]
-        rows, cols = code[row_numbers(matrix)], code[matrix.indices]
-    else:
-        rows, cols = _regions_side_by_side(metric_coordinates(geometry), code)
-    across = (rows != cols) & (rows >= 0) & (cols >= 0)
-    adjacent = link_matrix(rows[across], cols[across], len(names))
+    adjacent = adjacent_regions(geometry, code, len(names))
     alone = names[np.diff(adjacent.indptr) == 0]
     if len(alone):
         warn(
-            f"{len(alone):,} of {len(names):,} regions touch no other, so their units are islands: "
-            f"{some(alone)}. {_ADJACENCY_ADVICE}"
+            f"{len(alone):,} of {len(names):,} regions are adjacent to no other, so their units are islands: "
+            f"{some(alone)}. If a river or a gap in the layer separates them, pass adjacency= a graph of "
+            "the regions, such as contiguity(layer.dissolve(region), tolerance=200)."
         )
     return adjacent
-
-
-def _regions_side_by_side(xy: Array, code: Array) -> tuple[Array, Array]:
-    """The regions of Gabriel neighbors: two points whose circle, with them as diameter, holds no other."""
-    known = np.isfinite(xy[:, 0]) & (code >= 0)
-    places, place = np.unique(xy[known] - xy[known][:1], axis=0, return_inverse=True)
-    if len(places) > 3:
-        first, ends = Delaunay(places, qhull_options="QJ Qbb").vertex_neighbor_vertices
-        starts = np.repeat(np.arange(len(places)), np.diff(first))
-    else:
-        starts, ends = np.nonzero(~np.eye(len(places), dtype=bool))
-    third = cKDTree(places).query((places[starts] + places[ends]) / 2, [3])[0][:, 0]
-    clear = third > np.hypot(*(places[starts] - places[ends]).T) / 2 * (1 + 1e-6)
-    n = max(len(places), code.max() + 1)
-    holds = link_matrix(place.ravel(), code[known], n)
-    return (holds.T @ (link_matrix(starts[clear], ends[clear], n) @ holds + holds)).nonzero()
