@@ -1,0 +1,135 @@
+"""The user's choice of covariance, as checked numbers and arrays on the rows of the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import InputError, check_choice, some
+from geochoice._typing import Array, Sparse
+from geochoice.design.columns import blanks_as_missing, require_columns
+from geochoice.design.graphs import has_geometry
+from geochoice.layers.geometry import metric_coordinates
+from geochoice.weights._checks import check_count, check_distance
+
+KINDS = ("hac", "robust", "cluster", "bootstrap")
+DRAWS, SEED = 200, 0
+
+
+@dataclass
+class CovarianceRequest:
+    """What the standard errors are to rest on.
+
+    Attributes
+    ----------
+    kind
+        One of ``KINDS``, or None for the estimator's own information matrix.
+    graphs, coordinates, bandwidth, unit
+        For a spatial HAC. The bandwidth is in ``unit`` where there are coordinates, and otherwise in links.
+    groups
+        Each row's cluster, numbered from 0.
+    """
+
+    kind: str | None
+    graphs: list[Sparse] = field(default_factory=list)
+    coordinates: Array | None = None
+    bandwidth: float | None = None
+    unit: str = "m"
+    groups: Array | None = None
+    draws: int = DRAWS
+    seed: int = SEED
+    n_jobs: int | None = None
+
+
+def covariance_request(
+    cov: str | None,
+    frame: pd.DataFrame,
+    kept: Array,
+    graphs: Sequence[Sparse],
+    *,
+    default: str | None,
+    bandwidth: float | None = None,
+    groups: Any = None,
+    draws: int = DRAWS,
+    seed: int = SEED,
+    n_jobs: int | None = None,
+) -> CovarianceRequest:
+    """Check the options, and refuse those that the chosen kind would ignore.
+
+    ``frame`` has a row per unit, ``kept`` marks those in the fit, and ``graphs`` are the model's weights
+    among them. With no ``cov``, ``groups`` means clusters, ``bandwidth`` a HAC, and otherwise ``default`` holds.
+    """
+    if cov is None:
+        kind = "cluster" if groups is not None else "hac" if bandwidth is not None else default
+    else:
+        check_choice("cov", kind := cov, KINDS)
+    for name, given, owner in (
+        ("bandwidth", bandwidth is not None, "hac"),
+        ("groups", groups is not None, "cluster"),
+        ("draws", draws != DRAWS, "bootstrap"),
+        ("seed", seed != SEED, "bootstrap"),
+        ("n_jobs", n_jobs is not None, "bootstrap"),
+    ):
+        if given and kind != owner:
+            raise InputError(f"{name} applies only to cov={owner!r}. Ask for that, or leave {name} out.")
+    request = CovarianceRequest(kind, list(graphs))
+    if kind == "cluster":
+        request.groups = _group_codes(groups, frame, kept)
+    if kind == "bootstrap":
+        request.draws, request.seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
+        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise InputError(f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}.")
+        request.n_jobs = n_jobs
+    if kind == "hac" or (kind == "bootstrap" and graphs):
+        _locate(request, frame, kept, bandwidth)
+    return request
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _locate(request: CovarianceRequest, frame: pd.DataFrame, kept: Array, bandwidth: float | None) -> None:
+    if has_geometry(frame) and np.isfinite(xy := metric_coordinates(frame.geometry[kept])).any():
+        request.coordinates, request.unit = xy, "layer units" if frame.crs is None else "m"
+        if bandwidth is not None:
+            request.bandwidth = check_distance("bandwidth", bandwidth, frame.geometry)
+    elif not request.graphs:
+        raise InputError(
+            "cov='hac' needs to know which units are near each other, but the data has no geometry and the "
+            "model has no weights. Pass a GeoDataFrame, or use cov='cluster' with groups."
+        )
+    elif bandwidth is not None:
+        request.bandwidth = check_count("With no geometry, bandwidth counts links, so it", bandwidth)
+
+
+def _group_codes(groups: Any, frame: pd.DataFrame, kept: Array) -> Array:
+    if groups is None:
+        raise InputError("cov='cluster' needs groups: the name of the column that holds each unit's cluster.")
+    if np.isscalar(groups):
+        require_columns(frame, [groups])
+        column = frame[groups]
+    elif isinstance(groups, pd.Series):
+        if not (groups.index.equals(frame.index) or groups.index.is_unique):
+            raise InputError("groups is matched to the rows by label, but its index has repeated labels.")
+        column = groups.reindex(frame.index)
+    elif np.shape(groups) == (len(frame),):
+        column = pd.Series(np.asarray(groups, object), frame.index)
+    else:
+        raise InputError(f"groups must name one column, or hold a value for each of the {len(frame):,} rows.")
+    codes, levels = pd.factorize(blanks_as_missing(column[kept]))
+    if (missing := codes < 0).any():
+        raise InputError(
+            f"groups is missing for {missing.sum():,} rows ({some(frame.index[kept][missing])}). "
+            "Give them a cluster, or leave them out."
+        )
+    if len(levels) < 2:
+        raise InputError(f"groups has only one value ({some(levels)}), but clustered errors need many.")
+    return codes

@@ -1,0 +1,207 @@
+"""The variance of a sum of correlated scores, Σᵢⱼ Kᵢⱼ sᵢsⱼ', and the sandwich built on it.
+
+Every kernel K here is an average of "in the same window" indicators, so the variance is a sum of outer
+products of window totals: positive semi-definite, and found in linear time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from geochoice._options import require_memory
+from geochoice._typing import Array, Sparse
+
+if TYPE_CHECKING:
+    from geochoice.design.covariance import CovarianceRequest
+
+_NODES = 16  # grid nodes per bandwidth
+_WIDEST = 0.06  # the mean of K that a default bandwidth may reach
+_FEWEST_WINDOWS = 8
+_ROWS_AT_ONCE = 2048
+
+
+class LongRunVariance:
+    """The kernel of independent units, and the base of the others.
+
+    Attributes
+    ----------
+    name
+        For ``Estimate.cov_type``.
+    degrees_of_freedom
+        About how many independent totals the variance rests on.
+    doubts
+        Sentences for ``Estimate.doubts``.
+    """
+
+    name, degrees_of_freedom, _correction = "robust to heteroskedasticity", np.inf, 1.0
+    doubts: Sequence[str] = ()
+
+    def __call__(self, scores: Array) -> Array:
+        """The variance of the column sums of ``scores``, which has a row per unit (zero if it has no outcome)."""
+        return self._correction * self._products(scores)
+
+    def _products(self, scores: Array) -> Array:
+        return scores.T @ scores
+
+    def _share(self, seen: Array) -> float:
+        """The mean of K over the pairs of units that have an outcome."""
+        return float(self._products(seen[:, None] / seen.sum())[0, 0])
+
+    def _calibrate(self, share: float, advice: str, overlap: float = 2.0) -> None:
+        """Estimated scores sum to zero, which removes about ``share`` of the variance: put it back."""
+        self._correction = 1 / (1 - share) if share < 0.999 else np.nan
+        self.degrees_of_freedom = overlap * (1 / share - 1)
+        if share * _FEWEST_WINDOWS > overlap + 1e-9:
+            self.doubts = [
+                f"The standard errors rest on only about {1 / share:.0f} independent parts of the layer, which "
+                f"is too few to trust them. {advice}, or cov='bootstrap'."
+            ]
+
+
+class Clustered(LongRunVariance):
+    """Any correlation within groups, and none between them."""
+
+    def __init__(self, groups: Array, seen: Array) -> None:
+        self._members, count = _summing(groups)[1], len(np.unique(groups[seen]))
+        self.name = f"clustered, {count:,} groups"
+        self._calibrate(1 / count, "Use smaller groups", overlap=1.0)
+
+    def _products(self, scores: Array) -> Array:
+        totals = self._members @ scores
+        return totals.T @ totals
+
+
+class Conley(LongRunVariance):
+    """Conley's HAC: a Bartlett window in each coordinate, K = (1 − |Δx|/L)₊(1 − |Δy|/L)₊.
+
+    That is the share of all L-by-L squares around one unit that also hold the other. Scores are spread
+    bilinearly over a fine grid, which reproduces K except within a cell of its kinks. A unit with no
+    coordinates is independent of the rest.
+    """
+
+    def __init__(self, coordinates: Array, bandwidth: float, seen: Array, unit: str = "m") -> None:
+        known = np.flatnonzero(np.isfinite(coordinates).all(axis=1))
+        place = coordinates[known] - coordinates[known].min(axis=0)
+        place /= max(bandwidth / _NODES, place.max() / 2**30)  # so that a node's number fits in 64 bits
+        corner, part = place.astype(np.int64), place % 1
+        self._height = _NODES * (corner[:, 1].max() // _NODES + 3)
+        steps = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
+        weights = np.where(steps, part, 1 - part).prod(axis=2)
+        self._nodes, rows = np.unique(((corner + steps) @ [self._height, 1]).ravel(), return_inverse=True)
+        self._spread = sparse.csr_array(
+            (weights.ravel(), (rows, np.tile(known, 4))), (len(self._nodes), len(coordinates))
+        )
+        self._lost = np.ones(len(coordinates))  # what the grid takes from Kᵢᵢ = 1
+        self._lost[known] -= (1 - 2 * part * (1 - part) / _NODES).prod(axis=1)
+        self.bandwidth, self.share = bandwidth, self._share(seen)
+        self.name = f"spatial HAC (Conley), bandwidth {float(f'{bandwidth:.3g}'):,.10g} {unit}"
+        self._calibrate(self.share, "Use a smaller bandwidth")
+
+    def _products(self, scores: Array) -> Array:
+        at_nodes, total = self._spread @ scores, (scores.T * self._lost) @ scores
+        column, row = np.divmod(self._nodes, self._height)
+        for east in range(_NODES):
+            keys, adding = _summing((column + east) // _NODES * self._height + row)
+            strips = adding @ at_nodes
+            for north in range(_NODES):
+                starts = np.flatnonzero(np.diff((keys + north) // _NODES, prepend=-1))
+                squares = np.add.reduceat(strips, starts)
+                total += squares.T @ squares / _NODES**2
+        return total
+
+
+class Network(LongRunVariance):
+    """The HAC for a graph: Kᵢⱼ is the overlap of the balls of r links around i and j, |Bᵢ∩Bⱼ|/√(|Bᵢ||Bⱼ|).
+
+    The bandwidth is 2r, past which K is zero. By default the balls grow while they stay small.
+    """
+
+    def __init__(self, graphs: Sequence[Sparse], bandwidth: float | None, seen: Array) -> None:
+        n = len(seen)
+        step = sparse.csr_array(sum((w + w.T for w in graphs), sparse.eye_array(n)), dtype=bool)
+        budget = n * min(_WIDEST * n, 2 * np.sqrt(n), 130) if bandwidth is None else np.inf
+        self._balls, radius = [step[i : i + _ROWS_AT_ONCE] for i in range(0, n, _ROWS_AT_ONCE)], 1
+        while 2 * radius < (bandwidth or 30) and (wider := self._grown(step, budget)):
+            self._balls, radius = wider, radius + 1
+        self._scale = np.concatenate([np.diff(ball.indptr) for ball in self._balls])[:, None] ** -0.5
+        self.name = f"spatial HAC on the graph, bandwidth {2 * radius} links"
+        self._calibrate(self._share(seen), "Use a smaller bandwidth or sparser weights")
+
+    def _grown(self, step: Sparse, budget: float) -> list[Sparse]:
+        """The balls one link wider; none if they would pass the budget of entries, or be no larger."""
+        wider, entries = [], 0
+        for ball in self._balls:
+            wider.append(ball @ step)
+            entries += wider[-1].nnz
+            if entries > budget:
+                return []
+            require_memory(18 * entries, "The spatial HAC's neighborhoods", "Use a smaller bandwidth.")
+        return wider if entries > sum(ball.nnz for ball in self._balls) else []
+
+    def _products(self, scores: Array) -> Array:
+        scaled = scores * self._scale
+        return sum(totals.T @ totals for totals in (ball @ scaled for ball in self._balls))
+
+
+def _summing(keys: Array) -> tuple[Array, Sparse]:
+    """The distinct keys in order, and the matrix that adds up the rows of each."""
+    distinct, codes = np.unique(keys, return_inverse=True)
+    return distinct, sparse.csc_array((np.ones(len(keys)), codes, np.arange(len(keys) + 1)))
+
+
+def long_run_variance(request: CovarianceRequest, seen: Array) -> LongRunVariance:
+    """The kernel that was asked for. ``seen`` marks the units with an outcome.
+
+    A spatial model's bootstrap gets the default HAC, for tests and weight matrices.
+    """
+    xy, graphs = request.coordinates, request.graphs
+    if request.groups is not None:
+        return Clustered(request.groups, seen)
+    if request.kind not in ("hac", "bootstrap") or (xy is None and not graphs):
+        return LongRunVariance()
+    if xy is None:
+        return Network(graphs, request.bandwidth, seen)
+    if request.bandwidth is not None:
+        return Conley(xy, request.bandwidth, seen, request.unit)
+    if reach := _reach(xy, graphs):
+        kernel = Conley(xy, 7 * reach * (len(xy) / 2000) ** (1 / 6), seen, request.unit)
+        for _ in range(4):
+            if kernel.share > 1.1 * _WIDEST:
+                kernel = Conley(xy, kernel.bandwidth * np.sqrt(_WIDEST / kernel.share), seen, request.unit)
+        if not graphs or (kernel.bandwidth > 1.5 * reach and np.isnan(xy).mean() < 0.1):
+            return kernel
+    # Links that cross the layer, or that have no length, say more about dependence than distance does.
+    return Network(graphs, None, seen) if graphs else Conley(xy, 1.0, seen, request.unit)
+
+
+def _reach(xy: Array, graphs: Sequence[Sparse]) -> float:
+    """The upper quartile of the length of links in the longest-reaching graph, or to 6 nearest places."""
+    if graphs:
+        points = xy @ [1, 1j]
+        lengths = [np.abs(np.repeat(points, np.diff(w.indptr)) - points[w.indices]) for w in graphs]
+    else:
+        from scipy.spatial import cKDTree
+
+        places = np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0)
+        lengths = [cKDTree(places).query(places, 7)[0]]
+    positive = [length[(length > 0) & np.isfinite(length)] for length in lengths]
+    return max((float(np.quantile(length, 0.75)) for length in positive if length.size), default=0.0)
+
+
+def inverse_information(information: Array) -> Array:
+    """The inverse of a positive definite matrix, and NaN throughout if a parameter is not identified."""
+    with np.errstate(all="ignore"):
+        scale = np.outer(*[information.diagonal() ** -0.5] * 2)
+        scaled = information * scale
+    if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled)[0] < 1e-13:
+        return np.full(information.shape, np.nan)
+    return np.linalg.inv(scaled) * scale
+
+
+def sandwich(information: Array, scores: Array, variance: LongRunVariance) -> Array:
+    """A⁻¹BA⁻¹, where A is minus the Hessian and B the variance of the summed scores."""
+    return variance(scores @ inverse_information(information))
