@@ -24,7 +24,8 @@ class _Announcer(event.Listener):
     cached = True
 
     def on_start(self, compilation: Any) -> None:
-        if not self.said and compilation.data["dispatcher"].py_func.__module__.startswith("geochoice."):
+        module = str(compilation.data["dispatcher"].py_func.__module__)  # others' functions come here too
+        if not self.said and module.startswith("geochoice."):
             self.said = True
             tail = (
                 "This happens once."
