@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from geochoice._typing import Array
+from geochoice.estimators.error_processes import MovingAverage
 from geochoice.estimators.estimate import Estimate
 from geochoice.estimators.latent import Latent, Process, spatial_doubts
 from geochoice.estimators.links import Link
@@ -19,6 +20,8 @@ from geochoice.estimators.sandwich import LongRunVariance
 
 class Criterion(Protocol):
     """Something to maximize, on the scale of a log-likelihood."""
+
+    sees_correlations: bool
 
     def value(self, latent: Latent, z: Array) -> float: ...
 
@@ -81,7 +84,14 @@ class IndexModel:
         def value(latent: Latent, beta: Array) -> float:
             return criterion.value(latent, scaled(latent, self.x @ beta))
 
-        return maximize_profile(self.process, fit, value, start)
+        optimum = maximize_profile(self.process, fit, value, start)
+        if self._is_even(criterion):
+            optimum = optimum._replace(latent=self.process.at(np.abs(optimum.latent.theta)))
+        return optimum
+
+    def _is_even(self, criterion: Criterion) -> bool:
+        """Whether only λ² is identified. λ is then taken as positive."""
+        return isinstance(self.process, MovingAverage) and not criterion.sees_correlations
 
     def lambda_doubts(self, criterion: Criterion, optimum: Optimum) -> list[str]:
         """Whether a distant λ fits as well, for a criterion that sees λ only through σ.
@@ -91,7 +101,7 @@ class IndexModel:
         if self.process.error is None:
             return []
         theta, bound = optimum.latent.theta, self.process.bounds[-1]
-        share, mirrored = theta[-1] / bound, getattr(self.process, "variance_is_even", False)
+        share, mirrored = theta[-1] / bound, self._is_even(criterion)
         for rival in np.clip([share - 0.5, share + 0.5, -share], 0 if mirrored else -0.9, 0.9):
             if abs(rival - share) > 0.45:
                 latent = self.process.at(np.r_[theta[:-1], rival * bound])
@@ -105,13 +115,17 @@ class IndexModel:
 
     @property
     def _advice(self) -> str:
-        return f"Use method={'ml' if self.process.has_precision else 'pairwise'!r}."
+        return (
+            "A probit with method='ml' learns more."
+            if self.process.has_precision
+            else "Use all links with method='pairwise'."
+        )
 
     def estimate(
         self, optimum: Optimum, cov: Array, variance: LongRunVariance, method: str, doubts: list[str]
     ) -> Estimate:
         """The estimate in the regressors' own units, with these doubts and the usual ones."""
-        usual = spatial_doubts(self.process, optimum.params, cov, "A probit with method='ml' learns more.")
+        usual = spatial_doubts(self.process, optimum.params, cov, self._advice)
         said = {doubt.partition(":")[0] for doubt in doubts}
         usual = [doubt for doubt in usual if doubt.partition(":")[0] not in said]
         estimate = Estimate(optimum.params, cov, method, variance.name, iterations=optimum.iterations)

@@ -1,0 +1,125 @@
+"""GMM linearized at the ordinary fit (Klier and McMillen), and its adjustment (Geniaux and Diallo)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geochoice._errors import EstimationError
+from geochoice._typing import Array, Sparse
+from geochoice.estimators.estimate import Estimate
+from geochoice.estimators.index import residuals, scaled
+from geochoice.estimators.instruments import instruments
+from geochoice.estimators.latent import EDGE, Process, spatial_doubts
+from geochoice.estimators.links import Link
+from geochoice.estimators.ordinary import fit_ordinary, in_original_units, orthonormal, signs
+from geochoice.estimators.sandwich import LongRunVariance, inverse_information
+from geochoice.linalg import serial_blas
+
+_ADVICE = "Use method='marginal' or 'gmm', or for a probit 'ml'."
+
+
+class _Step(NamedTuple):
+    """One linearization.
+
+    Attributes
+    ----------
+    influence
+        Each unit's contribution to the error of ``params``.
+    response
+        The parameters fall by ``shift @ response`` if the linearized index rises by ``shift``.
+    """
+
+    params: Array
+    influence: Array
+    response: Array
+    beta: Array
+    converged: bool
+
+
+def _linearize(x: Array, y: Array, link: Link, lags: list[Sparse], h: Array, hc3: bool) -> _Step:
+    """Two-stage least squares of u + Gβ₀ on the gradient G at the ordinary fit, with the instruments h."""
+    ordinary = fit_ordinary(x, y, link)
+    z = x @ ordinary.params
+    u, slope = residuals(link, signs(y), z)
+    gradient, target = slope[:, None] * np.column_stack([x, *(w @ z for w in lags)]), u + slope * z
+    projected = h @ (h.T @ gradient)
+    solver = projected @ inverse_information(projected.T @ projected)
+    if np.isnan(solver).any():
+        raise EstimationError(
+            "The spatial parameters cannot be told from the coefficients, because the lag of the ordinary fit's "
+            "index is collinear with the regressors. Add a regressor that varies among neighbors."
+        )
+    params = target @ solver
+    if hc3:
+        errors = (target - projected @ params) / np.maximum(1 - (solver * projected).sum(axis=1), 1e-8)
+    else:
+        errors = target - gradient @ params
+    return _Step(
+        params, solver * errors[:, None], solver * slope[:, None], ordinary.params, ordinary.converged
+    )
+
+
+@serial_blas()
+def fit_linearized(
+    process: Process, x: Array, y: Array, link: Link, variance: LongRunVariance, *, adjust: bool, order: int
+) -> Estimate:
+    (basis, transform), k = orthonormal(x), x.shape[1]
+    h, hc3 = instruments(process, basis, ~np.isnan(y), order), type(variance) is LongRunVariance
+    first = _linearize(basis, y, link, process.lags, h, hc3)
+    params, influence, converged = first.params, first.influence, first.converged
+    kept = int(np.argmin([w.nnz for w in process.lags]))
+    if adjust and len(process.lags) == 2 and abs(params[k + kept]) < EDGE * process.bounds[kept]:
+        latent = Process(process.n, [process.lags[kept]]).at(params[[k + kept]])
+        filtered, other = scaled(latent, basis), k + 1 - kept
+        second = _linearize(filtered, y, link, [process.lags[1 - kept]], h, hc3)
+        drift = latent.mean_slopes(latent.spread(basis @ second.beta))[0] / latent.sd
+        params[other], converged = second.params[-1], converged and second.converged
+        influence[:, other] = (
+            second.influence[:, -1] - drift @ second.response[:, -1] * influence[:, k + kept]
+        )
+    stable = bool((np.abs(params[k:]) < EDGE * process.bounds).all())
+    if adjust and stable:
+        factor, log_slopes = adjustment(process, params[k:])
+        influence[:, :k] = factor * (influence[:, :k] + np.outer(influence[:, k:] @ log_slopes, params[:k]))
+        params[:k] *= factor
+    cov = variance(influence)
+    doubts = (
+        []
+        if converged
+        else ["The ordinary fit did not converge; the regressors nearly separate the outcomes."]
+    )
+    doubts += (
+        spatial_doubts(process, params, cov, _ADVICE) if stable else [_unstable(process, params[k:], adjust)]
+    )
+    estimate = Estimate(
+        params, cov, "adjusted " * (adjust and stable) + f"linearized GMM, {h.shape[1]} instruments",
+        variance.name + " (HC3)" * hc3, converged=converged and stable, doubts=[*doubts, *variance.doubts],
+    )  # fmt: skip
+    return in_original_units(estimate, transform)
+
+
+def adjustment(process: Process, theta: Array) -> tuple[float, Array]:
+    """AC = Σσᵢ / tr(S⁻¹), and roughly the gradient of its logarithm, for the standard errors.
+
+    To second order log AC = |ρW + ρ₂W₂|²/2n. Scaling that term's gradient by the square of the exact
+    value's ratio to it takes in the next order, and spares further inversions.
+    """
+    latent = process.at(theta)
+    factor = float(latent.sd.sum() / latent.own().sum())
+    gram = np.array([[a.multiply(b).sum() for a in process.lags] for b in process.lags]) / process.n
+    quadratic = theta @ gram @ theta / 2
+    return factor, gram @ theta * ((np.log(factor) / quadratic) ** 2 if quadratic > 1e-10 else 1.0)
+
+
+def _unstable(process: Process, theta: Array, adjust: bool) -> str:
+    outside = "; ".join(
+        f"{name} = {value:.3g} is outside its stable range ({-bound:.3g}, {bound:.3g})"
+        for name, value, bound in zip(process.names, theta, process.bounds, strict=True)
+        if abs(value) >= EDGE * bound
+    )
+    return (
+        f"{outside}, so the fit implies no probabilities{' and its coefficients are left unadjusted' * adjust}. "
+        f"Linearizing at zero overstates strong dependence. {_ADVICE}"
+    )
