@@ -68,7 +68,7 @@ class Regressors:
         frame = _select(data, self.usage)
         missing = _missing(frame, self.usage)
         if missing.any(axis=None):
-            raise InputError(f"The new data has missing values ({_counts(missing)}). Fill them in.")
+            raise InputError(f"The new data has missing values ({_counts(missing.sum())}). Fill them in.")
         frame = _prepare(frame, self.usage)
         with _evaluating(frame):
             values = self.spec.get_model_matrix(frame.reset_index(drop=True), context=self.context)
@@ -115,41 +115,88 @@ def evaluate_formula(formula: str, data: pd.DataFrame, *, outcome: bool = True) 
     Names that are not columns are looked up where the user's own code made the call.
     """
     require_frame(data)
-    left, right = _parse(formula, outcome)
-    usage = _usage(right)
-    context = _resolve(usage, data)
-    frame = _select(data, usage)
-    missing = _missing(frame, usage)
+    left, right = parse_formula(formula, outcome)
+    side = Side(right, data.columns, len(data))
+    missing = side.missing(data)
     kept = ~missing.any(axis=1).to_numpy(bool)
-    notes = []
-    if not kept.any():
-        raise InputError(f"No row has all its regressors. Missing values: {_counts(missing)}.")
-    if not kept.all():
-        notes.append(
-            f"{(~kept).sum():,} of {len(kept):,} rows are left out for missing values ({_counts(missing)})."
-        )
-        warn(notes[0])
-    frame = _prepare(frame[kept], usage)
-    width = len(right) + sum(frame[name].nunique() for name in usage.explicit if name in frame)
-    require_memory(32.0 * len(frame) * width, f"The {width:,} columns of {formula!r}", "Merge some levels.")
-    with _evaluating(frame):
-        values = right.get_model_matrix(
-            frame.reset_index(drop=True), context=context, na_action="ignore", output="numpy"
-        )
-    spec = values.model_spec
-    names = list(spec.column_names)
-    terms = [_term(term, columns, spec, usage) for term, columns in spec.term_indices.items()]
-    if single := [term for term in terms if not term.columns]:
-        raise InputError(f"{single[0].name} has only one level in the rows used. Remove it from the formula.")
-    if not names:
-        raise InputError(f"The formula {formula!r} has no regressors, not even an intercept.")
-    y = _outcome(left, data)[kept] if outcome else pd.Series(np.nan, frame.index)
-    return ModelData(
-        kept, _finite(values, names, frame.index), y, Regressors(names, terms, usage, spec, context), notes
-    )
+    notes = report_missing(missing.sum(), int(kept.sum()), len(kept))
+    x, regressors = side.learn(side.prepared(data, kept), formula)
+    y = Side(left, data.columns, len(data)).outcome(data) if outcome else pd.Series(np.nan, data.index)
+    return ModelData(kept, x, y[kept], regressors, notes)
 
 
-def _parse(formula: str, outcome: bool) -> tuple[Any, Any]:
+def report_missing(counts: pd.Series, kept: int, rows: int) -> list[str]:
+    """Warn of rows left out, given each column's count of missing values, and return the warning."""
+    if not kept:
+        raise InputError(f"No row has all its regressors. Missing values: {_counts(counts)}.")
+    if kept == rows:
+        return []
+    note = f"{rows - kept:,} of {rows:,} rows are left out for missing values ({_counts(counts)})."
+    warn(note)
+    return [note]
+
+
+class Side:
+    """One side of a parsed formula, its names resolved for a table with these columns and so many rows.
+
+    The methods take any of that table's rows.
+    """
+
+    def __init__(self, terms: Any, columns: pd.Index, rows: int) -> None:
+        self.terms, self.usage = terms, _usage(terms)
+        self.context = _resolve(self.usage, columns, rows)
+
+    def missing(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Which of the values that the formula needs are missing."""
+        return _missing(_select(data, self.usage), self.usage)
+
+    def prepared(self, data: pd.DataFrame, kept: Array | slice = slice(None)) -> pd.DataFrame:
+        """The formula's columns on complete rows, checked and with plain types."""
+        return _prepare(_select(data, self.usage)[kept], self.usage)
+
+    def learn(
+        self, frame: pd.DataFrame, formula: str, state: dict[str, Any] | None = None
+    ) -> tuple[Array, Regressors]:
+        """The matrix and regressors of prepared rows. ``state`` is what transforms have learned already."""
+        usage = self.usage
+        width = len(self.terms) + sum(frame[name].nunique() for name in usage.explicit if name in frame)
+        what = f"The {width:,} columns of {formula!r}"
+        require_memory(32.0 * len(frame) * width, what, "Merge some levels.")
+        settings = {"na_action": "ignore", "output": "numpy", "transform_state": state or {}}
+        with _evaluating(frame):
+            values = self.terms.get_model_matrix(
+                frame.reset_index(drop=True), context=self.context, **settings
+            )
+        spec = values.model_spec
+        names = list(spec.column_names)
+        terms = [_term(term, columns, spec, usage) for term, columns in spec.term_indices.items()]
+        if single := [term.name for term in terms if not term.columns]:
+            raise InputError(f"{single[0]} has only one level in the rows used. Remove it from the formula.")
+        if not names:
+            raise InputError(f"The formula {formula!r} has no regressors, not even an intercept.")
+        return _finite(values, names, frame.index), Regressors(names, terms, usage, spec, self.context)
+
+    def expression(self, code: str, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
+        """The value of one Python factor. Transforms use what ``state`` holds, and add what they learn."""
+        with _evaluating(frame):
+            columns = {name: plain(frame[name].reset_index(drop=True)) for name in frame}
+            return stateful_eval(code, {**TRANSFORMS, **self.context, **columns}, None, state, None)
+
+    def outcome(self, data: pd.DataFrame) -> pd.Series:
+        """A left side's values, on the data's labels."""
+        usage, code = self.usage, self.terms[0].factors[0].expr
+        frame = _select(data, usage)
+        if usage.bare or code in [f"C({name})" for name in usage.values]:
+            return frame[usage.values[0]]
+        known = ~_missing(frame, usage).any(axis=1).to_numpy(bool)
+        values = self.expression(code, frame[known], {})
+        with _evaluating(frame):
+            found = pd.Series(np.asarray(values), np.flatnonzero(known), name=code)
+        return found.reindex(range(len(data))).set_axis(data.index)
+
+
+def parse_formula(formula: str, outcome: bool) -> tuple[Any, Any]:
+    """The terms on the left and on the right."""
     if not isinstance(formula, str):
         raise InputError(
             f"The formula comes first, as text like 'y ~ x1 + x2', not a {type(formula).__name__}."
@@ -179,7 +226,7 @@ def _usage(terms: Any) -> Usage:
     return usage
 
 
-def _resolve(usage: Usage, data: pd.DataFrame) -> dict[str, Any]:
+def _resolve(usage: Usage, columns: pd.Index, rows: int) -> dict[str, Any]:
     """Find the names that are not columns, and leave only columns in ``usage.values``.
 
     A variable with one value per row is not taken from outside: nothing would align it with the rows.
@@ -188,10 +235,10 @@ def _resolve(usage: Usage, data: pd.DataFrame) -> dict[str, Any]:
     scope = {"pd": pd, **vars(builtins), **TRANSFORMS, **caller.f_globals, **caller.f_locals}
     context = {name: scope[name] for name in usage.functions - set(TRANSFORMS) if name in scope}
     for name in list(usage.values):
-        if name in data.columns or name in usage.bare or name not in scope:
+        if name in columns or name in usage.bare or name not in scope:
             continue
         if isinstance(scope[name], np.ndarray | pd.Series | pd.DataFrame) and scope[name].shape[:1] == (
-            len(data),
+            rows,
         ):
             raise InputError(f"{name!r} in the formula is not a column of the data. Add it as one.")
         context[name] = scope[name]
@@ -208,8 +255,8 @@ def _missing(frame: pd.DataFrame, usage: Usage) -> pd.DataFrame:
     return frame[[name for name in frame if name not in usage.may_be_missing]].isna()
 
 
-def _counts(missing: pd.DataFrame) -> str:
-    return ", ".join(f"{name}: {count:,}" for name, count in missing.sum().items() if count)
+def _counts(missing: pd.Series) -> str:
+    return ", ".join(f"{name}: {count:,}" for name, count in missing.items() if count)
 
 
 def _prepare(frame: pd.DataFrame, usage: Usage) -> pd.DataFrame:
@@ -260,20 +307,6 @@ def _term(term: Any, columns: list[int], spec: Any, usage: Usage) -> Term:
     state = spec.encoder_state.get(term.factors[0].expr, (None, {}))[1] if len(term.factors) == 1 else {}
     variables = [name for name in _usage([term]).values if name in usage.values]
     return Term(str(term), list(columns), variables, list(state.get("categories", [])))
-
-
-def _outcome(left: Any, data: pd.DataFrame) -> pd.Series:
-    usage, code = _usage(left), left[0].factors[0].expr
-    context = _resolve(usage, data)
-    frame = _select(data, usage)
-    if usage.bare or code in [f"C({name})" for name in usage.values]:
-        return frame[usage.values[0]]
-    known = ~_missing(frame, usage).any(axis=1).to_numpy(bool)
-    with _evaluating(frame):
-        columns = {name: plain(frame[name][known].reset_index(drop=True)) for name in frame}
-        values = stateful_eval(code, {**TRANSFORMS, **context, **columns}, None, {}, None)
-        found = pd.Series(np.asarray(values), np.flatnonzero(known), name=code)
-    return found.reindex(range(len(data))).set_axis(data.index)
 
 
 def _pickles(value: object) -> bool:

@@ -63,12 +63,15 @@ class Response:
 
 
 def average_effects(
-    response: Response, link: Link, beta: Array, changes: Iterable[Change]
+    response: Response, link: Link, beta: Array, changes: Iterable[Change], weights: Array | None = None
 ) -> tuple[Array, Array]:
-    """Each change's direct and total effect, shaped (changes, 2), and their gradients by β on a third axis."""
+    """Each change's direct and total effect, shaped (changes, 2), and their gradients by β on a third axis.
+
+    ``weights`` gives each unit's weight in the averages, which is 1/n by default.
+    """
     latent, sd = response.latent, response.latent.sd
-    z, n = response.spread @ beta / sd, len(sd)
-    density, bend = link.pdf(z) / sd, link.pdf_slope(z) / sd**2
+    z, share = response.spread @ beta / sd, 1 / len(sd) if weights is None else weights
+    density, bend = share * link.pdf(z) / sd, share * link.pdf_slope(z) / sd**2
     density_back = latent.spread(density, transpose=True)
     values, gradients = [], []
     for change in changes:
@@ -82,11 +85,11 @@ def average_effects(
                 if change.before is None:
                     level, by_mean, by_move, back = density * move, bend * move, density, density_back
                 else:
-                    level, by_mean = link.cdf(z + move / sd), link.pdf(z + move / sd) / sd
+                    level, by_mean = share * link.cdf(z + move / sd), share * link.pdf(z + move / sd) / sd
                     by_move, back = by_mean, latent.spread(by_mean, transpose=True) if total else by_mean
-                value[total] += sign * level.mean()
-                gradient[total] += sign * by_mean @ response.spread / n
-                gradient[total, columns] += sign * (back @ together if total else by_move @ alone) / n
+                value[total] += sign * level.sum()
+                gradient[total] += sign * by_mean @ response.spread
+                gradient[total, columns] += sign * (back @ together if total else by_move @ alone)
         values.append(value)
         gradients.append(gradient)
     return np.reshape(values, (-1, 2)), np.reshape(gradients, (-1, 2, len(beta)))

@@ -7,6 +7,8 @@ converged again: the cost is one selected inversion per spatial parameter, howev
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from geochoice._typing import Array
@@ -20,19 +22,36 @@ _COLUMNS_AT_ONCE = 4  # bounds the memory of the response's iteration
 
 def observed_information(posterior: Posterior, x: Array, log_det: LogDeterminant) -> Array:
     """Minus the Hessian by (β, θ), at the sites' fixed point."""
+
+    def score(at: Posterior, directions: Array) -> Array:
+        return at.gradient(directions, log_det.gradient(at.latent.theta))
+
+    return score_and_information(posterior, x, score)[1]
+
+
+def score_and_information(
+    posterior: Posterior, x: Array, score: Callable[[Posterior, Array], Array], units: slice = slice(None)
+) -> tuple[Array, Array]:
+    """Some units' share of the gradient and of the observed information; both are sums over units.
+
+    ``score`` takes a posterior and its directions to those units' share of the gradient at fixed sites.
+    The gradient returned allows for what the sites have yet to move.
+    """
     latent, k = posterior.latent, x.shape[1]
     directions = posterior.directions(x)
-    gradient = posterior.gradient(directions, log_det.gradient(latent.theta))
+    gradient = score(posterior, directions)
     hessian = np.empty((len(gradient), len(gradient)))
     mean_slopes, variance_slopes = np.zeros((2, *directions.shape))
 
     pulled = latent.a(directions[:, :k], transpose=True)
     mean_slopes[:, :k] = posterior.factor.solve(pulled)
-    hessian[:k, :k] = pulled.T @ mean_slopes[:, :k] - directions[:, :k].T @ directions[:, :k]
+    hessian[:k, :k] = (
+        pulled[units].T @ mean_slopes[units, :k] - directions[units, :k].T @ directions[units, :k]
+    )
     for j in range(k, len(gradient)):
         moved, step = latent.nudged(j - k, 1e-5)
         other = Posterior(moved, posterior.index, posterior.q, posterior.sites)
-        change = other.gradient(other.directions(x), log_det.gradient(moved.theta)) - gradient
+        change = score(other, other.directions(x)) - gradient
         hessian[j] = hessian[:, j] = change / step
         mean_slopes[:, j] = (other.mean - posterior.mean) / step
         variance_slopes[:, j] = (other.variance - posterior.variance) / step
@@ -42,8 +61,10 @@ def observed_information(posterior: Posterior, x: Array, log_det: LogDeterminant
     for start in range(0, len(gradient), _COLUMNS_AT_ONCE):
         some = slice(start, start + _COLUMNS_AT_ONCE)
         tau, nu = respond(mean_slopes[:, some], variance_slopes[:, some])
-        hessian[:, some] += mean_slopes.T @ nu - variance_slopes.T @ tau / 2
-    return -(hessian + hessian.T) / 2
+        hessian[:, some] += mean_slopes[units].T @ nu[units] - variance_slopes[units].T @ tau[units] / 2
+    tau, nu = posterior.site_change[:, units]
+    gradient += (nu - posterior.mean[units] * tau) @ mean_slopes[units] - tau @ variance_slopes[units] / 2
+    return gradient, -(hessian + hessian.T) / 2
 
 
 class SiteResponse:
