@@ -144,6 +144,6 @@ def looks_like_degrees(bounds: Array, distance: float = 0) -> bool:
     if not (west >= -180.001 and east <= 360 and south >= -90.001 and north <= 90.001):
         return False
     size = max(east - west, north - south)
-    margin = max(size / 4, 1)
-    at_origin = west - margin <= 0 <= east + margin and south - margin <= 0 <= north + margin
+    margins = [(low, high, max((high - low) / 4, 1)) for low, high in ((west, east), (south, north))]
+    at_origin = west > -120 and all(low - margin <= 0 <= high + margin for low, high, margin in margins)
     return bool(distance > 10 * size or (not at_origin and (east <= 180.001 or distance > size)))
