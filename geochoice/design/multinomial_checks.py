@@ -1,0 +1,123 @@
+"""Checks that a multinomial logit's coefficients exist."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geochoice._errors import InputError, some
+from geochoice._options import require_memory
+from geochoice._typing import Array
+from geochoice.design.identification import check_rank, dummy_levels, separating_columns, standardized
+from geochoice.design.multinomial import MultinomialDesign
+
+_INFINITE = "so the coefficients would be infinite"
+
+
+def steady(rows: Array, units: Array) -> Array:
+    """Whether each column is the same in all the rows of each unit."""
+    rows, one_row = np.asarray(rows, float), np.zeros(units.max() + 1, int)
+    one_row[units] = np.arange(len(units))
+    return np.abs(rows - rows[one_row[units]]).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=0)
+
+
+def check_long_identified(design: MultinomialDesign) -> None:
+    """Refuse terms that the differences between a chooser's alternatives cannot tell apart."""
+    if not design.names:
+        raise InputError(
+            "The formula has no terms. For alternative-specific constants, write 'chosen ~ 1 | 1'."
+        )
+    if clash := [name for name in design.z_names if name in ("rho", "rho2") and design.weights.lags]:
+        raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
+    seen = design.y >= 0
+    units, classes = np.nonzero(_offered(design))
+    if not len(units):
+        raise InputError("No chooser with an outcome has more than one alternative.")
+    rows = np.vstack([design.z[units, classes], design.z[units, design.y[units]]])
+    for name in np.array(design.z_names, object)[steady(rows, np.r_[units, units])][:1]:
+        raise InputError(
+            f"{name} is the same for all of a chooser's alternatives, so it cancels and cannot be identified. An "
+            f"attribute of the chooser needs a coefficient for each alternative: put it after a bar, as in "
+            "'chosen ~ cost | income'."
+        )
+    if design.x_names:
+        if len(never := design.classes[np.bincount(design.y[seen], minlength=len(design.classes)) == 0]):
+            raise InputError(
+                f"Some alternatives are empty, since no chooser chose them: {some(never, 20)}. Their "
+                "coefficients would be infinite. Drop their rows, or remove the part after the bar."
+            )
+        check_rank(design.x[seen], design.x_names)
+    try:
+        check_rank(_contrasts(design, compact=True), design.names)
+    except InputError as error:
+        raise InputError(
+            f"Only differences between a chooser's alternatives identify a coefficient, and in those, {error}"
+        ) from None
+
+
+def check_separation(design: MultinomialDesign) -> None:
+    """Refuse regressors that rule some class in or out perfectly, naming the class and the terms."""
+    seen = design.y >= 0
+    x, y = design.x[seen], design.y[seen]
+    offered = (
+        np.ones((len(y), len(design.classes)), bool) if design.available is None else design.available[seen]
+    )
+    if design.x_regressors is not None:
+        for term in design.x_regressors.terms if "Intercept" in design.x_names else []:
+            cells = [
+                f"{design.classes[j]} in {level}"
+                for level, rows in dummy_levels(term, x, design.x_names)
+                for j in np.setdiff1d(np.flatnonzero(offered[rows].any(axis=0)), y[rows])
+            ]
+            if cells:
+                raise InputError(
+                    f"Separation in {term.name}: {len(cells)} combinations of a class and a level never occur "
+                    f"({some(cells, 40)}), {_INFINITE}. Merge those levels or classes with others, or remove "
+                    "the term."
+                )
+        scaled = standardized(x)
+        for j, label in enumerate(design.classes):
+            signed = (scaled * np.where(y == j, 1, -1)[:, None])[offered[:, j] & (offered.sum(axis=1) > 1)]
+            if columns := separating_columns(signed):
+                culprits = [design.x_names[k] for k in columns if design.x_names[k] != "Intercept"]
+                raise InputError(
+                    f"Separation: the class {some([label])} is predicted perfectly, in some or all rows, by "
+                    f"{some(culprits or ['Intercept'], 12)}, {_INFINITE}. Remove or coarsen a term, or merge the "
+                    "class with another."
+                )
+    contrasts = _contrasts(design)
+    contrasts /= np.sqrt(np.einsum("ij,ij->j", contrasts, contrasts) / len(contrasts))
+    if columns := separating_columns(contrasts):
+        raise InputError(
+            "Separation: some alternatives are ruled in or out perfectly by "
+            f"{some((design.names[j] for j in columns), 12)}, {_INFINITE}. Remove or coarsen a term, or merge "
+            "classes."
+        )
+
+
+def _offered(design: MultinomialDesign) -> Array:
+    """The alternatives that each unit with an outcome had, and rejected."""
+    rejected = (design.y[:, None] >= 0) & (design.y[:, None] != np.arange(len(design.classes)))
+    return rejected if design.available is None else rejected & design.available
+
+
+def _contrasts(design: MultinomialDesign, *, compact: bool = False) -> Array:
+    """A chosen alternative's regressors less a rejected one's, for every such pair.
+
+    With ``compact``, a matrix of few rows whose columns have the same lengths and angles.
+    """
+    units, classes = np.nonzero(_offered(design))
+    size, dummies = len(design.names), np.delete(np.eye(len(design.classes)), design.base, axis=1)
+    x = standardized(design.x) if design.x.size else design.x
+    if not compact:
+        require_memory(
+            24.0 * len(units) * size,
+            "The fit does not converge, and finding the terms that separate the classes",
+            "Try it on a sample of the rows.",
+        )
+    blocks = []
+    for part in np.array_split(np.arange(len(units)), 1 + len(units) // max(50_000, 10 * size)):
+        i, j = units[part], classes[part]
+        own = (dummies[design.y[i]] - dummies[j])[:, :, None] * x[i, None]
+        block = np.hstack([design.z[i, design.y[i]] - design.z[i, j], own.reshape(len(i), -1)])
+        blocks.append(np.linalg.qr(block, mode="r") if compact else block)
+    return np.vstack(blocks + [np.zeros((size + 1, size))] * compact)

@@ -1,0 +1,338 @@
+"""The design of a multinomial logit for long data: one row per chooser and available alternative."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from geochoice._errors import InputError, some, warn
+from geochoice._typing import Array
+from geochoice.design.binary import binary_outcome
+from geochoice.design.choice import Weights, choice_weights
+from geochoice.design.columns import require_columns, require_frame
+from geochoice.design.formula import ModelData, Regressors, evaluate_formula
+from geochoice.design.graphs import has_geometry
+from geochoice.design.multinomial import (
+    MultinomialDesign,
+    NewRegressors,
+    base_position,
+    class_codes,
+    require_room,
+)
+from geochoice.design.multinomial_checks import check_long_identified, steady
+from geochoice.design.panel import _codes, _find, _keys, _require_units
+from geochoice.weights._convert import to_matrix
+
+
+@dataclass
+class LongDesign(MultinomialDesign):
+    """Long rows. ``frame`` holds one row of each chooser, indexed by the chooser.
+
+    Attributes
+    ----------
+    row_chooser, row_class, row_kept
+        For each long row: its chooser's row in ``frame``, its class, and whether it was used.
+    z_regressors, z_columns
+        The formula before the bar, and those of its columns that are in ``z``.
+    """
+
+    chooser: str
+    alternative: str
+    row_chooser: Array
+    row_class: Array
+    row_kept: Array
+    z_regressors: Regressors
+    z_columns: list[int]
+
+    @property
+    def cells(self) -> tuple[Array, Array]:
+        """The unit and the class of each long row that was used."""
+        return self.places[self.row_chooser[self.row_kept]], self.row_class[self.row_kept]
+
+    def changed(self, data: pd.DataFrame) -> NewRegressors:
+        require_frame(data)
+        who, labels = _codes(data, self.chooser)
+        which = _find(data, self.alternative, self.classes, "The fit does not know the alternatives")
+        _refuse_repeats(who, which, labels, self.classes)
+        parts = [part for part in (self.z_regressors, self.x_regressors) if part is not None]
+        used = np.logical_and.reduce([part.complete(data) for part in parts])
+        if self.weights.lags:
+            advice = (
+                "To predict for further choosers, include them in the fit with a missing outcome. It lacks"
+            )
+            _find(data, self.chooser, self.frame.index, advice)
+            places = self.places[self.frame.index.get_indexer(labels)]
+            z, x = self.z.copy(), self.x.copy()
+            available = np.ones(z.shape[:2], bool) if self.available is None else self.available.copy()
+            used = (places[who] >= 0) & (used | available[places[who], which])  # a new gap is an error below
+            places[~np.isin(np.arange(len(labels)), who[used])] = -1
+            available[places[places >= 0]] = False
+        else:
+            present = np.isin(np.arange(len(labels)), who[used])
+            places = np.where(present, np.cumsum(present) - 1, -1)
+            z, x = np.zeros((present.sum(), *self.z.shape[1:])), np.zeros((present.sum(), self.x.shape[1]))
+            available = np.zeros(z.shape[:2], bool)
+        if not used.any():
+            raise InputError("No row of the data has all its regressors and belongs to a chooser in the fit.")
+        units = places[who[used]]
+        available[units, which[used]] = True
+        z[units, which[used]] = self.z_regressors.matrix(data[used])[:, self.z_columns]
+        if self.x_regressors is not None:
+            rows = self.x_regressors.matrix(data[used])
+            _require_steady(rows, units, self.x_names)
+            x[units] = rows
+        return NewRegressors(filled(z, available), x, available, labels, places)
+
+
+def long_design(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    chooser: Any,
+    alternative: Any,
+    lag: Any,
+    base: Any,
+    standardize: bool,
+) -> LongDesign:
+    """Evaluate and check ``"chosen ~ attributes of alternatives | attributes of choosers"``."""
+    require_frame(data)
+    if not (isinstance(chooser, str) and isinstance(alternative, str)) or chooser == alternative:
+        raise InputError(
+            "Long data needs both chooser= and alternative=, each the name of a column. For one row per unit, "
+            "give neither."
+        )
+    notes: list[str] = []
+    who, labels = _codes(data, chooser)
+    keys = _keys(data, alternative)
+    declared = alternative in data.columns and data[alternative].dtype == "category"
+    which, classes = class_codes(
+        data[alternative].cat.remove_unused_categories() if declared else pd.Series(keys), notes
+    )
+    _refuse_repeats(who, which, labels, classes)
+    if np.bincount(who).max() < 2:
+        raise InputError(f"Each value of {chooser!r} has only one row, so no chooser has a choice to make.")
+    reference = base_position(base, classes, alternative)
+
+    varying, fixed = _evaluate(formula, data, alternative, keys, classes[reference])
+    used = varying.kept if fixed is None else varying.kept & fixed.kept
+    notes += varying.notes + ([] if fixed is None else fixed.notes)
+    if fixed is not None and not steady(fixed.kept[:, None], who).all():
+        raise InputError(
+            f"The attributes after the bar ({some(fixed.regressors.variables)}) are missing in only some of a "
+            "chooser's rows. Repeat them in all its rows."
+        )
+    kept = np.bincount(who[used], minlength=len(labels)) > 0
+    units, n = (np.cumsum(kept) - 1)[who[used]], int(kept.sum())
+    outcome = varying.outcome[used[varying.kept]]
+    y = _chosen(outcome, who, which, used, labels, notes)[kept]
+
+    rows = varying.x[used[varying.kept]]
+    columns = _coded_columns(varying.regressors, rows, units, which[used] == reference, alternative)
+    x_names = [] if fixed is None else fixed.regressors.names
+    require_room(n, len(classes), len(columns), len(x_names))
+    available = np.zeros((n, len(classes)), bool)
+    z, x = np.zeros((*available.shape, len(columns))), np.zeros((n, len(x_names)))
+    available[units, which[used]], z[units, which[used]] = True, rows[:, columns]
+    if fixed is not None:
+        _require_steady(fixed.x[used[fixed.kept]], units, x_names)
+        x[units] = fixed.x[used[fixed.kept]]
+
+    frame = _chooser_frame(data, who, which, labels)
+    design = LongDesign(
+        frame=frame,
+        kept=kept,
+        outcome_name=alternative,
+        classes=classes,
+        base=reference,
+        y=y,
+        z=filled(z, available),
+        z_names=[varying.regressors.names[j] for j in columns],
+        x=x,
+        x_names=x_names,
+        x_regressors=None if fixed is None else fixed.regressors,
+        available=None if available.all() else available,
+        weights=_weights(frame, kept, who, lag, standardize, notes),
+        notes=notes,
+        chooser=chooser,
+        alternative=alternative,
+        row_chooser=who,
+        row_class=which,
+        row_kept=used,
+        z_regressors=varying.regressors,
+        z_columns=columns,
+    )
+    check_long_identified(design)
+    return design
+
+
+def chooser_groups(groups: Any, data: pd.DataFrame, design: LongDesign) -> Any:
+    """Clusters given for the long rows, as one value per chooser. Those given per chooser pass unchanged."""
+    if np.isscalar(groups):
+        require_columns(data, [groups])
+        column = data[groups]
+    elif np.shape(groups) == (len(data),) and not isinstance(groups, pd.Series):
+        column = pd.Series(np.asarray(groups, object))
+    elif isinstance(groups, pd.Series) and len(groups) == len(data) and data.index.isin(groups.index).all():
+        column = groups if groups.index.equals(data.index) else groups.reindex(data.index)
+    else:
+        return groups
+    if not steady(pd.factorize(column)[0][:, None], design.row_chooser).all():
+        raise InputError("groups must be the same in all of a chooser's rows.")
+    return column.to_numpy(object)[np.unique(design.row_chooser, return_index=True)[1]]
+
+
+def filled(z: Array, available: Array | None) -> Array:
+    """Give each unavailable alternative the attributes that a unit effect plus a class effect predict.
+
+    A unit passes on utility even for an alternative that it lacks. With this fill, a constant added to all of
+    a unit's utilities still cancels, so no probability depends on the base or on an attribute's origin.
+    """
+    if available is None or available.all() or not z.size:
+        return z
+    present, share = available[:, :, None], available / available.sum(axis=1, keepdims=True)
+    known = np.where(present, z, 0)
+    means = np.einsum("ij,ijk->ik", share, known)[:, None]
+    normal = np.diag(available.sum(axis=0)) - share.T @ available
+    effects = np.linalg.lstsq(normal, ((known - means) * present).sum(axis=0), rcond=1e-10)[0]
+    return np.where(present, z, means - (share @ effects)[:, None] + effects)
+
+
+def _evaluate(
+    formula: str, data: pd.DataFrame, alternative: str, keys: pd.Index, base: Any
+) -> tuple[ModelData, ModelData | None]:
+    """The two parts of the formula. The first always has an intercept, so that categories lose a level."""
+    first, second = _split(formula)
+    first = f"{first.rstrip()} + 1" if re.search(r"\b0\b|-\s*1\b", first.partition("~")[2]) else first
+    varying = evaluate_formula(first, data)
+    coded = [
+        term.levels for term in varying.regressors.terms if term.variables == [alternative] and term.levels
+    ]
+    if coded and base in coded[0][1:]:  # C(alternative) must leave out the base
+        order = pd.Categorical(keys, [base, *keys.unique().sort_values().drop(base)])
+        again = evaluate_formula(first, data.assign(**{alternative: order})[varying.kept])
+        varying = replace(again, kept=varying.kept, notes=varying.notes)
+    if second.strip() in ("", "0", "-1"):
+        return varying, None
+    return varying, evaluate_formula(second, data, outcome=False)
+
+
+def _split(formula: str) -> tuple[str, str]:
+    """The text before and after a bar that stands outside all brackets and quotes."""
+    if not isinstance(formula, str):
+        raise InputError(
+            f"The formula comes first, as text like 'chosen ~ cost', not a {type(formula).__name__}."
+        )
+    depth, bars = 0, []
+    for token in re.finditer(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[][(){}|]", formula):
+        depth += (token[0] in "([{") - (token[0] in ")]}")
+        bars += [token.start()] * (token[0] == "|" and not depth)
+    if len(bars) > 1:
+        raise InputError(
+            f"The formula {formula!r} can have one bar: 'chosen ~ cost + time | income'. For a coefficient of time "
+            "that differs by alternative, write time:C(alternative) before the bar."
+        )
+    return (formula[: bars[0]], formula[bars[0] + 1 :]) if bars else (formula, "")
+
+
+def _coded_columns(
+    regressors: Regressors, rows: Array, units: Array, at_base: Array, alternative: str
+) -> list[int]:
+    """All columns but the intercept, and but the base's in a term like ``income:C(mode)``."""
+    columns = []
+    for term in regressors.terms:
+        block = rows[:, term.columns]
+        redundant = alternative in term.variables and steady(block.sum(axis=1, keepdims=True), units).all()
+        of_base = redundant & ~block[~at_base].any(axis=0)
+        columns += [j for j, skip in zip(term.columns, of_base, strict=True) if term.name != "1" and not skip]
+    return columns
+
+
+def _refuse_repeats(who: Array, which: Array, labels: pd.Index, classes: pd.Index) -> None:
+    if len(again := np.flatnonzero(pd.Index(who * len(classes) + which).duplicated())):
+        pairs = some(f"{labels[who[i]]}, {classes[which[i]]}" for i in again)
+        raise InputError(
+            f"{len(again):,} rows repeat a pair of {labels.name!r} and {classes.name!r} ({pairs}). Keep one row "
+            "for each chooser and alternative."
+        )
+
+
+def _require_steady(rows: Array, units: Array, names: list[str]) -> None:
+    if varying := [name for name, same in zip(names, steady(rows, units), strict=True) if not same]:
+        raise InputError(
+            f"{some(varying)} must be the same in all of a chooser's rows to stand after the bar. Put an "
+            "attribute that varies by alternative before it."
+        )
+
+
+def _chosen(
+    outcome: pd.Series, who: Array, which: Array, used: Array, labels: pd.Index, notes: list[str]
+) -> Array:
+    """Each chooser's class, or -1 if its outcome is missing or its chosen row may have been left out."""
+    name, n = outcome.name, len(labels)
+    try:
+        chosen = binary_outcome(outcome, notes)
+    except InputError:
+        raise InputError(
+            f"In long data the outcome marks each chosen row with 1 and the others with 0, but {name!r} holds "
+            f"{some(outcome.dropna().unique()) or 'nothing'}. If it names the choice, compare it in the formula, "
+            "as in 'I(choice == alternative) ~ cost'."
+        ) from None
+    ones, zeros = (np.bincount(who[used][chosen == value], minlength=n) for value in (1, 0))
+    whole = np.bincount(who[~used], minlength=n) == 0
+    for wrong, fault, advice in (
+        (ones > 1, "more than one chosen alternative", "Keep one."),
+        (
+            (ones == 0) & (zeros > 0) & whole,
+            "no chosen alternative",
+            f"Mark one, or set {name!r} to NaN in all of a chooser's rows to predict its choice.",
+        ),
+    ):
+        if wrong.any():
+            raise InputError(
+                f"In {name!r}, {wrong.sum():,} of {n:,} choosers have {fault} ({labels.name} "
+                f"{some(labels[wrong])}). {advice}"
+            )
+    if (lost := (ones == 0) & (zeros > 0)).any():
+        notes.append(
+            f"{lost.sum():,} choosers ({some(labels[lost])}) have no chosen alternative among the rows with "
+            "complete regressors. They stay in the graph without an outcome."
+        )
+        warn(notes[-1])
+    y = np.full(n, -1)
+    y[who[used][chosen == 1]] = which[used][chosen == 1]
+    return y
+
+
+def _chooser_frame(data: pd.DataFrame, who: Array, which: Array, labels: pd.Index) -> pd.DataFrame:
+    """One row of each chooser: its first alternative's among those that have geometry."""
+    blank = (data.geometry.is_empty | data.geometry.isna()).to_numpy() if has_geometry(data) else 0 * who
+    order = np.lexsort((which, blank, who))
+    return data.iloc[order[np.searchsorted(who[order], np.arange(len(labels)))]].set_axis(labels)
+
+
+def _weights(
+    frame: pd.DataFrame, kept: Array, who: Array, lag: Any, standardize: bool, notes: list[str]
+) -> Weights:
+    """The weights among the choosers, with the messages that only long data needs."""
+    labels, name = frame.index, str(frame.index.name)
+    for graph in lag if isinstance(lag, list | tuple) else [lag]:
+        if hasattr(type(graph), "adjacency") or hasattr(type(graph), "id_order"):
+            _require_units(labels, to_matrix(graph)[1], name, "the graph")
+        elif sparse.issparse(graph) or isinstance(graph, np.ndarray):
+            if graph.shape != (len(labels), len(labels)):
+                raise InputError(
+                    f"lag is a matrix of shape {graph.shape}, but there are {len(labels):,} choosers. It needs "
+                    f"a row for each, in the order of the sorted values of {name!r}."
+                )
+            if not np.array_equal(labels, np.arange(len(labels))) and (np.diff(pd.unique(who)) < 0).any():
+                notes.append(
+                    f"The rows of the matrix are taken to follow the sorted values of {name!r}, which is not "
+                    "their order in the data. Pass a Graph to match by label."
+                )
+                warn(notes[-1])
+    return choice_weights(frame, kept, lag, None, standardize=standardize, notes=notes)

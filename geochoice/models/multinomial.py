@@ -1,0 +1,110 @@
+"""The multinomial logit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from geochoice._errors import InputError, check_choice
+from geochoice.design.covariance import DRAWS, SEED, covariance_request
+from geochoice.design.multinomial import MultinomialDesign, unit_design
+from geochoice.design.multinomial_checks import check_separation
+from geochoice.design.multinomial_long import chooser_groups, long_design
+from geochoice.estimators.bootstrap import bootstrapped
+from geochoice.estimators.latent import Process
+from geochoice.estimators.multinomial import SCALES, MultinomialModel, Redraw
+from geochoice.estimators.multinomial_logit import Choices, Utility
+from geochoice.estimators.sandwich import long_run_variance
+from geochoice.results.multinomial import MultinomialResult
+from geochoice.weights._points import label_ranks
+
+
+def mlogit(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    lag: Any = None,
+    base: Any = None,
+    chooser: str | None = None,
+    alternative: str | None = None,
+    scale: str = "total",
+    durbin: bool | str | Sequence[str] = False,
+    standardize: bool = True,
+    cov: str | None = None,
+    bandwidth: float | None = None,
+    groups: Any = None,
+    draws: int = DRAWS,
+    seed: int = SEED,
+    n_jobs: int | None = None,
+) -> MultinomialResult:
+    """Fit uⱼ = ρWuⱼ + Zⱼγ + Xβⱼ + εⱼ with Gumbel εⱼ, where each unit takes the class j of highest utility.
+
+    The estimator is Smirnov's pseudo maximum likelihood, with P(yᵢ = j) = softmax((S⁻¹vⱼ)ᵢ / sᵢ), where
+    S = I − ρW and vⱼ = Zⱼγ + Xβⱼ. With no ``lag`` it is the ordinary multinomial or conditional logit.
+
+    Parameters
+    ----------
+    formula
+        For one row per unit, such as ``"land_use ~ np.log(area)"``: each term gets a coefficient
+        ``class:term`` for each class but the base. For long data, such as ``"chosen ~ cost | income"``:
+        attributes of the alternatives (Z) get one coefficient each, and those of the chooser (X) follow a bar,
+        which also brings a constant for each alternative. Write ``| 1`` for constants alone. It is evaluated as
+        Python, so it must not come from someone whom you do not trust.
+    data
+        One row per unit, or one per chooser and available alternative. Rows with a missing regressor are left
+        out; units with a missing outcome stay in the graph and get a prediction.
+    lag
+        The weights W, or a list of two, as for ``geochoice.probit``. For long data a graph is labelled by the
+        chooser's values, and a matrix follows their sorted order.
+    base
+        The class whose β is zero. By default the first category, or the first in sorted order.
+    chooser, alternative
+        For long data: the columns that say whose row it is, and which alternative it describes.
+    scale
+        ``"total"`` takes for sᵢ the standard deviation of all the shocks that reach unit i. ``"own"`` is the
+        paper's (S⁻¹)ᵢᵢ, which leaves out the neighbors' shocks and so shrinks the coefficients.
+    durbin
+        For one row per unit. True, or some terms: adds those regressors' neighbor means, named ``W(term)``.
+    standardize
+        Whether each row of the weights is scaled to sum to one.
+    cov, bandwidth, groups, draws, seed, n_jobs
+        As for ``geochoice.probit``. The default is ``"hac"`` with a lag, and observed information without.
+    """
+    check_choice("scale", scale, SCALES)
+    design: MultinomialDesign
+    if chooser is None and alternative is None:
+        design = unit_design(formula, data, lag=lag, base=base, standardize=standardize, durbin=durbin)
+    elif durbin not in (False, None):
+        raise InputError("durbin needs one row per unit. In long data, add the neighbors' means as columns.")
+    else:
+        design = long_design(
+            formula,
+            data,
+            chooser=chooser,
+            alternative=alternative,
+            lag=lag,
+            base=base,
+            standardize=standardize,
+        )
+        groups = chooser_groups(groups, data, design)
+    lags = design.weights.lags
+    options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
+    request = covariance_request(
+        cov, design.frame, design.kept, lags, default="hac" if lags else None, **options
+    )
+    process = Process(len(design.y), lags, None, design.weights.advice)
+    model = MultinomialModel(
+        process, Utility(design.z, design.x, design.base), Choices(design.y, design.available), scale
+    )
+    if not model.is_finite:
+        check_separation(design)
+    own_information = not lags and request.kind in (None, "bootstrap")
+    variance = None if own_information else long_run_variance(request, design.y >= 0)
+    estimate = model.fit(variance)
+    if request.kind == "bootstrap":
+        estimate.doubts = [doubt for doubt in estimate.doubts if not variance or doubt not in variance.doubts]
+        replicate = Redraw(model, estimate.params, label_ranks(design.frame.index[design.kept]))
+        estimate = bootstrapped(estimate, replicate, request.draws, request.seed, request.n_jobs)
+    return MultinomialResult(estimate, design, process, scale, formula=formula, layer=data)
