@@ -1,0 +1,226 @@
+"""``geochoice fit``."""
+
+from __future__ import annotations
+
+import inspect
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import geochoice as gc
+from geochoice.cli import _inputs as inputs
+from geochoice.cli._console import CommandError, Console, UsageError
+from geochoice.cli._inputs import given, refuse
+from geochoice.cli._outputs import LAYERS, MAPS, PAGES, Outputs, save_map, suffix
+from geochoice.cli._parser import MODELS, GraphName, graph_name
+
+_FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": (".csv", ".xlsx", ".parquet")}
+# Flags that go to the option of the same name, in the models that have one.
+_OPTIONS = (
+    *("lag", "error", "method", "durbin", "standardize", "gmm", "instrument_lags", "pairs", "error_process"),
+    *("cov", "bandwidth", "groups", "draws", "seed", "n_jobs"),
+    *("base", "chooser", "alternative", "scale"),
+    *("unit", "time", "graph", "period_effects", "search", "criterion", "n_clusters", "contiguous"),
+)
+_BINARY_RESULTS = ("prob", "pred", "observed", "resid")
+_RESULTS = {
+    "probit": (*_BINARY_RESULTS, "prob_cond", "lisa"),
+    "logit": (*_BINARY_RESULTS, "lisa"),
+    "mlogit": ("pred", "observed", "entropy", "p_CLASS"),
+    "clustered-effects": ("effect", "effect_se", "cluster"),
+    "car-effects": ("effect", "effect_se"),
+}
+
+
+def run(args: Namespace, console: Console) -> None:
+    args.model = args.model or "probit"
+    _check_model_flags(args)
+    if _is_panel(args):
+        args.graph = args.graph or graph_name("queen")
+    graphs = [graph for graph in (*(args.lag or ()), args.error, args.graph) if graph is not None]
+    inputs.check_graph_flags(args, graphs)
+    with inputs.memory_limit(args.memory_limit):
+        if args.scheduler is not None and args.cov != "bootstrap":
+            _run_tiled(args, console, graphs)
+        else:
+            refuse(args, ["tile_size"], "applies only to a probit in tiles, with --scheduler and no --cov")
+            _run_whole(args, console, graphs)
+
+
+def _is_panel(args: Namespace) -> bool:
+    return bool(args.model.endswith("effects"))
+
+
+def _function(model: str) -> Callable[..., Any]:
+    return getattr(gc, model.replace("-", "_"))
+
+
+def _accepted(model: str) -> set[str]:
+    names = set(inspect.signature(_function(model)).parameters)
+    names |= {"cov", "draws", "seed"} if model == "clustered-effects" else set()
+    return names | ({"wide"} if "unit" in names else set())
+
+
+def _check_model_flags(args: Namespace) -> None:
+    accepted = _accepted(args.model)
+    for name in given(args, [*_OPTIONS, "wide"]):
+        if name not in accepted:
+            owners = " or ".join(model for model in MODELS if name in _accepted(model))
+            hint = {"lag": ". A panel takes --graph", "graph": ". Give --lag instead"}.get(name, "")
+            refuse(args, [name], f"applies to --model {owners}, not to {args.model}{hint}")
+    if len(args.lag or ()) > 2:
+        raise UsageError("--lag can be given at most twice.")
+    if args.lag is None:
+        refuse(args, ["plans"], "cuts the links of a spatial lag, so it needs --lag")
+    if _is_panel(args):
+        if args.wide is None and None in (args.unit, args.time):
+            raise UsageError(
+                "A panel needs --unit and --time, the columns that name each row's area and period. For one row "
+                "per area with columns such as HR60 and HR70, give --wide HR."
+            )
+        refuse(args, ["inverse_distance"], "does not apply to a panel, where any link makes neighbors")
+        if args.cov not in (None, "bootstrap"):
+            raise UsageError("The only --cov of clustered-effects is bootstrap, which repeats the search.")
+        if args.cov is None:
+            refuse(args, ["draws", "seed"], "needs --cov bootstrap")
+    if args.map is None:
+        refuse(args, ["show", "tooltip", "basemap"], "needs --map")
+    elif suffix(args.map) not in PAGES:
+        refuse(args, ["tooltip", "basemap"], "needs an interactive map: --map FILE.html")
+
+
+def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
+    outputs = Outputs(args, console, _FORMATS, inputs.input_files(args, graphs))
+    data = inputs.read(args, graphs)
+    if args.wide is not None:
+        data = _long(data, args)
+    for name, column in given(args, ["unit", "time", "chooser", "alternative", "groups"]).items():
+        inputs.require_column(data, column, inputs.flag(name))
+    _check_map_columns(data, args)
+    units = inputs.Units(data, args, console, key=args.unit or args.chooser)
+    if args.drop_hubs:
+        units.drop_hubs(graphs)
+    outputs.check_contents(units.layer if _is_panel(args) else units.data)
+
+    options = given(args, _OPTIONS)
+    if args.lag is not None:
+        options["lag"] = [units.for_model(graph, cut=True) for graph in args.lag]
+    options |= {name: units.for_model(graph) for name, graph in given(args, ["error", "graph"]).items()}
+    if args.durbin is not None:
+        options["durbin"] = args.durbin or True
+    with ExitStack() as stack:
+        if args.scheduler is not None:
+            stack.enter_context(gc.distributed.connect(_client(args)))
+        fit = _fitted(args, units.data, options)
+    _print(fit, args, console)
+
+    def write_layer() -> None:
+        frame = fit.to_geodataframe()
+        frame = frame if _is_panel(args) else frame.reset_index(drop=True)
+        gc.write_layer(frame, args.out, layer=args.out_layer, overwrite=bool(args.overwrite))
+
+    def write_map(path: Path) -> None:
+        explore = partial(fit.explore, args.show, **given(args, ["tooltip", "basemap"]))
+        save_map(path, explore, partial(fit.plot, args.show))
+
+    outputs.write({**_writers(fit), "map": write_map}, None if args.out is None else write_layer)
+
+
+def _fitted(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> Any:
+    model = _function(args.model)
+    if not _is_panel(args) or options.pop("cov", None) is None:
+        return model(args.formula, data, **options)
+    bootstrap = {name: options.pop(name) for name in given(args, ["draws", "seed"])}
+    return model(args.formula, data, **options).bootstrap(**bootstrap)
+
+
+def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
+    if args.model != "probit" or args.method not in (None, "ml"):
+        raise UsageError(
+            "--scheduler fits only the probit with --method ml in tiles. For other models it runs the draws of "
+            "--cov bootstrap."
+        )
+    others = [name for name in _OPTIONS if name not in ("lag", "error", "method")]
+    reason = "cannot be used with --scheduler, whose workers read the GeoParquet layer as it is, in tiles"
+    refuse(args, [*others, *inputs.READING, *inputs.SHAPING, "out_layer", "map"], reason)
+    if any(graph.kind == "file" for graph in graphs):
+        raise UsageError(
+            "With --scheduler each tile builds its own weights. Use queen, rook, knn:6 or band:300."
+        )
+    if args.out is not None and suffix(args.out) in set(LAYERS) - {".parquet", ".geoparquet"}:
+        raise UsageError("With --scheduler, --out names a folder for GeoParquet files.")
+    formats = {name: _FORMATS[name] for name in ("report", "table")}
+    outputs = Outputs(args, console, formats, inputs.input_files(args, graphs))
+    if args.out is not None:
+        outputs.keep_out_of(args.out)
+    fit = gc.distributed.probit(
+        args.formula,
+        args.path,
+        lag=args.lag and [graph.text for graph in args.lag],
+        error=args.error and args.error.text,
+        client=_client(args),
+        output=args.out,
+        overwrite=bool(args.overwrite),
+        **given(args, ["tile_size"]),
+    )
+    _print(fit, args, console)
+    if args.out is not None:
+        console.say(f"Wrote {args.out}.")
+    outputs.write(_writers(fit))
+
+
+def _client(args: Namespace) -> str | None:
+    return None if args.scheduler.lower() == "local" else args.scheduler
+
+
+def _writers(fit: Any) -> dict[str, Callable[[Path], object]]:
+    return {"table": lambda path: gc.write_layer(fit.tidy().reset_index(), path), "report": fit.report}
+
+
+def _print(fit: Any, args: Namespace, console: Console) -> None:
+    console.summary(fit)
+    if args.impacts is not None:
+        table = fit.impacts() if _is_panel(args) or args.impacts == "term" else fit.impacts(by=args.impacts)
+        columns = [kind + ending for kind in ("direct", "indirect", "total") for ending in ("", "_se")]
+        text = table[columns].rename_axis(None).to_string(float_format="{:.4g}".format, col_space=11)
+        console.say(f"Average impacts\n{text}")
+
+
+def _long(wide: pd.DataFrame, args: Namespace) -> pd.DataFrame:
+    """Gather the wide columns, and note the names of the unit and the period in ``args``."""
+    stubs: dict[str, dict[Any, str] | None] = {}
+    for text in args.wide:
+        stub, colon, listed = text.partition(":")
+        if not colon:
+            stubs |= dict.fromkeys(filter(None, text.split(",")))
+            continue
+        pairs = [pair.partition("=") for pair in listed.split(",")]
+        if not all(period and column for period, _, column in pairs):
+            raise UsageError(
+                f"Cannot read --wide {text!r}. List periods and columns, as in FP:60=FP59,70=FP69."
+            )
+        stubs[stub] = {int(period) if period.isdecimal() else period: column for period, _, column in pairs}
+    if (unit := args.unit or args.id) is not None:
+        inputs.require_column(wide, unit, "--unit")
+    data = gc.wide_to_long(wide, stubs, unit=unit, **given(args, ["time"]))
+    args.unit, args.time = data.columns[:2]
+    return data
+
+
+def _check_map_columns(data: pd.DataFrame, args: Namespace) -> None:
+    results = _RESULTS[args.model]
+    for option, names in (
+        ("--show", [] if args.show is None else [args.show]),
+        ("--tooltip", args.tooltip or []),
+    ):
+        for name in names:
+            if name not in results and not (args.model == "mlogit" and name.startswith("p_")):
+                try:
+                    inputs.require_column(data, name, option)
+                except CommandError as error:
+                    raise CommandError(f"{error} The results: {', '.join(results)}.") from None

@@ -1,0 +1,234 @@
+"""From flags to the layer and its graphs."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+import geochoice as gc
+from geochoice._errors import some
+from geochoice.cli._console import CommandError, Console, UsageError, quietly
+from geochoice.cli._parser import GraphName
+
+READING = (
+    "layer",
+    "crs",
+    "x",
+    "y",
+    "wkt",
+    "geometry",
+    "join",
+    "on",
+    "sheet",
+    "encoding",
+    "sep",
+    "decimal",
+    "header",
+    "text",
+)
+SHAPING = (
+    "where",
+    "id",
+    "plans",
+    "plans_layer",
+    "plans_crs",
+    "min_share",
+    "inverse_distance",
+    "binary",
+    "drop_hubs",
+)
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The options among these that were typed."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def flag(name: str, value: object = None) -> str:
+    return "--" + "no-" * (value is False) + name.replace("_", "-")
+
+
+def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
+    """A flag that would be ignored is a mistake."""
+    for name, value in given(args, names).items():
+        raise UsageError(f"{flag(name, value)} {reason}.")
+
+
+def check_graph_flags(args: Namespace, graphs: Sequence[GraphName]) -> None:
+    kinds = {graph.kind for graph in graphs}
+    if args.plans is None:
+        refuse(args, ["plans_layer", "plans_crs", "min_share"], "needs --plans")
+    if "file" not in kinds:
+        refuse(args, ["binary"], "applies only to a .gwt file")
+    if not kinds - {"file"}:
+        refuse(
+            args, ["inverse_distance"], "needs a graph that is built from geometry, such as queen or knn:6"
+        )
+    if not kinds:
+        refuse(args, ["drop_hubs", "standardize"], "needs weights. Give --lag or --error")
+    if (args.join is None) != (args.on is None) or len(args.on or ()) > 2:
+        raise UsageError(
+            "A join needs --join FILE and --on KEY, or two keys: the layer's, then the joined file's."
+        )
+
+
+def input_files(args: Namespace, graphs: Sequence[GraphName]) -> list[tuple[str, str | None]]:
+    """Each file that is read, and its layer if that is known."""
+    files = [(args.path, args.layer), (args.join, None), (args.plans, args.plans_layer)]
+    files += [(graph.text, None) for graph in graphs if graph.kind == "file"]
+    return [(path, layer) for path, layer in files if path is not None]
+
+
+@contextmanager
+def memory_limit(gigabytes: float | None) -> Iterator[None]:
+    before = gc.options.memory_limit_gb
+    gc.options.memory_limit_gb = gigabytes or before
+    try:
+        yield
+    finally:
+        gc.options.memory_limit_gb = before
+
+
+def has_geometry(frame: pd.DataFrame) -> bool:
+    return hasattr(type(frame), "crs")
+
+
+def require_column(frame: pd.DataFrame, name: str, option: str) -> None:
+    if name not in frame.columns:
+        known = {str(column).lower(): column for column in frame.columns}
+        close = get_close_matches(name.lower(), known, n=1)
+        hint = f"Did you mean {known[close[0]]!r}?" if close else f"Its columns: {some(frame.columns, 30)}."
+        raise CommandError(f"{option} names {name!r}, but the layer has no such column. {hint}")
+
+
+def read(args: Namespace, graphs: Sequence[GraphName]) -> pd.DataFrame:
+    """The chosen rows. A table needs no geometry unless something is to be built or drawn from it."""
+    options = given(args, READING)
+    if args.on:
+        options["on"] = args.on[0] if len(args.on) == 1 else tuple(args.on)
+    needed = args.map is not None or any(graph.kind != "file" for graph in graphs)
+    if needed and args.geometry is False:
+        raise UsageError("--no-geometry leaves nothing to map or to build a graph from. Leave it out.")
+    try:
+        frame = gc.read_layer(args.path, **options)
+    except gc.InputError as error:
+        problem, plain_table, _ = str(error).partition("; or pass geometry=False")
+        if not plain_table:
+            raise
+        if needed:
+            raise gc.InputError(f"{problem}.") from error
+        frame = gc.read_layer(args.path, **options, geometry=False)
+    if args.id is not None:
+        require_column(frame, args.id, "--id")
+    return frame if args.where is None else frame[_chosen(frame, args.where)]
+
+
+def _chosen(frame: pd.DataFrame, test: str) -> Any:
+    example = (
+        "Write a test such as \"area > 50 and use != 'road'\", with == for equality and quotes around text."
+    )
+    try:
+        with quietly():
+            chosen = frame.eval(test, engine="python", local_dict={}, global_dict={})
+    except Exception as error:
+        columns = f" The columns: {some(frame.columns, 30)}." * isinstance(error, NameError)
+        raise CommandError(f"Cannot evaluate --where {test!r}: {error}. {example}{columns}") from error
+    if not isinstance(chosen, pd.Series) or not pd.api.types.is_bool_dtype(chosen):
+        raise CommandError(f"--where {test!r} is not true or false for each row. {example}")
+    if not chosen.any():
+        raise CommandError(f"--where {test!r} keeps none of the {len(frame):,} rows.")
+    return chosen.to_numpy(bool, na_value=False)
+
+
+class Units:
+    """The data, and graphs among its units. In long data, the column ``key`` says whose row it is."""
+
+    def __init__(self, data: pd.DataFrame, args: Namespace, console: Console, key: str | None = None) -> None:
+        self._args, self._console, self._key = args, console, key
+        self.data = data if key or args.id is None else _indexed(data, args.id)
+
+    @property
+    def layer(self) -> pd.DataFrame:
+        """One row per unit, labeled as the model expects of a graph."""
+        data, key = self.data, self._key
+        if key is None:
+            return data
+        if has_geometry(data):
+            data = data.iloc[
+                (data.geometry.isna() | data.geometry.is_empty).to_numpy().argsort(kind="stable")
+            ]
+        return data.dropna(subset=key).drop_duplicates(key).set_index(key, drop=False).sort_index()
+
+    def drop_hubs(self, graphs: Sequence[GraphName]) -> None:
+        with quietly():
+            found = [gc.weights.describe(self._built(graph)).hubs.index for graph in dict.fromkeys(graphs)]
+        hubs = found[0].append(found[1:]).unique()
+        self.data = self.data[~(self.data[self._key] if self._key else self.data.index).isin(hubs)]
+        self._console.say(
+            f"Hubs left out: {len(hubs):,} ({some(hubs, 10)})." if len(hubs) else "There are no hubs."
+        )
+
+    def for_model(self, name: GraphName, *, cut: bool = False) -> Any:
+        """Text where that says it all, so that the model builds the graph on the rows that it keeps."""
+        as_typed = name.kind != "file" and not self._args.inverse_distance and not (cut and self._args.plans)
+        return name.text if as_typed else self.graph(name, cut=cut)
+
+    def graph(self, name: GraphName, *, cut: bool) -> Any:
+        if not cut or self._args.plans is None:
+            return self._built(name)
+        plans, whole = self._plans, self._built(name)
+        graph = gc.weights.drop_shared_plans(whole, self.layer, plans, **given(self._args, ["min_share"]))
+        before, after = (gc.weights.describe(each).pairs for each in (whole, graph))
+        self._console.say(
+            f"Shared plans cut {before - after:,} of the {before:,} pairs of neighbors in {name.text}."
+        )
+        return graph
+
+    def _built(self, name: GraphName) -> Any:
+        layer, inverse = self.layer, bool(self._args.inverse_distance)
+        if name.kind == "file":
+            return gc.weights.read(name.text, layer=layer, key=self._args.id, binary=self._args.binary)
+        if name.kind == "knn":
+            return gc.weights.knn(layer, int(name.number), inverse_distance=inverse)
+        if name.kind == "band":
+            return gc.weights.distance_band(layer, name.number, inverse_distance=inverse)
+        return gc.weights.contiguity(
+            layer, rook=name.kind == "rook", tolerance=name.number, inverse_distance=inverse
+        )
+
+    @cached_property
+    def _plans(self) -> Any:
+        args = self._args
+        if args.plans in self.data.columns:
+            refuse(args, ["plans_layer", "plans_crs", "min_share"], "needs a file as --plans, not a column")
+            return args.plans
+        if not os.path.splitext(args.plans)[1] and not os.path.exists(os.path.expanduser(args.plans)):
+            require_column(self.data, args.plans, "--plans is not a file. It")
+        if not has_geometry(self.data):
+            raise CommandError(
+                "The layer has no geometry to lay the plans over. Give --plans a column instead."
+            )
+        with self._console.naming(layer="--plans-layer", crs="--plans-crs"):
+            return gc.read_layer(args.plans, layer=args.plans_layer, crs=args.plans_crs)
+
+
+def _indexed(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    ids = frame[name]
+    if ids.hasnans:
+        rows = some(frame.index[ids.isna()])
+        raise CommandError(
+            f"--id {name!r} is missing in rows {rows}. Choose another column, or other rows with --where."
+        )
+    if not ids.is_unique:
+        repeated = some(ids[ids.duplicated()].unique())
+        raise CommandError(
+            f"--id {name!r} repeats {repeated}. Choose another column, or other rows with --where."
+        )
+    return frame.set_index(name, drop=False)

@@ -1,0 +1,337 @@
+"""The commands, their flags and their help. A flag that is not given is None, so the library's default holds."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Any, NamedTuple, NoReturn
+
+import geochoice as gc
+from geochoice.cli._console import UsageError
+
+MODELS = ("probit", "logit", "mlogit", "clustered-effects", "car-effects")
+
+_GRAPHS = """\
+a GRAPH is one of:
+  queen, rook   polygons that touch; queen:20 also links those up to 20 m apart
+  knn:6         each unit's 6 nearest neighbors
+  band:300      all units within 300 m
+  FILE          a .gal or .gwt file, matched to the rows by --id
+"""
+_EXAMPLES = """\
+examples:
+  geochoice demo
+  geochoice weights parcels.shp queen:20
+  geochoice fit parcels.shp "built ~ np.log(area)" --lag queen:20 --map fit.html
+
+"geochoice fit --help" and "geochoice weights --help" list the options.
+"""
+_FIT_EXAMPLES = """
+examples:
+  geochoice fit parcels.shp "built ~ np.log(area) + C(zoning)" --lag queen:20 \\
+      --out fit.gpkg --map fit.html --report report.html
+  geochoice fit districts.shp "adopted ~ owners" --lag queen --plans plans.shp
+  geochoice fit parcels.shp "built ~ slope" --join roll.xlsx --on pid --error knn:6
+  geochoice fit parcels.shp "land_use ~ slope" --model mlogit --lag knn:6
+  geochoice fit counties.shp "HR ~ UE" --model clustered-effects --wide HR UE
+
+FORMULA and --where are evaluated as Python. Never take them from someone whom
+you do not trust.
+"""
+_WEIGHTS_EXAMPLES = """
+examples:
+  geochoice weights parcels.shp queen:20 --map neighbors.html
+  geochoice weights districts.shp queen --plans plans.shp --id code --out w.gal
+  geochoice weights w.gal
+"""
+
+
+class GraphName(NamedTuple):
+    """A graph as typed. ``kind`` is queen, rook, knn, band or file."""
+
+    text: str
+    kind: str
+    number: float = 0
+
+
+def graph_name(text: str) -> GraphName:
+    if text.lower().endswith((".gal", ".gwt", ".kwt")):
+        return GraphName(text, "file")
+    kind, colon, number = "".join(text.lower().split()).partition(":")
+    if kind in ("queen", "rook") and not colon:
+        return GraphName(kind, kind)
+    digits = r"\d+" if kind == "knn" else r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?m?"
+    if kind in ("queen", "rook", "knn", "band") and re.fullmatch(digits, number):
+        return GraphName(f"{kind}:{number}", kind, float(number.removesuffix("m")))
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a graph. Use queen, rook, queen:20 (a tolerance in meters), knn:6 (a number of "
+        "neighbors), band:300 (a radius in meters), or a .gal or .gwt file"
+    )
+
+
+def _positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
+    return value
+
+
+class _Parser(argparse.ArgumentParser):
+    """Mistakes give one line, without the page of usage."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=_Formatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        message = message.removeprefix("argument ")
+        raise UsageError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, extra = super().parse_known_args(args, namespace)
+        if flags := [word.partition("=")[0] for word in extra if word.startswith("--")]:
+            close = get_close_matches(flags[0], self._option_string_actions, n=1, cutoff=0.7)
+            self.error(f"there is no option {flags[0]}" + (f"; the nearest is {close[0]}" if close else ""))
+        if extra:
+            self.error(f"{extra[0]!r} was not expected. Put quotes around a formula, or a name with spaces")
+        return parsed, extra
+
+
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=26)
+
+
+class _Once(argparse.Action):
+    """A second value would silently take the place of the first."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"{option_string} is given twice")
+        setattr(namespace, self.dest, values)
+
+
+class _Flags:
+    """One heading of the help."""
+
+    def __init__(self, parser: argparse.ArgumentParser, title: str) -> None:
+        self.add = parser.add_argument_group(title).add_argument
+
+    def value(self, flag: str, metavar: str, text: str, **options: Any) -> None:
+        self.add(flag, metavar=metavar, help=text, **{"action": _Once, **options})
+
+    def values(self, flag: str, metavar: str, text: str, nargs: str = "+") -> None:
+        self.value(flag, metavar, text, nargs=nargs, action="extend")
+
+    def switch(self, flag: str, text: str) -> None:
+        name = flag.removeprefix("--").removeprefix("no-").replace("-", "_")
+        self.add(flag, dest=name, action="store_const", const=not flag.startswith("--no-"), help=text)
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="geochoice", description="Spatial discrete choice models on GIS layers.", epilog=_EXAMPLES
+    )
+    parser.add_argument("--version", action="version", version=f"geochoice {gc.__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    def command(name: str, usage: str, text: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        about = f"{text[0].upper()}{text[1:]}."
+        sub = commands.add_parser(
+            name, usage=f"%(prog)s {usage}", help=text, description=about, epilog=epilog
+        )
+        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return sub
+
+    _fit(
+        command(
+            "fit",
+            "LAYER FORMULA [options]",
+            "fit a model to a layer, and write the results",
+            _GRAPHS + _FIT_EXAMPLES,
+        )
+    )
+    _weights(
+        command(
+            "weights",
+            "LAYER [GRAPH] [options]",
+            "describe a neighbor graph, and export it",
+            _GRAPHS + _WEIGHTS_EXAMPLES,
+        )
+    )
+    demo = command("demo", "[FOLDER]", "fit a simulated town, and write a GeoPackage and a map")
+    demo.add_argument(
+        "folder",
+        metavar="FOLDER",
+        nargs="?",
+        default="geochoice-demo",
+        help="where to write (geochoice-demo)",
+    )
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        parser.exit(2)
+    return args
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    _layer(parser)
+    parser.add_argument(
+        "formula", metavar="FORMULA", help='in quotes, such as "built ~ np.log(area) + C(zoning)"'
+    )
+
+    flags = _Flags(parser, "model")
+    flags.value(
+        "--model",
+        "NAME",
+        f"probit (default), {', '.join(MODELS[1:])}",
+        choices=MODELS,
+        type=lambda name: name.lower().replace("_", "-"),
+    )
+    flags.value(
+        "--lag", "GRAPH", "weights of a spatial lag; twice for two lags", type=graph_name, action="append"
+    )
+    flags.value("--error", "GRAPH", "weights of a spatial error (probit)", type=graph_name)
+    flags.value(
+        "--method",
+        "NAME",
+        "ml (default for probit), pairwise, marginal (default for logit), gmm, lgmm, algmm",
+    )
+    flags.values("--durbin", "TERM", "add the neighbors' means of these terms, or of all", nargs="*")
+
+    flags = _Flags(parser, "output")
+    flags.value("--out", "FILE", "the layer with the results: .gpkg, .shp, .geojson, .parquet, .csv or .xlsx")
+    flags.value("--out-layer", "NAME", "the layer of a GeoPackage to write; the others are kept")
+    flags.value("--map", "FILE", "a map: interactive as .html, static as .png, .pdf or .svg")
+    flags.value("--show", "COLUMN", "what the map opens on, such as resid")
+    flags.values("--tooltip", "COLUMN", "columns to show under the pointer")
+    flags.switch("--basemap", "put OpenStreetMap under the map; it needs the network")
+    flags.value("--report", "FILE", "one .html page: summary, diagnostics, impacts, calibration and map")
+    flags.value("--table", "FILE", "the estimates: .csv, .xlsx or .parquet")
+    flags.value(
+        "--impacts",
+        "BY",
+        "print average impacts, by term (default) or variable",
+        nargs="?",
+        const="term",
+        choices=("term", "variable"),
+    )
+    flags.switch("--overwrite", "replace outputs that exist; an input is never replaced")
+
+    _graphs(parser, "--lag").switch("--no-standardize", "do not scale each row of weights to sum to one")
+    _reading(parser)
+
+    flags = _Flags(parser, "methods")
+    flags.value("--gmm", "STEP", "one-step (default), two-step or optimal")
+    flags.value(
+        "--instrument-lags", "N", "the highest power of the weights among the instruments (2)", type=int
+    )
+    flags.value("--pairs", "WHICH", "for pairwise: all (default) or disjoint")
+    flags.value("--error-process", "NAME", "ar (default), ma or constant")
+
+    flags = _Flags(parser, "standard errors")
+    flags.value("--cov", "KIND", "hac, robust, cluster or bootstrap")
+    flags.value("--bandwidth", "METERS", "the reach of hac", type=_positive)
+    flags.value("--groups", "COLUMN", "the clusters")
+    flags.value("--draws", "N", "the bootstrap's draws (200)", type=int)
+    flags.value("--seed", "N", "the bootstrap's seed (0)", type=int)
+    flags.value("--n-jobs", "N", "the bootstrap's processes; -1 for all cores", type=int)
+
+    flags = _Flags(parser, "mlogit")
+    flags.value("--base", "CLASS", "the class whose coefficients are zero")
+    flags.value("--chooser", "COLUMN", "for long data: whose row it is")
+    flags.value("--alternative", "COLUMN", "for long data: which alternative the row describes")
+    flags.value("--scale", "KIND", "total (default) or own")
+
+    flags = _Flags(parser, "clustered-effects and car-effects")
+    flags.value("--unit", "COLUMN", "the area of each row")
+    flags.value("--time", "COLUMN", "the period of each row")
+    flags.values("--wide", "STUB", "gather wide columns: HR for HR60, HR70, ...; or FP:60=FP59,70=FP69")
+    flags.value("--graph", "GRAPH", "which areas are neighbors (queen)", type=graph_name)
+    flags.switch("--period-effects", "add a dummy for each period")
+    flags.value("--search", "WAY", "forward (default) or backward")
+    flags.value("--criterion", "NAME", "loo (default), or bic, which finds fewer clusters")
+    flags.value("--n-clusters", "N", "find this many clusters", type=int)
+    flags.switch("--no-contiguous", "let a cluster be in several pieces")
+
+    flags = _Flags(parser, "large layers")
+    flags.value(
+        "--scheduler",
+        "ADDRESS",
+        "a Dask scheduler, or 'local'. It fits a probit on GeoParquet in tiles, and --out is a folder. With "
+        "--cov bootstrap it runs the draws of any model instead",
+    )
+    flags.value("--tile-size", "N", "units in a tile (200000)", type=int)
+    _memory(flags)
+
+
+def _weights(parser: argparse.ArgumentParser) -> None:
+    _layer(parser, "; or a .gal or .gwt file to describe")
+    parser.add_argument("graph", metavar="GRAPH", nargs="?", type=graph_name, help="queen by default")
+    flags = _Flags(parser, "output")
+    flags.value("--out", "FILE", "the graph: .gal (neighbors) or .gwt (neighbors and weights)")
+    flags.value("--map", "FILE", "a map of neighbor counts and islands: .html, .png, .pdf or .svg")
+    flags.switch("--overwrite", "replace outputs that exist; an input is never replaced")
+    _memory(_graphs(parser, "GRAPH"))
+    _reading(parser)
+
+
+def _layer(parser: argparse.ArgumentParser, more: str = "") -> None:
+    formats = "a shapefile, GeoPackage, GeoJSON, GeoParquet, geodatabase, CSV, xlsx or zip file"
+    parser.add_argument("path", metavar="LAYER", help=formats + more)
+
+
+def _memory(flags: _Flags) -> None:
+    flags.value("--memory-limit", "GB", "refuse work that needs more (half of the memory)", type=_positive)
+
+
+def _graphs(parser: argparse.ArgumentParser, cut: str) -> _Flags:
+    flags = _Flags(parser, "weights")
+    flags.value("--id", "COLUMN", "the units' ids, for .gal and .gwt files, messages and maps")
+    flags.value(
+        "--plans",
+        "FILE",
+        f"cut the links of {cut} between units that share a plan: a polygon layer, or a column",
+    )
+    flags.value("--plans-layer", "NAME", "the layer of --plans, where the file has several")
+    flags.value("--plans-crs", "CRS", "the CRS of --plans, where the file states none")
+    flags.value(
+        "--min-share", "SHARE", "the least share of a unit's area that puts it in a plan (0)", type=float
+    )
+    flags.switch("--inverse-distance", "weight links by 1 / distance")
+    flags.add(
+        "--binary",
+        action=argparse.BooleanOptionalAction,
+        help="give each link of a .gwt file the weight 1, or its number",
+    )
+    flags.switch("--drop-hubs", "leave out units with very many neighbors, such as roads")
+    return flags
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    flags = _Flags(parser, "reading")
+    flags.value("--layer", "NAME", "the layer, where the file has several")
+    flags.value("--crs", "CRS", "the CRS, where the file states none, such as EPSG:4326")
+    flags.value("--where", "TEST", "keep only these rows, such as \"area > 50 and use != 'road'\"")
+    flags.value("--join", "FILE", "add the columns, or the geometry, of a second file")
+    flags.values("--on", "KEY", "the key column of the join; two names if they differ")
+    flags.value("--x", "COLUMN", "a table's longitude or easting")
+    flags.value("--y", "COLUMN", "a table's latitude or northing")
+    flags.value("--wkt", "COLUMN", "a table's geometry as text")
+    flags.switch("--no-geometry", "read a plain table")
+    flags.value("--sheet", "NAME", "the sheet of a workbook")
+    flags.value("--encoding", "NAME", "the code page, such as cp1252")
+    flags.value(
+        "--sep",
+        "CHARACTER",
+        "a table's separator, or 'tab'",
+        type=lambda sep: "\t" if sep in ("tab", r"\t") else sep,
+    )
+    flags.value("--decimal", "MARK", "a table's decimal mark, '.' or ','")
+    flags.value("--header", "ROW", "the row with the column names, counted from 1", type=int)
+    flags.values("--text", "COLUMN", "columns of a table to keep as text")
