@@ -24,7 +24,7 @@ def run(folder: Path = Path("geochoice-demo")) -> None:
     tolerance = truth["weights"]["tolerance"]
     print(
         f"Which of a simulated town's {len(parcels):,} parcels are built on? Parcels within {tolerance} m "
-        "are neighbors.\nFitting a spatial lag probit; the first run also compiles the solver.\n",
+        "are neighbors.\nFitting a spatial lag probit.\n",
         flush=True,
     )
     fit = gc.probit(truth["formula"], parcels, lag=gc.weights.contiguity(parcels, tolerance=tolerance))

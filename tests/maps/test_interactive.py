@@ -169,7 +169,7 @@ def test_a_fit_switches_between_its_results(show):
         largest["prob"].iloc[0], 1e-3
     )
     choices = shown.page.locator(".geochoice-switch").inner_text().lower()
-    assert all(word in choices for word in ("probability", "observed", "residual"))
+    assert all(word in choices for word in ("probability", "observed", "residual", "cluster"))
     shown.page.get_by_label("Observed").check()
     assert shown.labels_at(centers(largest)) == list(largest["adopted"].astype(str))
 
