@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
@@ -72,18 +73,23 @@ class Process:
     def _expansion(self) -> tuple[Pattern, Array, Array]:
         """Q as a polynomial in θ: its pattern, and each monomial's powers and matrix of coefficients."""
         self._require_memory()
-        units = np.eye(len(self.weights), dtype=int)
-        products = [(0 * units[0], sparse.eye_array(self.n, format="csr"))]
-        for unit, w in zip(units, self.weights, strict=True):
-            products += [(power + unit, w @ product) for power, product in products]
+        # Sparse products and the ordering are several times faster with neighbors close in memory.
+        order = reverse_cuthill_mckee(sparse.csr_matrix(sum(self.weights)))
+        steps = np.eye(len(self.weights), dtype=int)
+        products = [(0 * steps[0], sparse.eye_array(self.n, format="csr"))]
+        for step, w in zip(steps, self.weights, strict=True):
+            local = w[order][:, order]
+            products += [(power + step, local @ product) for power, product in products]
         whole = sum(product for _, product in products)
-        pattern = Pattern(whole.T.tocsr() @ whole)
+        pattern = Pattern(whole.T.tocsr() @ whole, units=order)
+        rank = np.argsort(order).astype(np.int32)
+        entries = rank[pattern.rows], rank[pattern.cols]
         terms: dict[tuple[int, ...], Array] = {}
         for i, (power, left) in enumerate(products):
             transposed = left.T.tocsr()
             for other, right in products[i:]:
-                cross, key = transposed @ right, tuple(power + other)
-                values = pattern.gather(cross if right is left else cross + cross.T)
+                cross, key = (transposed @ right if i else right).sorted_indices(), tuple(power + other)
+                values = cross[entries] if right is left else cross[entries] + cross[entries[::-1]]
                 terms[key] = terms.get(key, 0) + (-1) ** sum(key) * values
         return pattern, np.array(list(terms)), np.array(list(terms.values()))
 

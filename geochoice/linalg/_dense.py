@@ -12,9 +12,10 @@ from geochoice.linalg._threads import serial_blas
 
 
 class DenseAnalysis:
-    def __init__(self, structure: Sparse) -> None:
+    def __init__(self, structure: Sparse, units: Array) -> None:
         lower = sparse.tril(structure, format="coo")
-        self.n, self.rows, self.cols = structure.shape[0], lower.row, lower.col
+        self.n = len(units)
+        self.cols, self.rows = np.sort([units[lower.row], units[lower.col]], axis=0)
 
     def factor(self, values: Array) -> DenseFactor:
         return DenseFactor(self, values)

@@ -24,23 +24,27 @@ class Pattern:
     ----------
     structure
         A square sparse matrix. Only the positions of its stored entries matter.
+    units
+        The unit that each row of ``structure`` stands for, if the caller has sorted them. Vectors, ``rows``
+        and ``cols`` always follow the units' own numbers.
     dense
         Force the dense or the supernodal path. By default the size decides.
     """
 
-    def __init__(self, structure: Sparse, *, dense: bool | None = None) -> None:
+    def __init__(self, structure: Sparse, *, units: Array | None = None, dense: bool | None = None) -> None:
         given = sparse.csr_array(structure)
         self.n: int = given.shape[0]
         marks = sparse.csr_array((np.ones(given.nnz, bool), given.indices, given.indptr), given.shape)
         marks = marks + marks.T + sparse.eye_array(self.n, dtype=bool, format="csr")
         marks.sort_indices()
+        units = np.arange(self.n) if units is None else units
         self._analysis: Analysis
         if self.n <= DENSE_LIMIT if dense is None else dense:
-            self._analysis = DenseAnalysis(marks)
+            self._analysis = DenseAnalysis(marks, units)
         else:
             from geochoice.linalg._supernodal import SupernodalAnalysis
 
-            self._analysis = SupernodalAnalysis(marks)
+            self._analysis = SupernodalAnalysis(marks, units)
         self.rows, self.cols = self._analysis.rows, self._analysis.cols
         on_diagonal = np.flatnonzero(self.rows == self.cols)
         #: Where entry (i, i) is among the values.

@@ -40,7 +40,7 @@ def _permuted(structure: Sparse, order: Array) -> tuple[Array, Array]:
 
 
 class SupernodalAnalysis:
-    def __init__(self, structure: Sparse) -> None:
+    def __init__(self, structure: Sparse, units: Array) -> None:
         n = structure.shape[0]
         order = _nested_dissection(structure)
         parent, rank, top = np.empty((3, n), np.int64)
@@ -67,9 +67,10 @@ class SupernodalAnalysis:
         )
 
         grouped = np.argsort(top, kind="stable")
-        self.order, owner = order[grouped], owner[grouped].astype(np.int64)
+        order, owner = order[grouped], owner[grouped].astype(np.int64)
+        self.order = units[order].astype(np.int64)
         self.rank = _inverse(self.order)
-        indptr, indices = _permuted(structure, self.order)
+        indptr, indices = _permuted(structure, order)
         in_lower = indices <= np.repeat(np.arange(n), np.diff(indptr))
         entry_counts = np.bincount(owner[indices[in_lower]], minlength=count)
         self.tree = np.zeros((count + 1, 8), np.int64)

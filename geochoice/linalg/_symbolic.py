@@ -7,7 +7,7 @@ from geochoice.linalg._jit import kernel, pointer, shift
 
 # The time for a supernode of k columns and r further rows, in floating-point operations: the arithmetic,
 # moving its update matrix and its panel, and the fixed price of its BLAS calls.
-PER_UPDATE, PER_PANEL, PER_NODE = 20, 120, 20_000
+PER_UPDATE, PER_PANEL, PER_NODE = 10, 200, 10_000
 
 
 @kernel
