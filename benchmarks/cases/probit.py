@@ -1,0 +1,51 @@
+"""The full-likelihood probit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import geochoice as gc
+from benchmarks.cases import Case
+from benchmarks.common import standard_design
+from benchmarks.contiguity import voronoi
+
+
+def _fit(n: int, *, rho: float = 0, lam: float = 0) -> Callable[[], Any]:
+    layer, w = standard_design(n, rho=rho, lam=lam)
+    return partial(gc.probit, "y ~ x1 + x2", layer, lag=w if rho else None, error=w if lam else None)
+
+
+def _whole_path(n: int) -> Callable[[], Any]:
+    """Voronoi cells in no spatial order, with an outcome at rho = 0.5 from a converged power series."""
+    layer, rng = voronoi(n), np.random.default_rng(1)
+    links = gc.weights.contiguity(layer).sparse
+    w = sparse.diags_array(1 / np.asarray(links.sum(axis=1)).ravel()) @ links
+    layer["x1"], layer["x2"], noise = rng.standard_normal((3, n))
+    latent = shock = (layer.x1 - layer.x2).to_numpy() + noise
+    for _ in range(40):
+        latent = shock + 0.5 * (w @ latent)
+    layer["y"] = (latent > 0).astype(int)
+
+    def work() -> Any:
+        fit = gc.probit("y ~ x1 + x2", layer, lag=gc.weights.contiguity(layer))
+        fit.impacts()
+        fit.to_geodataframe()
+        return fit
+
+    return work
+
+
+_SIZES = (100_000, 1_000_000)
+
+CASES = [
+    Case("probit ml, rho = 0.5", partial(_fit, rho=0.5), _SIZES, yardsticks=12, gb=1.5),
+    Case("probit ml, rho = 0.85", partial(_fit, rho=0.85), _SIZES[:1], yardsticks=25),
+    Case("probit ml, lambda = 0.5", partial(_fit, lam=0.5), (100_000, 10_000)),
+    Case("probit ml, rho = lambda = 0.4", partial(_fit, rho=0.4, lam=0.4), (100_000, 10_000)),
+    Case("polygons to queen, fit, impacts, write-back", _whole_path, _SIZES[::-1], gb=10),
+]
