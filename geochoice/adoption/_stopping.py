@@ -1,0 +1,268 @@
+"""The optimal stopping problem, solved backward on a grid that widens with what is unknown.
+
+The project is worth 1 today and costs ``cost``; every other case follows by scaling. The unknown is the
+premium of waiting, u = option value - (V - cost), which is zero exactly where investing is optimal.
+
+Signals tell the same whenever they come, so an owner who holds n of them is one who started from the prior
+that they imply. Her state is two independent standard normals: that prior's mean, and log V given it.
+Between signals only the second moves, by an exact Gaussian step. Time steps grow geometrically, so the grid
+is finest around today's decision whatever the horizon.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.interpolate import pchip_interpolate
+from scipy.ndimage import affine_transform, binary_dilation
+from scipy.optimize.elementwise import find_root
+from scipy.special import exprel, ndtr
+
+from geochoice._options import require_memory
+from geochoice._typing import Array
+
+if TYPE_CHECKING:
+    from geochoice.adoption._investment import Investment
+
+_REACH = 5.5  # standard deviations that a grid covers on each side
+_BATCH = 25  # problems solved side by side
+_OFFSETS = np.arange(-2, 3)
+_FROM_MOMENTS = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
+
+# At z step deviations inside the waiting region, the premium is z² times what a step of waiting loses, and
+# is expected to be E[max(z + Z, 0)²] times that a step later. Reading the first off the second accounts for
+# investing between steps, and so removes the error of order sqrt(step) that a tree has in its trigger.
+_Z = np.linspace(-6, 6, 2401)
+_AHEAD = (1 + _Z**2) * ndtr(_Z) + _Z * np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi)
+_BETWEEN = np.maximum(_Z, 0) ** 2 + 1 - _AHEAD
+
+
+def call_value(log_forward: Array, variance: float, cost: Array | float) -> Array:
+    """E[max(V - cost, 0)] for a lognormal V with the given log of its mean and variance of its log."""
+    with np.errstate(divide="ignore", over="ignore"):
+        d = (log_forward - np.log(cost)) / np.sqrt(variance) + np.sqrt(variance) / 2
+        return np.exp(log_forward) * ndtr(d) - cost * ndtr(d - np.sqrt(variance))
+
+
+def _transition(grid: Array, correlation: float) -> Array:
+    """Weights for E[f(Y) | X] with X and Y standard normal, both on the grid."""
+    n, step = len(grid), grid[1] - grid[0]
+    mean, variance = (correlation * grid - grid[0]) / step, (1 - correlation**2) / step**2
+    gap = np.arange(n) - mean[:, None]
+    weights = np.exp(-np.minimum(gap**2 / (2 * max(variance, 0.1)), 300))
+    weights /= weights.sum(axis=1, keepdims=True)
+    if variance < 1:  # too narrow for the grid: put the first four moments right on the nearest five nodes
+        center = np.clip(np.rint(mean).astype(int), 2, n - 3)
+        d, gap = mean - center, np.arange(n, dtype=float) - center[:, None]
+        third, fourth = d**3 + 3 * d * variance, d**4 + 6 * d**2 * variance + 3 * variance**2
+        lacking, term = np.column_stack([d**0, d, d**2 + variance, third, fourth]), weights
+        for power in range(5):
+            lacking[:, power] -= term.sum(axis=1)
+            term = term * gap
+        weights[np.arange(n)[:, None], center[:, None] + _OFFSETS] += lacking @ _FROM_MOMENTS
+    return weights
+
+
+class Solver:
+    """One investment, for arrays of drifts and costs. Each answer is extrapolated from two grids."""
+
+    def __init__(self, investment: Investment) -> None:
+        self.coarse, self.fine = (_Grid(investment, growth / investment.refine) for growth in (0.2, 0.1))
+        # From this drift on, investing at the horizon is by itself better than investing now.
+        self.ceiling = investment.rate - investment.drift_variance * investment.horizon / 2
+
+    def break_even(self, drift: Array) -> Array:
+        """For rising drifts, the highest cost at which to invest now: 1 / trigger, so 0 if there is none."""
+        cost, finite = np.zeros(len(drift)), drift < self.ceiling
+        if finite.any():
+            cost[finite] = _tabulate(self._solve, drift[finite])
+        return cost
+
+    def _solve(self, drift: Array) -> Array:
+        coarse = _root(self.coarse.urge, 0, 1, drift)
+        low, high = 0.98 * coarse, np.minimum(1.02 * coarse + 1e-3, 1)
+        fine = _root(self.fine.urge, low, high, drift)
+        if (missed := ((fine == low) & (low > 0)) | ((fine == high) & (high < 1))).any():
+            fine[missed] = _root(self.fine.urge, 0, 1, drift[missed])
+        return np.clip(_extrapolate(coarse, fine), 0, 1)
+
+    def premium(self, cost: Array, drift: Array) -> Array:
+        """The premium of waiting, today."""
+        batches = [slice(first, first + _BATCH) for first in range(0, len(cost), _BATCH)]
+        coarse, fine = (
+            np.concatenate([_decide(*grid.sweep(cost[rows], drift[rows])) for rows in batches])
+            for grid in (self.coarse, self.fine)
+        )
+        return _extrapolate(coarse, fine)
+
+
+class _Grid:
+    """Times that lengthen by the factor exp(growth), and standard normal axes to match."""
+
+    def __init__(self, investment: Investment, growth: float) -> None:
+        self.rate, self.horizon = investment.rate, investment.horizon
+        self.noise, self.prior = investment.volatility**2, investment.drift_variance
+        self.signal_variance = investment.signal_variance or np.inf
+        self.arrivals = investment.signal_rate if self.prior else 0
+        self.schedule = Counter(t for t in investment.signal_times if self.prior and t < self.horizon)
+
+        pace = max(self.rate, abs(investment.drift)) + self.noise
+        pace += np.sqrt(self.prior) + self.prior / self.noise + self.arrivals
+        start = 0.02 * min(0.5 / pace, self.horizon, *self.schedule)
+        span = np.log1p(self.horizon / start)
+        times = start * np.expm1(np.linspace(0, span, int(span / growth) + 2))
+        self.times = np.unique([*times[:-1], *self.schedule, self.horizon])
+
+        # Weighting by V moves the mass up by the deviation of log V, so the grids reach further that way.
+        top = _REACH + min(np.sqrt(self.noise * self.horizon + self.prior * self.horizon**2), 20)
+        narrowing = max(self.noise / (self.noise + self.prior * self.horizon), 0.25)
+        steps = 0.7 * np.sqrt(growth * narrowing), 1.2 * np.sqrt(growth)
+        self.market, self.news = (np.arange(-int(_REACH / h), int(top / h) + 1) * h for h in steps)
+        if not (self.arrivals or self.schedule):
+            self.news = np.zeros(1)
+        n, levels = len(self.market), self._most(self.horizon) + 1
+        require_memory(
+            32 * n * (n + levels * len(self.news) * _BATCH), "The grid", "Lower refine or signal_rate."
+        )
+        self.market_step, self.news_step = (
+            lru_cache(10**7 // len(axis) ** 2)(partial(_transition, axis))
+            for axis in (self.market, self.news)
+        )
+
+    def urge(self, cost: Array, drift: Array) -> Array:
+        """Positive where waiting is better: the z of today, scaled so as to be nearly linear in the cost."""
+        ahead, gain = self.sweep(cost, drift)
+        loss = np.maximum(-gain, 1e-300)
+        z = np.interp(np.log(np.maximum(ahead, 1e-300)) - np.log(loss), np.log(_AHEAD), _Z)
+        return np.where(z < 0, z * np.sqrt(loss), np.sqrt(np.maximum(_decide(ahead, gain), 0)))
+
+    def _most(self, t: float) -> int:
+        """The number of Poisson signals by time t past which more are ignored."""
+        return int(self.arrivals * t + 2.5 * np.sqrt(self.arrivals * t) + 2) if self.arrivals else 0
+
+    def _variance(self, n: int) -> float:
+        return self.prior / (1 + n * self.prior / self.signal_variance)
+
+    def _state(self, t: float, n: int, drift: Array) -> tuple[Array, Array, float]:
+        """log V and the belief's mean and variance at time t with n signals; axes market, news, problem."""
+        variance = self._variance(n)
+        prior_mean = drift + np.sqrt(self.prior - variance) * self.news[:, None]
+        surprise = self.market[:, None, None] * np.sqrt(t * (self.noise + variance * t))
+        weight = variance / (self.noise + variance * t)
+        log_value = np.clip((prior_mean - self.noise / 2) * t + surprise, -600, 600)
+        return log_value, prior_mean + weight * surprise, weight * self.noise
+
+    def _diffuse(self, values: Array, t: float, end: float, n: int) -> Array:
+        """The expectation at t of values at ``end``, if no signal comes."""
+        variance = self._variance(n)
+        weights = self.market_step(
+            np.sqrt(t / end * (self.noise + variance * end) / (self.noise + variance * t))
+        )
+        return (weights @ values.reshape(len(values), -1)).reshape(values.shape)
+
+    def _listen(self, premium: Array, t: float, n: int, more: int, cost: Array, drift: Array) -> Array:
+        """The premium expected with n signals, from the premium once ``more`` have come.
+
+        Signals leave V alone. So turn the grid until one axis is log V, step along the other, and turn back.
+        """
+        step = np.array([self.market[1] - self.market[0], self.news[1] - self.news[0]])
+        corner = np.array([self.market[0], self.news[0]]) / step
+
+        def turn(values: Array, count: int, way: int) -> Array:
+            variance = self._variance(count)
+            angle = way * np.arctan(np.sqrt((self.prior - variance) * t / (self.noise + variance * t)))
+            cos, sin = np.cos(angle), np.sin(angle)
+            matrix = np.array([[cos, -sin], [sin, cos]]) * step / step[:, None]
+            planes = np.moveaxis(values, 2, 0)
+            return np.dstack(
+                [affine_transform(p, matrix, matrix @ corner - corner, mode="mirror") for p in planes]
+            )
+
+        def size(count: int) -> Array:  # dividing by it leaves something tame enough to interpolate
+            return cost + np.exp(self._state(t, count, drift)[0])
+
+        known = self.signal_variance * (1 / self.prior + t / self.noise)  # what she knows anyway, in signals
+        correlation = np.sqrt(n / (n + more) * (known + n + more) / (known + n))
+        expected = self.news_step(correlation) @ turn(premium / size(n + more), n + more, 1)
+        return np.maximum(turn(expected, n, -1), 0) * size(n)
+
+    def sweep(self, cost: Array, drift: Array) -> tuple[Array, Array]:
+        """The premium expected after the first step, and what waiting through that step gains."""
+        held = sum(self.schedule.values())
+        premium: dict[int, Array] = {}  # by number of signals
+        heard: dict[int, Array] = {}  # the same, expected on the arrival of one more
+        for t, end in zip(self.times[-2::-1], self.times[:0:-1], strict=True):
+            if more := self.schedule[end]:
+                held -= more
+                premium, heard = (
+                    {n - more: self._listen(u, end, n - more, more, cost, drift) for n, u in table.items()}
+                    for table in (premium, heard)
+                )
+            h, most = end - t, held + self._most(t)
+            discount = np.exp(-self.rate * h)
+            for n in range(most, held - 1, -1):
+                log_value, mean, variance = self._state(t, n, drift)
+                value, growth = (
+                    np.exp(log_value),
+                    np.minimum(mean * h + variance * h**2 / 2, 100 + self.rate * h),
+                )
+                gain = value * np.expm1(growth - self.rate * h) + cost * (1 - discount)
+                if end == self.horizon:  # the premium at the end is a put, which parity gives from the call
+                    call = call_value(
+                        log_value + growth - self.rate * h, self.noise * h + variance * h**2, cost * discount
+                    )
+                    ahead = later = call - value + cost - gain
+                else:
+                    ahead = discount * self._diffuse(premium[n], t, end, n)
+                    later = discount * self._diffuse(heard[n], t, end, n) if n < most else ahead
+                if n < most:  # a signal may come within the step; what it brings is linear between the ends
+                    heard[n] = self._listen(premium[n + 1], t, n, 1, cost, drift)
+                    quiet, wait = np.exp(-self.arrivals * h), exprel(-self.arrivals * h)
+                    ahead, gain = quiet * ahead, wait * gain + (1 - wait) * heard[n] + (wait - quiet) * later
+                premium[n] = _decide(ahead, gain)
+                if self.arrivals and n == most:
+                    heard[n] = premium[n]
+        today = 0, np.abs(self.news).argmin()
+        return ahead[today], gain[today]
+
+
+def _decide(ahead: Array, gain: Array) -> Array:
+    """The premium now, from its expectation a step ahead and the gain from waiting that step."""
+    loss = np.maximum(-gain, 1e-300)
+    ratio = np.minimum(ahead, _AHEAD[-1] * loss) / loss
+    return np.where(
+        ratio > 0.5, ahead + gain + loss * np.interp(ratio, _AHEAD, _BETWEEN), np.maximum(gain, 0)
+    )
+
+
+def _extrapolate(coarse: Array, fine: Array) -> Array:
+    """Richardson's step. The error has terms of order 1 and 1.5 in the step, and shrinks about 2.6-fold."""
+    return fine + (fine - coarse) / 1.6
+
+
+def _root(
+    function: Callable[[Array, Array], Array], low: Array | float, high: Array | float, other: Array
+) -> Array:
+    """Where an increasing function of (x, other) crosses zero, or the end of the range that is nearest."""
+    found = find_root(function, (low, high), args=(other,), tolerances={"xrtol": 1e-5, "xatol": 1e-9})
+    return np.where(found.success, found.x, np.where(found.f_bracket[0] >= 0, low, high))
+
+
+def _tabulate(function: Callable[[Array], Array], x: Array) -> Array:
+    """A monotone function at rising x. Many x are interpolated, wherever half the nodes would already do."""
+    if len(x) <= _BATCH:
+        return function(x)
+    nodes = np.linspace(x[0], x[-1], _BATCH)
+    exact = function(nodes)
+    error = pchip_interpolate(nodes[::2], exact[::2], nodes[1::2]) - exact[1::2]
+    rough = binary_dilation(np.abs(error) > 1e-3 * exact[1::2] + 1e-4)  # one check can pass by chance
+    values = np.maximum(pchip_interpolate(nodes, exact, x), 0)
+    again = np.flatnonzero(rough[np.searchsorted(nodes[2:-1:2], x)])
+    for run in np.split(again, np.flatnonzero(np.diff(again) > 1) + 1) if len(again) else []:
+        for rows in np.array_split(run, 2) if len(run) == len(x) else [run]:
+            values[rows] = _tabulate(function, x[rows])
+    return values
