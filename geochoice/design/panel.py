@@ -12,7 +12,7 @@ from pandas.api import types
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from geochoice._errors import InputError, some, warn
+from geochoice._errors import InputError, check_choice, some, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
 from geochoice.design.columns import blanks_as_missing, plain, require_columns, require_frame
@@ -92,15 +92,16 @@ class PanelDesign:
 def panel_design(
     formula: str,
     data: pd.DataFrame,
-    *,
     unit: str,
     time: str,
     graph: Any,
     areas: Any,
     period_effects: bool,
+    *,
     fixed: bool,
 ) -> PanelDesign:
     """Check and align everything. ``fixed`` says that area effects will take the intercept's place."""
+    check_choice("period_effects", period_effects, [True, False])
     model = evaluate_formula(formula, data)
     notes = list(model.notes)
     (area, units), (period, periods) = _codes(data, unit), _codes(data, time)
@@ -267,10 +268,10 @@ def _absorbed(x: Array, groups: Array) -> list[int]:
     """The columns that are, within groups, combinations of the columns kept before them."""
     centered = x - x.mean(axis=0)
     demeaned = centered - pd.DataFrame(centered).groupby(groups).transform("mean").to_numpy()
-    pooled, within = np.linalg.qr(centered, mode="r"), np.linalg.qr(demeaned, mode="r")
+    roots = [np.asarray(np.linalg.qr(values, mode="r")) for values in (centered, demeaned)]
     kept: list[int] = []
     for j in range(x.shape[1]):
-        own, left = (np.linalg.qr(r[:, [*kept, j]], mode="r")[-1, -1] for r in (pooled, within))
+        own, left = (np.linalg.qr(root[:, [*kept, j]], mode="r")[-1][-1] for root in roots)
         if abs(left) > max(_ABSORBED * abs(own), 1e-12 * np.linalg.norm(x[:, j])):
             kept.append(j)
     return [j for j in range(x.shape[1]) if j not in kept]

@@ -77,18 +77,8 @@ def clustered_effects(
     check_choice("search", search, ["forward", "backward"])
     check_choice("criterion", criterion, ["loo", "bic"])
     check_choice("contiguous", contiguous, [True, False])
-    check_choice("period_effects", period_effects, [True, False])
     count = None if n_clusters is None else check_count("n_clusters", n_clusters)
-    design = panel_design(
-        formula,
-        data,
-        unit=unit,
-        time=time,
-        graph=graph,
-        areas=areas,
-        period_effects=period_effects,
-        fixed=True,
-    )
+    design = panel_design(formula, data, unit, time, graph, areas, period_effects, fixed=True)
     settings = Settings(search, criterion, contiguous, count)
     panel = panel_arrays(design, design.slopes)
     with progress_bar("Searching for clusters") as bar:
@@ -132,17 +122,7 @@ def car_effects(
     """
     from geochoice.estimators.panel.car import fit_car
 
-    check_choice("period_effects", period_effects, [True, False])
-    design = panel_design(
-        formula,
-        data,
-        unit=unit,
-        time=time,
-        graph=graph,
-        areas=areas,
-        period_effects=period_effects,
-        fixed=False,
-    )
+    design = panel_design(formula, data, unit, time, graph, areas, period_effects, fixed=False)
     if taken := {"lambda", "sigma2_u", "sigma2_v"}.intersection(design.names):
         raise InputError(
             f"The regressor {some(sorted(taken))} has the name of a parameter. Rename the column."

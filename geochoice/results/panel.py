@@ -16,6 +16,7 @@ from geochoice.design.panel import PanelDesign
 from geochoice.estimators.panel.data import Panel, PanelFit
 from geochoice.estimators.panel.fixed import FixedFit, fit_groups, fit_pooled
 from geochoice.results.base import Result
+from geochoice.results.impacts import impacts_table
 
 if TYPE_CHECKING:
     from geochoice.estimators.panel.car import CarFit
@@ -127,16 +128,15 @@ class PanelResult(Result):
     def _linear(self, x: Array) -> Array:
         return x @ self._estimate.params[: x.shape[1]]
 
-    def impacts(self) -> pd.DataFrame:
+    def impacts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each regressor's impact. The model is linear with no lag, so it is the coefficient, and all direct."""
-        design = self._design
-        names = [
-            design.names[j] for j in self._used if j in design.slopes and j < len(design.regressors.names)
-        ]
-        values, errors = (series[series.index.isin(names)] for series in (self.params, self.bse))
-        columns = {"direct": values, "indirect": 0.0, "total": values}
-        columns |= {"direct_se": errors, "indirect_se": 0.0, "total_se": errors}
-        return pd.DataFrame(columns).rename_axis("term")
+        terms = self.params.index.intersection(self._design.regressors.names).drop(
+            "Intercept", errors="ignore"
+        )
+        values = np.repeat(self.params[terms].to_numpy()[:, None], 2, axis=1)
+        jacobian = np.repeat(np.eye(len(terms))[:, None], 2, axis=1)
+        cov = self.cov_params().loc[terms, terms].to_numpy()
+        return impacts_table(terms.rename("term"), values, jacobian, cov, alpha)
 
     def _columns(self) -> pd.DataFrame:
         return self._on_layer({"effect": self._fit.effect, "effect_se": self._fit.effect_se})

@@ -88,6 +88,11 @@ def test_no_area_effects_is_said(lattice, car):
     assert fit.bse[["lambda", "sigma2_u"]].isna().all()
 
 
+def test_an_exact_fit_is_refused(lattice, car):
+    with pytest.raises(gc.InputError, match="fit the outcome exactly"):
+        car(lattice.assign(y=2 * lattice["x"]))
+
+
 def test_marginal_prediction_leaves_out_the_effect(lattice, car):
     fit = car(lattice)
     marginal = fit.params["Intercept"] + lattice[["x", "w"]] @ fit.params[["x", "w"]]

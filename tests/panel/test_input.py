@@ -89,6 +89,7 @@ def test_no_regressors(lattice, model):
     fit = model(lattice, "y ~ 1")
     assert fit.resid.mean() == pytest.approx(0, abs=1e-8)
     assert "108" in fit.summary()
+    assert fit.impacts().empty
     assert fit.pooled.params["Intercept"] == pytest.approx(lattice["y"].mean())
 
 

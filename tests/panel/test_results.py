@@ -44,14 +44,24 @@ def test_baselines_equal_linearmodels(period_effects, ragged, model):
         np.testing.assert_allclose(fit.pooled.params, peer.params)
         np.testing.assert_allclose(fit.pooled.cov_params(), peer.cov)
         np.testing.assert_allclose(fit.pooled.predict(), peer.fitted_values.iloc[:, 0])
-    assert fit._baselines() == {"pooled": fit.pooled, "within": fit.within}
+
+
+def test_compare_adds_the_pooled_and_within_fits(lattice, clustered, car):
+    fits = clustered(lattice, "y ~ x + z"), car(lattice, "y ~ x + z")
+    table = gc.compare(*fits)
+    assert list(table.columns) == ["pooled", "within", "Clustered fixed effects", "CAR random effects"]
+    assert list(table.loc["Clusters"][:3]) == [1, 36, fits[0].n_clusters]
+    assert list(table.loc["z"].isna()) == [False, True, False, False]
+    assert list(table.loc["Leave-one-out error"][2:]) == [fit.loo for fit in fits]
 
 
 def test_period_effects_are_dummies(lattice, model):
     fit, spelled = model(lattice, period_effects=True), model(lattice, "y ~ x + w + C(period)")
     np.testing.assert_allclose(fit.params, spelled.params, rtol=1e-6)
     assert "period[T.3]" in fit.params
-    assert list(fit.impacts().index) == ["x", "w"]
+    impacts = fit.impacts()
+    np.testing.assert_allclose(impacts[["total", "direct_se"]], fit.tidy().iloc[:, :2].loc[["x", "w"]])
+    assert not impacts["indirect"].any()
     new = lattice.sample(10, random_state=0)
     pd.testing.assert_series_equal(fit.predict(new), fit.predict()[new.index])
     with pytest.raises(gc.InputError, match="periods 9 in 'period'"):

@@ -15,14 +15,14 @@ import numpy as np
 from scipy import optimize, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from geochoice._errors import EstimationError
+from geochoice._errors import EstimationError, InputError
 from geochoice._typing import Array, Sparse
 from geochoice.estimators.estimate import Estimate
 from geochoice.estimators.panel.data import Panel, PanelFit, gaussian_llf, group_means
 from geochoice.linalg import NotPositiveDefinite, Pattern
 
 _PLACES = (-5, -2, 0, 1.5, 3, 5, 8)  # starting values of λ, as logits of its place in its range
-_RATIOS = (0.003, 0.05, 0.5, 5, 100)  # and of κ
+_RATIOS = (0.003, 0.05, 0.5, 5, 100, 1e4)  # and of κ
 _LIMITS = ((-17, 17), (-25, 25))  # of that logit, and of log κ
 _STEP = 1e-4  # relative, for differencing the score
 _DENSE_EIGENVALUES = 200
@@ -43,6 +43,11 @@ class Likelihood:
         x, triangle = np.linalg.qr(panel.x)
         self.basis, self.pooled = np.linalg.inv(triangle), x.T @ panel.y
         self.columns = np.column_stack([x, panel.y - x @ self.pooled])
+        self.total = float(self.columns[:, -1] @ self.columns[:, -1])
+        if self.total < 1e-24 * (panel.y @ panel.y):
+            raise InputError(
+                "The regressors fit the outcome exactly. Remove the term that is derived from it."
+            )
         self.counts, self.means = group_means(self.columns, panel.area, np.ones(self.n), panel.n_areas)
         within = self.columns - self.means[panel.area]
         self.within = within.T @ within
@@ -89,7 +94,7 @@ class Point:
         )
         self.beta = np.linalg.solve(self.scatter[:-1, :-1], self.scatter[:-1, -1])
         weights = np.append(-self.beta, 1)
-        self.variance = max(float(weights @ self.scatter @ weights), np.finfo(float).tiny) / model.n
+        self.variance = max(float(weights @ self.scatter @ weights), 1e-16 * model.total) / model.n
         logdet = self.posterior.logdet - self.prior.logdet
         self.llf = gaussian_llf(self.variance * model.n, model.n) - logdet / 2
 
@@ -196,7 +201,7 @@ def _describe(point: Point, iterations: int) -> CarFit:
 def _covariance(point: Point, information: Array) -> tuple[Array, str]:
     """The inverse of the information, or the reason why this point is no interior maximum."""
     model, (low, high) = point.model, point.model.limits
-    pooled = gaussian_llf(float(model.columns[:, -1] @ model.columns[:, -1]), model.n)
+    pooled = gaussian_llf(model.total, model.n)
     if point.llf < pooled + 1e-6 and point.ratio < 1e-3:
         return information, "sigma2_u is at zero: no area effects are found, and lambda means nothing."
     if (information.diagonal() > 0).all():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -137,6 +138,6 @@ def bic(n_rows: int) -> Penalized:
     return Penalized(2 * np.log(n_rows))
 
 
-def _scaled_log(state: Partition, squares: Array | float) -> Array:
+def _scaled_log(state: Partition, squares: Array | float) -> Any:
     sample = state.sample
     return sample.n_rows * np.log(np.maximum(squares, _EXACT_FIT * sample.total) / sample.n_rows)
