@@ -19,7 +19,9 @@ _FIT = """
 suppressMessages(library(ProbitSpatial))
 d <- read.csv("data.csv")
 W <- as(readMM("w.mtx"), "CsparseMatrix")
-time <- system.time(fit <- ProbitSpatialFit(y ~ x1 + x2, d, W, DGP = "SAR", method = "conditional", varcov = "precision"))
+time <- system.time(
+  fit <- ProbitSpatialFit(y ~ x1 + x2, d, W, DGP = "SAR", method = "conditional", varcov = "precision")
+)
 cat("", time[["elapsed"]], tail(coef(fit), 1))
 """
 

@@ -13,6 +13,7 @@ import pandas as pd
 from pandas.api import types
 
 from geochoice._errors import InputError, some, warn
+from geochoice.design.quoting import with_names
 
 _NUMBER = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\)?")
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -34,18 +35,10 @@ class Usage:
         self.bare.add(name)
 
     def add_expression(self, code: str) -> None:
-        quoted: dict[str, str] = {}
-
-        def alias(match: re.Match[str]) -> str:
-            quoted[key := f"_quoted_{len(quoted)}"] = match[1]
-            return key
-
         def names(node: ast.AST) -> list[str]:
-            return [
-                quoted.get(n.id, n.id) for n in ast.walk(node) if isinstance(n, ast.Name) and n not in called
-            ]
+            return [with_names(n.id) for n in ast.walk(node) if isinstance(n, ast.Name) and n not in called]
 
-        tree = ast.parse(re.sub(r"`([^`]*)`", alias, code).strip(), mode="eval")
+        tree = ast.parse(code.strip(), mode="eval")
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
         called = {call.func for call in calls}
         self.values += names(tree)

@@ -32,6 +32,7 @@ from geochoice.design.columns import (
     require_columns,
     require_frame,
 )
+from geochoice.design.quoting import alias, with_aliases, with_names
 
 
 class Term(NamedTuple):
@@ -71,7 +72,7 @@ class Regressors:
             raise InputError(f"The new data has missing values ({_counts(missing.sum())}). Fill them in.")
         frame = _prepare(frame, self.usage)
         with _evaluating(frame):
-            values = self.spec.get_model_matrix(frame.reset_index(drop=True), context=self.context)
+            values = self.spec.get_model_matrix(_aliased(frame), context=self.context)
         return _finite(values, self.names, frame.index)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,11 +165,9 @@ class Side:
         require_memory(32.0 * len(frame) * width, what, "Merge some levels.")
         settings = {"na_action": "ignore", "output": "numpy", "transform_state": state or {}}
         with _evaluating(frame):
-            values = self.terms.get_model_matrix(
-                frame.reset_index(drop=True), context=self.context, **settings
-            )
+            values = self.terms.get_model_matrix(_aliased(frame), context=self.context, **settings)
         spec = values.model_spec
-        names = list(spec.column_names)
+        names = [with_names(name) for name in spec.column_names]
         terms = [_term(term, columns, spec, usage) for term, columns in spec.term_indices.items()]
         if single := [term.name for term in terms if not term.columns]:
             raise InputError(f"{single[0]} has only one level in the rows used. Remove it from the formula.")
@@ -179,19 +178,19 @@ class Side:
     def expression(self, code: str, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
         """The value of one Python factor. Transforms use what ``state`` holds, and add what they learn."""
         with _evaluating(frame):
-            columns = {name: plain(frame[name].reset_index(drop=True)) for name in frame}
+            columns = {name: plain(column) for name, column in _aliased(frame).items()}
             return stateful_eval(code, {**TRANSFORMS, **self.context, **columns}, None, state, None)
 
     def outcome(self, data: pd.DataFrame) -> pd.Series:
         """A left side's values, on the data's labels."""
         usage, code = self.usage, self.terms[0].factors[0].expr
         frame = _select(data, usage)
-        if usage.bare or code in [f"C({name})" for name in usage.values]:
+        if usage.bare or code in [f"C({alias(name)})" for name in usage.values]:
             return frame[usage.values[0]]
         known = ~_missing(frame, usage).any(axis=1).to_numpy(bool)
         values = self.expression(code, frame[known], {})
         with _evaluating(frame):
-            found = pd.Series(np.asarray(values), np.flatnonzero(known), name=code)
+            found = pd.Series(np.asarray(values), np.flatnonzero(known), name=with_names(code))
         return found.reindex(range(len(data))).set_axis(data.index)
 
 
@@ -202,9 +201,9 @@ def parse_formula(formula: str, outcome: bool) -> tuple[Any, Any]:
             f"The formula comes first, as text like 'y ~ x1 + x2', not a {type(formula).__name__}."
         )
     try:
-        parsed = Formula(formula)
+        parsed = Formula(with_aliases(formula))
     except Exception as error:
-        reason = str(error).partition("\n")[0]
+        reason = with_names(str(error).partition("\n")[0])
         raise InputError(
             f"Cannot read the formula {formula!r}: {reason} Put a name with spaces or symbols in backticks."
         ) from error
@@ -219,7 +218,7 @@ def _usage(terms: Any) -> Usage:
     usage = Usage()
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
-            usage.add_column(factor.expr)
+            usage.add_column(with_names(factor.expr))
         elif factor.eval_method.value == "python":
             usage.add_expression(factor.expr)
     usage.values = list(dict.fromkeys(usage.values))
@@ -237,11 +236,10 @@ def _resolve(usage: Usage, columns: pd.Index, rows: int) -> dict[str, Any]:
     for name in list(usage.values):
         if name in columns or name in usage.bare or name not in scope:
             continue
-        if isinstance(scope[name], np.ndarray | pd.Series | pd.DataFrame) and scope[name].shape[:1] == (
-            rows,
-        ):
+        value = scope[name]
+        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and value.shape[:1] == (rows,):
             raise InputError(f"{name!r} in the formula is not a column of the data. Add it as one.")
-        context[name] = scope[name]
+        context[name] = value
         usage.values.remove(name)
     return context
 
@@ -249,6 +247,11 @@ def _resolve(usage: Usage, columns: pd.Index, rows: int) -> dict[str, Any]:
 def _select(data: pd.DataFrame, usage: Usage) -> pd.DataFrame:
     require_columns(data, usage.values)
     return pd.DataFrame({name: blanks_as_missing(data[name]).array for name in usage.values}, data.index)
+
+
+def _aliased(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame as formulaic gets it: by position, and with a column for each alias."""
+    return frame.reset_index(drop=True).assign(**{alias(n): frame[n].array for n in frame if alias(n) != n})
 
 
 def _missing(frame: pd.DataFrame, usage: Usage) -> pd.DataFrame:
@@ -286,7 +289,7 @@ def _evaluating(frame: pd.DataFrame) -> Iterator[None]:
             if text
             else ""
         )
-        raise InputError(f"Cannot evaluate the formula: {error}{hint}") from error
+        raise InputError(f"Cannot evaluate the formula: {with_names(str(error))}{hint}") from error
 
 
 def _finite(values: Any, names: list[str], labels: pd.Index) -> Array:
@@ -306,7 +309,7 @@ def _finite(values: Any, names: list[str], labels: pd.Index) -> Array:
 def _term(term: Any, columns: list[int], spec: Any, usage: Usage) -> Term:
     state = spec.encoder_state.get(term.factors[0].expr, (None, {}))[1] if len(term.factors) == 1 else {}
     variables = [name for name in _usage([term]).values if name in usage.values]
-    return Term(str(term), list(columns), variables, list(state.get("categories", [])))
+    return Term(with_names(str(term)), list(columns), variables, list(state.get("categories", [])))
 
 
 def _pickles(value: object) -> bool:

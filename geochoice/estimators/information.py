@@ -2,7 +2,7 @@
 
 The Hessian is that of a Gaussian model with the sites held fixed, plus the effect of the sites' own
 response to the parameters. The response solves the linearized moment-matching equations, so nothing is
-converged again: the cost is one selected inversion per spatial parameter, however many regressors there are.
+converged again: the cost is a few selected inversions per spatial parameter, however many regressors there are.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from geochoice.estimators.log_determinant import LogDeterminant
 from geochoice.estimators.propagation import DAMPING, Posterior
 
 _COLUMNS_AT_ONCE = 4  # bounds the memory of the response's iteration
+_STRONG, _CORRECTIONS = 0.25, 2  # from θ = 0.75 on, the response to θ is corrected this many times
 
 
 def observed_information(posterior: Posterior, x: Array, log_det: LogDeterminant) -> Array:
@@ -58,9 +59,12 @@ def score_and_information(
         del other
 
     respond = SiteResponse(posterior)
-    for start in range(0, len(gradient), _COLUMNS_AT_ONCE):
-        some = slice(start, start + _COLUMNS_AT_ONCE)
+    blocks = [slice(start, min(start + _COLUMNS_AT_ONCE, k)) for start in range(0, k, _COLUMNS_AT_ONCE)]
+    strong = np.prod(1 - np.abs(latent.theta) / latent.process.bounds) < _STRONG
+    for some in [*blocks, slice(k, None)]:
         tau, nu = respond(mean_slopes[:, some], variance_slopes[:, some])
+        for _ in range(_CORRECTIONS if strong and some.start == k else 0):
+            tau, nu = respond(mean_slopes[:, some], variance_slopes[:, some] + respond.beyond_pattern(tau))
         hessian[:, some] += mean_slopes[units].T @ nu[units] - variance_slopes[units].T @ tau[units] / 2
     tau, nu = posterior.site_change[:, units]
     gradient += (nu - posterior.mean[units] * tau) @ mean_slopes[units] - tau @ variance_slopes[units] / 2
@@ -71,14 +75,15 @@ class SiteResponse:
     """How the sites move when something else moves the units' means and variances.
 
     A change of τⱼ changes unit i's variance by −(P⁻¹)ᵢⱼ². Those squares fall off fast, and only the ones
-    on the pattern of Q are used; the rest would be a small correction to a small correction.
+    on the pattern of Q are used. Without the rest, a spatial parameter's error would be 1% too small at 0.9
+    and 4% at 0.97, so ``beyond_pattern`` supplies it where dependence is strong.
     """
 
     def __init__(self, posterior: Posterior) -> None:
         pattern = posterior.latent.process.pattern
         squares = posterior.covariance**2
         squares[pattern.diagonal] = 0
-        self._squares, self._factor = pattern.matrix(squares), posterior.factor
+        self._squares, self._posterior = pattern.matrix(squares), posterior
         q, z = posterior.q, posterior.q * posterior.cavity_score
         ratio, shrink = PROBIT.score(z)
         third = shrink * (z + ratio) - ratio * (1 - shrink)
@@ -88,6 +93,15 @@ class SiteResponse:
         self._kurtosis = (q * q * fourth * widening**2)[:, None]
         self._variance = posterior.variance[:, None]
 
+    def beyond_pattern(self, tau: Array) -> Array:
+        """The change of the variances, for each column of changes of τ, that the squares in use miss."""
+        at, missed = self._posterior, self._squares @ tau + self._variance**2 * tau
+        for j, change in enumerate(tau.T):
+            step = 1e-5 / max(np.abs(change * at.variance).max(), 1e-9)
+            sites = np.array([at.sites[0] + step * change, at.sites[1]])
+            missed[:, j] += (Posterior(at.latent, at.index, at.q, sites).variance - at.variance) / step
+        return missed
+
     def __call__(self, mean_change: Array, variance_change: Array) -> tuple[Array, Array]:
         """The changes of τ, and of ν less the mean times τ, for each column of the given changes."""
         v, sd = self._variance, np.sqrt(self._variance)
@@ -96,7 +110,7 @@ class SiteResponse:
         for _ in range(200):
             cavity = (self._squares @ (state[0] / v) - variance_change) / v
             nu = -self._skewness * cavity / 2
-            mean = (mean_change + self._factor.solve(nu / sd)) / sd
+            mean = (mean_change + self._posterior.factor.solve(nu / sd)) / sd
             change = np.array([self._kurtosis * cavity / 2 - self._skewness * (mean - nu), nu]) - state
             if (
                 np.einsum("sij,sij->j", change, change) <= 1e-5 * np.einsum("sij,sij->j", state, state)

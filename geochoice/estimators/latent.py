@@ -37,6 +37,7 @@ class Process:
 
     #: Whether Q is sparse and known, as expectation propagation needs.
     has_precision = True
+    error_equation = "e = lambda M e + u"
 
     def __init__(
         self, n: int, lags: Sequence[Sparse] = (), error: Sparse | None = None, advice: str = ""

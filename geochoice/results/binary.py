@@ -286,7 +286,7 @@ class BinaryResult(Result):
 def _equation(process: Process, link: Link, durbin: bool) -> str:
     index = "X b" + (f" + {'W' if process.lags else 'M'} X g" if durbin else "")
     left = ["y* = ", "y* = rho W y* + ", "(I - rho2 W2)(I - rho W) y* = "][len(process.lags)]
-    noise = "u" if process.error is None else "e,  e = lambda M e + u"
+    noise = "u" if process.error is None else f"e,  {process.error_equation}"
     return (
         f"{left}{index} + {noise},  u {'normal' if link.name == 'probit' else 'logistic'},  y = 1 if y* > 0"
     )

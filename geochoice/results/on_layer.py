@@ -91,7 +91,7 @@ class OnLayer:
         return interactive_map(frame, themes, tooltip=tooltip, borders=self._borders(), **options)
 
     def plot(self, column: str | None = None, **options: Any) -> Axes:
-        """A static map of ``column``. Takes ``ax``, ``title`` and the options of ``GeoDataFrame.plot``."""
+        """A static map of ``column``. Takes ``ax``, ``title`` and common options of ``GeoDataFrame.plot``."""
         from geochoice.maps import static_map
 
         theme = self._theme(column)

@@ -156,6 +156,17 @@ def test_odd_names_and_dtypes(layer, graph, clean):
     assert_same(gc.probit("y ~ I(k**2)", small), gc.probit("y ~ I(k**2)", small.astype({"k": float})))
 
 
+@pytest.mark.parametrize(
+    ("first", "second"), [("a b", "a b c"), ("a b", "a-b"), ("class", "owner's lot"), ("µ", "2020")]
+)
+def test_quoted_names_inside_expressions(layer, graph, clean, first, second):
+    odd = layer.rename(columns={"x": first, "z": second, "y": "in"})
+    fit = gc.probit(f"I(`in` > 0) ~ I(`{first}` + 0 * `{second}`) + `{second}`", odd, lag=graph)
+    assert_same(fit, clean)
+    assert list(fit.params.index[1:3]) == [f"I(`{first}` + 0 * `{second}`)", second]
+    np.testing.assert_allclose(fit.predict(odd), clean.predict(), atol=1e-7)
+
+
 def test_self_links_are_left_out(layer, graph, clean):
     with pytest.warns(gc.InputWarning, match="250 units are their own neighbors"):
         assert_same(gc.probit(FORMULA, layer, lag=graph.sparse + sparse.eye_array(250)), clean)
