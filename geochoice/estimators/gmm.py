@@ -110,8 +110,7 @@ def _hansen(moments: Array, jacobian: Array, spread: Array, variance: LongRunVar
 
 
 def _chi_squared(statistic: float, df: int, variance: LongRunVariance) -> Test | None:
-    """Scaled like Hotelling's T², since a variance from few windows inflates the statistic."""
-    statistic *= 1 - (df - 1) / variance.degrees_of_freedom
+    """No test where there is nothing to test, or too few windows to estimate the moments' variance."""
     if not (df and statistic >= 0 and variance.degrees_of_freedom > df):
         return None
     return Test(float(statistic), df, float(special.chdtrc(df, statistic)))

@@ -115,11 +115,8 @@ class IndexModel:
 
     @property
     def _advice(self) -> str:
-        return (
-            "A probit with method='ml' learns more."
-            if self.process.has_precision
-            else "Use all links with method='pairwise'."
-        )
+        best = "method='ml'" if self.process.has_precision else "method='pairwise' on all links"
+        return f"A probit with {best} learns most from the data."
 
     def estimate(
         self, optimum: Optimum, cov: Array, variance: LongRunVariance, method: str, doubts: list[str]

@@ -9,9 +9,9 @@ import numpy as np
 from geochoice._errors import EstimationError
 from geochoice._typing import Array, Sparse
 from geochoice.estimators.estimate import Estimate
-from geochoice.estimators.index import residuals, scaled
+from geochoice.estimators.index import nudges, residuals, scaled
 from geochoice.estimators.instruments import instruments
-from geochoice.estimators.latent import EDGE, Process, spatial_doubts
+from geochoice.estimators.latent import EDGE, Latent, Process, spatial_doubts
 from geochoice.estimators.links import Link
 from geochoice.estimators.ordinary import fit_ordinary, in_original_units, orthonormal, signs
 from geochoice.estimators.sandwich import LongRunVariance, inverse_information
@@ -101,16 +101,15 @@ def fit_linearized(
 
 
 def adjustment(process: Process, theta: Array) -> tuple[float, Array]:
-    """AC = Σσᵢ / tr(S⁻¹), and roughly the gradient of its logarithm, for the standard errors.
+    """AC = Σσᵢ / tr(S⁻¹), and the gradient of its logarithm, which the standard errors need."""
 
-    To second order log AC = |ρW + ρ₂W₂|²/2n. Scaling that term's gradient by the square of the exact
-    value's ratio to it takes in the next order, and spares further inversions.
-    """
-    latent = process.at(theta)
-    factor = float(latent.sd.sum() / latent.own().sum())
-    gram = np.array([[a.multiply(b).sum() for a in process.lags] for b in process.lags]) / process.n
-    quadratic = theta @ gram @ theta / 2
-    return factor, gram @ theta * ((np.log(factor) / quadratic) ** 2 if quadratic > 1e-10 else 1.0)
+    def log_factor(latent: Latent) -> float:
+        return float(np.log(latent.sd.sum() / latent.own().sum()))
+
+    here = log_factor(process.at(theta))
+    return np.exp(here), np.array(
+        [(log_factor(moved) - here) / step for moved, step in nudges(process.at(theta))]
+    )
 
 
 def _unstable(process: Process, theta: Array, adjust: bool) -> str:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
@@ -123,6 +124,8 @@ class Network(LongRunVariance):
     def __init__(self, graphs: Sequence[Sparse], bandwidth: float | None, seen: Array) -> None:
         n = len(seen)
         step = sparse.csr_array(sum((w + w.T for w in graphs), sparse.eye_array(n)), dtype=bool)
+        self._order = reverse_cuthill_mckee(step, symmetric_mode=True)  # neighbors near each other in memory
+        step = step[self._order][:, self._order]
         budget = n * min(_WIDEST * n, 2 * np.sqrt(n), 130) if bandwidth is None else np.inf
         self._balls, radius = [step[i : i + _ROWS_AT_ONCE] for i in range(0, n, _ROWS_AT_ONCE)], 1
         while 2 * radius < (bandwidth or 30) and (wider := self._grown(step, budget)):
@@ -143,7 +146,7 @@ class Network(LongRunVariance):
         return wider if entries > sum(ball.nnz for ball in self._balls) else []
 
     def _products(self, scores: Array) -> Array:
-        scaled = scores * self._scale
+        scaled = scores[self._order] * self._scale
         return sum(totals.T @ totals for totals in (ball @ scaled for ball in self._balls))
 
 
