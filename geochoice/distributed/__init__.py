@@ -1,0 +1,6 @@
+"""Layers too large for one machine, fitted in tiles on a Dask cluster. It needs the extra ``distributed``."""
+
+from geochoice.distributed._cluster import connect
+from geochoice.distributed._model import probit
+
+__all__ = ["connect", "probit"]

@@ -1,0 +1,99 @@
+"""Average impacts as sums over the tiles' cores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import InputError
+from geochoice._typing import Array
+from geochoice.design.columns import plain
+from geochoice.distributed._blocks import Units
+from geochoice.distributed._cluster import Future, Workers, quietly
+from geochoice.distributed._formula import Recipe, first_of_each
+from geochoice.distributed._tile import Tile
+from geochoice.estimators.effects import Change, Response, average_effects
+from geochoice.estimators.latent import Latent
+from geochoice.estimators.links import PROBIT
+from geochoice.linalg import serial_blas
+from geochoice.results.impacts import Changes
+
+_MOST_ROWS = 500
+
+
+class Effects(NamedTuple):
+    """Direct and total effects with their derivatives by the parameters. ``x`` and ``frame`` are witnesses."""
+
+    names: list[str]
+    values: Array
+    jacobian: Array
+    x: Array
+    frame: pd.DataFrame
+
+
+def _changes(units: Units, recipe: Recipe, by: str) -> Changes:
+    with quietly():
+        return Changes(recipe.regressors, units.x, recipe.frame(units.rows), by)
+
+
+def effects(
+    workers: Workers, tiles: list[Future], recipe: Recipe, beta: Array, theta: Array, by: str
+) -> Effects:
+    """What counts as a dummy, a level or a base depends on the rows at hand. So each tile's rows are judged
+    together with witnesses: a few rows that show all that the whole layer shows."""
+    found, sizes = zip(*workers.collect(_witnesses, tiles, recipe=recipe, by=by), strict=True)
+    witnesses = Units.joined(*found)
+    witnesses = witnesses.take(_telling(witnesses, recipe, by))
+    fixed = {"witnesses": witnesses, "recipe": recipe, "by": by, "beta": beta, "theta": theta}
+    values, jacobian = map(sum, zip(*workers.collect(_core_sums, tiles, **fixed), strict=True))
+    names, n = [change.name for change in _changes(witnesses, recipe, by)], sum(sizes)
+    return Effects(
+        names, np.divide(values, n), np.divide(jacobian, n), witnesses.x, recipe.frame(witnesses.rows)
+    )
+
+
+def _witnesses(tile: Tile, *, recipe: Recipe, by: str) -> tuple[Units, int]:
+    return tile.units.take(_telling(tile.units, recipe, by)), tile.size
+
+
+def _telling(units: Units, recipe: Recipe, by: str) -> Array:
+    chosen, regressors = [], recipe.learned
+    for term in regressors.terms:
+        block = units.x[:, term.columns]
+        chosen += [
+            first_of_each(test)
+            for test in (block.any(axis=1), block.sum(axis=1) > 1, np.isin(block, (0, 1)).all(axis=1))
+        ]
+    frame = recipe.frame(units.rows)
+    for name in regressors.variables * (by == "variable"):
+        column = plain(frame[name])
+        numeric = column.dtype.kind in "biuf" and name not in regressors.usage.explicit
+        chosen.append(first_of_each(column.isin([0, 1]) if numeric else column))
+        if len(chosen[-1]) > _MOST_ROWS:
+            raise InputError(f"{name!r} has over {_MOST_ROWS} levels, each a row of impacts. Use by='term'.")
+    return np.unique(np.concatenate(chosen))
+
+
+@serial_blas()
+def _core_sums(
+    tile: Tile, *, witnesses: Units, recipe: Recipe, by: str, beta: Array, theta: Array
+) -> tuple[Array, Array]:
+    extra, in_core = len(witnesses), (np.arange(len(tile.ids)) < tile.size).astype(float)
+    changes = _changes(Units.joined(witnesses, tile.units), recipe, by)
+
+    def shifts() -> Iterator[Change]:
+        for name, columns, after, before in changes:
+            yield Change(name, columns, after[extra:], None if before is None else before[extra:])
+
+    def at(latent: Latent) -> tuple[Array, Array]:
+        return average_effects(Response(latent, tile.units.x, [], None), PROBIT, beta, shifts(), in_core)
+
+    latent = tile.process.at(theta)
+    values, jacobian = at(latent)
+    slopes = [
+        (at(moved)[0] - values) / step for moved, step in (latent.nudged(j, 1e-5) for j in range(len(theta)))
+    ]
+    return values, np.dstack([jacobian, *slopes])

@@ -1,0 +1,49 @@
+"""A model's way from the files to its tiles, which a result can take again on any cluster."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from geochoice.distributed._blocks import to_units
+from geochoice.distributed._cluster import Future, Workers
+from geochoice.distributed._formula import Recipe
+from geochoice.distributed._graph import Parts
+from geochoice.distributed._links import Linker
+from geochoice.distributed._newton import Tiles
+from geochoice.distributed._partition import partition
+from geochoice.distributed._source import Source
+from geochoice.distributed._space import Rule, Space
+from geochoice.distributed._tile import Roles
+
+
+@dataclass(frozen=True)
+class Job:
+    """``units`` counts the rows with complete regressors, and ``rules`` lists the distinct graphs."""
+
+    source: Source
+    recipe: Recipe
+    space: Space
+    rules: list[Rule]
+    roles: Roles
+    units: int
+    tile_size: int
+
+    def blocks(self, workers: Workers, chunks: list[Future]) -> list[Future]:
+        return workers.map(to_units, chunks, recipe=self.recipe, space=self.space)
+
+    def parts(self, workers: Workers, blocks: list[Future]) -> Parts:
+        layout = self.source.layout
+        linkers = [Linker(rule, self.space, layout) for rule in self.rules]
+        return Parts(workers, partition(workers, blocks, self.units, self.tile_size), linkers, layout)
+
+    def tiles(self, workers: Workers, halo: int) -> Tiles:
+        parts = self.parts(workers, self.blocks(workers, read(workers, self.source, self.recipe)))
+        return Tiles(parts, self.roles, halo)
+
+
+def read(workers: Workers, source: Source, recipe: Recipe) -> list[Future]:
+    homes = workers.homes(len(source.chunks))
+    return [
+        workers.submit(recipe.read, chunk=chunk, near=home)
+        for chunk, home in zip(source.chunks, homes, strict=True)
+    ]

@@ -1,0 +1,200 @@
+"""The spatial probit on a GeoParquet layer, fitted in tiles."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from geochoice._errors import InputError
+from geochoice._options import progress_bar
+from geochoice._typing import Array
+from geochoice.design.choice import _RESERVED
+from geochoice.distributed._blocks import survey
+from geochoice.distributed._cluster import Workers, opened
+from geochoice.distributed._formula import Recipe, learn_formula
+from geochoice.distributed._graph import Parts
+from geochoice.distributed._impacts import effects
+from geochoice.distributed._job import Job, read
+from geochoice.distributed._newton import APPROXIMATION, Newton, Optimum, Tiles, halo_for
+from geochoice.distributed._output import check_output, write_output
+from geochoice.distributed._result import TiledResult
+from geochoice.distributed._source import open_source
+from geochoice.distributed._space import Rule, Space
+from geochoice.distributed._start import Start, checked_start
+from geochoice.distributed._tile import Fitted, Roles, fitted
+from geochoice.estimators.estimate import Estimate, Test
+from geochoice.estimators.full_likelihood import METHOD
+from geochoice.estimators.latent import EDGE, Process, spatial_doubts
+from geochoice.estimators.links import PROBIT
+from geochoice.estimators.ordinary import in_original_units, signs
+from geochoice.layers.paths import FilePath
+from geochoice.results.binary import _equation
+from geochoice.weights._checks import check_count
+from geochoice.weights._convert import link_matrix
+
+
+def probit(
+    formula: str,
+    path: FilePath,
+    *,
+    lag: str | list[str] | None = None,
+    error: str | None = None,
+    client: Any = None,
+    tile_size: int = 200_000,
+    output: FilePath | None = None,
+    overwrite: bool = False,
+) -> TiledResult:
+    """Fit y* = ρWy* + Xβ + ε, ε = λMε + u, u ~ N(0, I), where y = 1 if y* > 0, on a Dask cluster.
+
+    This is the full-likelihood fit of ``geochoice.probit``. The workers read the layer and cut it into
+    tiles, each with a halo of its neighbors; this process only adds up their sums.
+
+    Parameters
+    ----------
+    formula
+        As for ``geochoice.probit``. It is evaluated as Python, here and on the workers. An expression that
+        looks at other rows, such as ``I(x - x.mean())``, is refused; ``center``, ``scale``, ``poly`` and
+        splines learn from the whole layer.
+    path
+        A GeoParquet file or a folder of them, in any row order. Every worker must find it at this path.
+    lag, error
+        ``"queen"``, ``"rook"``, ``"queen:20"``, ``"knn:6"`` or ``"band:300"``; ``lag`` may be a list of two.
+        Rows are standardized.
+    client
+        A ``distributed.Client`` or a scheduler's address. By default, that of an enclosing ``connect``
+        block, or else a cluster on this machine's loopback that lasts as long as the call.
+    tile_size
+        About how many units a tile holds, without its halo.
+    output, overwrite
+        A folder for the layer with its probabilities. See the result's ``to_parquet``.
+
+    Returns
+    -------
+    TiledResult
+        Estimates, standard errors and impacts, with ``tiles``, ``halo`` and ``approximation``.
+    """
+    graphs, tile_size = _graphs(lag, error), check_count("tile_size", tile_size)
+    rules = list(dict.fromkeys(rule for _, rule in graphs.values()))
+    places = {symbol: rules.index(rule) for symbol, (_, rule) in graphs.items()}
+    roles = Roles(tuple(place for symbol, place in places.items() if symbol != "M"), places.get("M"))
+    source = open_source(path, tile_size)
+    recipe = Recipe.parse(formula, source.layout)
+    if output is not None:
+        check_output(output, source, overwrite=overwrite)
+    notes: list[str] = []
+    with opened(client) as live, progress_bar("Fitting the probit in tiles", unit=" passes") as bar:
+        workers = Workers(live)
+        chunks = read(workers, source, recipe)
+        recipe, units, landmarks = survey(workers, recipe, chunks, notes)
+        for rule in rules:
+            rule.check(landmarks)
+        recipe = learn_formula(workers, recipe, chunks, notes)
+        if graphs and (clash := [name for name in recipe.learned.names if name in _RESERVED]):
+            raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
+        space = Space(landmarks, any(rule.contiguity for rule in rules))
+        job = Job(source, recipe, space, rules, roles, units, tile_size)
+        blocks = job.blocks(workers, chunks)
+        del chunks  # a future that is dropped frees the workers' memory
+        start = checked_start(workers, blocks, recipe.regressors)
+        bar.update()
+        parts = job.parts(workers, blocks)
+        del blocks
+        facts = _facts(job, start, parts, graphs)
+        tiles = Tiles(parts, roles, halo_for(np.zeros(len(graphs))) if graphs else 0)
+        optimum = Optimum(start.beta, start.information, start.converged, 0, 0.0)
+        if graphs:
+            optimum = Newton(tiles, start, bar.update).maximize(len(graphs))
+        beta, theta = np.split(optimum.params, [len(start.beta)])
+        beta = start.transform @ beta
+        results = workers.map(fitted, tiles.tiles, tiles.passes, beta=beta, theta=theta)
+        llf, *scores = np.sum(workers.collect(_scores, results), axis=0)
+        process = roles.process(2, [link_matrix(np.arange(2), np.arange(2)[::-1], 2)] * len(rules))
+        facts["Tiles"] = _tiling(tiles, optimum)
+        result = TiledResult(
+            _estimate(optimum, start, process, llf), recipe.learned.names + process.names, job, tiles,
+            approximation=optimum.approximation, by_term=effects(workers, tiles.tiles, recipe, beta, theta, "term"),
+            measures=_measures(start, llf, scores, bool(graphs)), client=client, nobs=start.nobs, facts=facts,
+            title=f"{'Spatial' if graphs else 'Ordinary'} probit", equation=_equation(process, PROBIT, False),
+            notes=notes,
+        )  # fmt: skip
+        if output is not None:
+            write_output(workers, source, results, output, overwrite=overwrite)
+    return result
+
+
+def _graphs(lag: Any, error: Any) -> dict[str, tuple[str, Rule]]:
+    """Each weights matrix by its symbol, as it was given and as it is understood."""
+    lags = [] if lag is None else list(lag) if isinstance(lag, list | tuple) else [lag]
+    if len(lags) > 2:
+        raise InputError(f"lag takes one graph or a list of two, not {len(lags)}.")
+    graphs = {
+        symbol: (spec, Rule.parse(spec, "lag")) for symbol, spec in zip(("W", "W2"), lags, strict=False)
+    }
+    return graphs if error is None else graphs | {"M": (error, Rule.parse(error, "error"))}
+
+
+def _facts(job: Job, start: Start, parts: Parts, graphs: dict[str, tuple[str, Rule]]) -> dict[str, object]:
+    """Lines for the summary. Graphs that cannot be used are refused on the way."""
+    unseen = job.units - start.nobs
+    predicted = f"; {unseen:,} more units have none and are predicted" if unseen else ""
+    facts: dict[str, object] = {"Outcome": f"{start.ones / start.nobs:.1%} are 1{predicted}"}
+    described: dict[Rule, str] = {}
+    for symbol, (spec, rule) in graphs.items():
+        if rule not in described:
+            described[rule] = parts.describe(job.rules.index(rule), "error" if symbol == "M" else "lag", rule)
+        facts[f"Weights {symbol}"] = f"{spec}, {described[rule]}"
+    if len(job.roles.lags) == 2 and not parts.differ(*job.roles.lags):
+        raise InputError("The two lags have the same weights, so rho and rho2 cannot be told apart.")
+    return facts
+
+
+def _tiling(tiles: Tiles, optimum: Optimum) -> str:
+    if tiles.whole:
+        return f"{len(tiles.tiles):,}, with no approximation"
+    moved = (
+        f"; their last widening moved no estimate by more than {optimum.approximation:.1g} standard errors"
+    )
+    return f"{len(tiles.tiles):,}, with halos of {tiles.halo} steps" + moved * (optimum.approximation >= 0)
+
+
+def _estimate(optimum: Optimum, start: Start, process: Process, llf: float) -> Estimate:
+    params, information, df = optimum.params, optimum.information, len(process.names)
+    curved = np.linalg.eigvalsh(information)[0] > 0
+    cov = np.linalg.inv(information) if curved else np.full(information.shape, np.nan)
+    doubts = spatial_doubts(process, params, cov, "Try a model with fewer spatial terms.")
+    converged = optimum.converged and llf > start.llf - 0.01 - 1e-9 * abs(llf)
+    if not converged and not (np.abs(params[len(start.beta) :]) >= EDGE).any():
+        doubts.insert(0, "The fit did not converge, so the estimates are not the maximum of the likelihood.")
+    if optimum.approximation > APPROXIMATION:
+        doubts.append(
+            f"The halos may be too narrow: their last widening still moved an estimate by "
+            f"{optimum.approximation:.2g} standard errors. Use a larger tile_size."
+        )
+    ratio = max(2 * (llf - start.llf), 0.0)
+    tests = (
+        {"LR test against ordinary probit": Test(ratio, df, float(special.chdtrc(df, ratio)))} if df else {}
+    )
+    estimate = Estimate(
+        params, cov, METHOD if df else "maximum likelihood", "observed information", llf,
+        converged=bool(converged), iterations=optimum.rounds, tests=tests, doubts=doubts,
+    )  # fmt: skip
+    return in_original_units(estimate, start.transform)
+
+
+def _scores(core: Fitted) -> Array:
+    """The core's log-likelihood, then its hits and log loss by marginal and by conditional probabilities."""
+    seen = ~np.isnan(core.y)
+    y, sums = core.y[seen], [core.llf]
+    for score in (core.marginal[seen], core.conditional[seen]):
+        sums += [np.sum((score > 0) == y), -PROBIT.log_cdf(signs(y) * score).sum()]
+    return np.array(sums)
+
+
+def _measures(start: Start, llf: float, scores: list[float], spatial: bool) -> dict[str, object]:
+    null = special.entr(np.array([start.ones, start.nobs - start.ones]) / start.nobs).sum()
+    names = ("Hit rate", "Log loss", "Hit rate, leave-one-out", "Log loss, leave-one-out")[: 2 + 2 * spatial]
+    means = {name: total / start.nobs for name, total in zip(names, scores, strict=False)}
+    marginal = {"McFadden's R2, marginal": 1 - means["Log loss"] / null} if spatial else {}
+    return {"McFadden's R2": 1 + llf / (start.nobs * null), **marginal, **means}

@@ -1,0 +1,102 @@
+"""The layer with its probabilities, as a folder of GeoParquet files that appears whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import re
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from geochoice._errors import InputError, warn
+from geochoice._typing import Array
+from geochoice.distributed._cluster import Future, Workers
+from geochoice.distributed._partition import groups_of
+from geochoice.distributed._source import Chunk, Layout, Source
+from geochoice.distributed._tile import Fitted
+from geochoice.estimators.links import PROBIT
+from geochoice.layers.atomic import already_exists, publish, staging
+from geochoice.layers.paths import FilePath, local_path
+from geochoice.results.on_layer import free_names
+
+_COLUMNS = ("prob", "prob_cond", "pred", "resid")
+_PART = re.compile(r"fitted-\d{5}\.parquet")
+
+
+def check_output(path: FilePath, source: Source, *, overwrite: bool) -> Path:
+    """Refuse a folder that cannot or may not be written. Only earlier output is ever replaced."""
+    target, origin = Path(os.path.realpath(local_path(path))), Path(os.path.realpath(source.path))
+    if target.is_relative_to(origin) or origin.is_relative_to(target):
+        raise InputError(
+            f"The output {str(target)!r} would hold the input or lie in it. Choose another folder."
+        )
+    if not os.access(target.parent, os.W_OK) or not target.parent.is_dir():
+        raise InputError(f"Cannot write {target.name!r}: {str(target.parent)!r} is not a writable folder.")
+    if target.exists():
+        if not target.is_dir() or not all(_PART.fullmatch(name) for name in os.listdir(target)):
+            raise InputError(
+                f"{str(target)!r} exists and is not the output of a tiled fit, so it is never replaced. "
+                "Name a new folder."
+            )
+        if os.listdir(target) and not overwrite:
+            raise already_exists(repr(str(target)))
+    return target
+
+
+def write_output(
+    workers: Workers, source: Source, results: list[Future], path: FilePath, *, overwrite: bool
+) -> None:
+    """Each chunk of the input is read again and written with its results, so every row appears once."""
+    target, chunks = check_output(path, source, overwrite=overwrite), source.chunks
+    names = free_names(_COLUMNS, source.layout.schema.names)
+    if moved := [f"{old} as {new}" for old, new in names.items() if old != new]:
+        warn(f"Some result names are taken by the layer's columns, so these are written: {', '.join(moved)}.")
+    splits = workers.map(_by_chunk, results, firsts=np.array([chunk.first for chunk in chunks]))
+    with staging(target) as scratch:
+        draft = scratch / "new"
+        draft.mkdir()
+        files = [draft / f"fitted-{number:05}.draft" for number in range(len(chunks))]
+        fixed = {"layout": source.layout, "names": list(names.values())}
+        writes = [
+            workers.submit(_write, *pieces, chunk=chunk, file=file, **fixed)
+            for pieces, chunk, file in zip(workers.regroup(splits, len(chunks)), chunks, files, strict=True)
+        ]
+        try:
+            workers.gather(writes)
+        finally:
+            workers.client.cancel(writes)
+        whole = scratch / "whole"
+        whole.mkdir()
+        for file in files:  # what a lost worker left half written stays behind
+            file.rename(whole / f"{file.stem}.parquet")
+        if check_output(target, source, overwrite=overwrite).exists():
+            target.rename(scratch / "old")
+        try:
+            whole.rename(target)
+        except BaseException:
+            if (scratch / "old").exists() and not target.exists():
+                (scratch / "old").rename(target)
+            raise
+
+
+def _by_chunk(fitted: Fitted, *, firsts: Array) -> dict[int, tuple[Array, Array]]:
+    prob = PROBIT.cdf(fitted.marginal)
+    values = np.array([prob, PROBIT.cdf(fitted.conditional), fitted.marginal > 0, fitted.y - prob])
+    groups = groups_of(np.searchsorted(firsts, fitted.numbers, side="right") - 1)
+    return {chunk: (fitted.numbers[which], values[:, which]) for chunk, which in groups.items()}
+
+
+def _write(*pieces: tuple[Array, Array], chunk: Chunk, file: Path, layout: Layout, names: list[str]) -> None:
+    table = layout.read(chunk, layout.schema.names)
+    columns = np.full((len(names), len(table)), np.nan)
+    for numbers, values in pieces:
+        columns[:, numbers - chunk.first] = values
+    for kind, name, values in zip(_COLUMNS, names, columns, strict=True):
+        column = pa.array(values, mask=np.isnan(values))
+        table = table.append_column(name, column.cast(pa.int64()) if kind == "pred" else column)
+    attempt = file.with_name(f"{uuid.uuid4().hex}.attempt")  # a worker thought lost may still be writing
+    pq.write_table(table, attempt)
+    publish(attempt, file, overwrite=True)

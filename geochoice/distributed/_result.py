@@ -1,0 +1,122 @@
+"""A probit fitted in tiles. It holds nothing for single units: those results go to GeoParquet."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import InputError, check_choice
+from geochoice.distributed._cluster import Workers, opened
+from geochoice.distributed._impacts import Effects, effects
+from geochoice.distributed._job import Job
+from geochoice.distributed._newton import Tiles
+from geochoice.distributed._output import check_output, write_output
+from geochoice.distributed._tile import fitted
+from geochoice.estimators.estimate import Estimate
+from geochoice.layers.paths import FilePath
+from geochoice.results.base import Result
+from geochoice.results.impacts import Changes, impacts_table
+
+
+class TiledResult(Result):
+    """A probit fitted in tiles. See ``Result`` for the estimates and tables.
+
+    Attributes
+    ----------
+    tiles : int
+        The number of tiles.
+    halo : int
+        The width of their halos, in steps along the graph.
+    approximation : float
+        The most that any estimate moved, in standard errors, when the halos were last widened by half or
+        more. What remains is smaller. It is 0 where no link leaves any halo.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        names: Sequence[str],
+        job: Job,
+        tiles: Tiles,
+        *,
+        approximation: float,
+        by_term: Effects,
+        measures: dict[str, object],
+        client: Any,
+        **description: Any,
+    ) -> None:
+        import cloudpickle
+
+        self.tiles, self.halo, self.approximation = len(tiles.tiles), tiles.halo, approximation
+        self._job, self._client, self._regressors = cloudpickle.dumps(job), client, job.recipe.learned
+        self._effects, self._fit_measures = {"term": by_term}, measures
+        self._beta, self._theta = np.split(estimate.params, [len(self._regressors.names)])
+        super().__init__(estimate, names, formula=job.recipe.formula, layer=pd.DataFrame(), **description)
+
+    def impacts(self, alpha: float = 0.05, *, by: str = "term", client: Any = None) -> pd.DataFrame:
+        """Average direct, indirect and total effects over the whole layer, as for ``geochoice.probit``.
+
+        ``by="term"`` was computed with the fit. ``by="variable"`` reads the layer again, on ``client``
+        as in ``to_parquet``.
+        """
+        check_choice("by", by, ("term", "variable"))
+        if by not in self._effects:
+            job = pickle.loads(self._job)
+            with self._tiled(job, client) as tiles:
+                self._effects[by] = effects(
+                    tiles.workers, tiles.tiles, job.recipe, self._beta, self._theta, by
+                )
+        names, values, jacobian, x, frame = self._effects[by]
+        Changes(self._regressors, x, frame, by)  # warns of terms that move together
+        return impacts_table(pd.Index(names, name=by), values, jacobian, self._estimate.cov, alpha)
+
+    def to_parquet(self, path: FilePath, *, overwrite: bool = False, client: Any = None) -> None:
+        """Write every input row once, with ``prob``, ``prob_cond``, ``pred`` and ``resid``, to a folder.
+
+        The layer is read and tiled again; ``output=`` in the fit spares that.
+
+        Parameters
+        ----------
+        path
+            A folder that does not exist yet, or is empty. It appears only when it is complete.
+        overwrite
+            Replace the output of an earlier fit. No other folder is ever replaced.
+        client
+            As in the fit. By default the fit's own, if it is still open.
+        """
+        job = pickle.loads(self._job)
+        check_output(path, job.source, overwrite=overwrite)
+        with self._tiled(job, client) as tiles:
+            results = tiles.workers.map(fitted, tiles.tiles, tiles.passes, beta=self._beta, theta=self._theta)
+            write_output(tiles.workers, job.source, results, path, overwrite=overwrite)
+
+    @contextmanager
+    def _tiled(self, job: Job, client: Any) -> Iterator[Tiles]:
+        if client is None and getattr(self._client, "status", "running") == "running":
+            client = self._client
+        with opened(client) as live:
+            yield job.tiles(Workers(live), self.halo)
+
+    def predict(self, *args: Any, **options: Any) -> NoReturn:
+        """Not for a tiled fit: use ``to_parquet``."""
+        self._columns()
+
+    def _columns(self) -> NoReturn:
+        raise InputError(
+            "A tiled fit keeps nothing for single units in this process. Write the probabilities with "
+            "to_parquet(folder), then read the part that you need with geopandas.read_parquet."
+        )
+
+    def _themes(self) -> NoReturn:
+        self._columns()
+
+    def _measures(self) -> dict[str, object]:
+        return super()._measures() | self._fit_measures
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_client": None}

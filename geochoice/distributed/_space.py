@@ -1,0 +1,107 @@
+"""The space in which tiles are cut and neighbors are sought: meters on the plane, or on the globe."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geochoice._errors import InputError
+from geochoice._typing import Array
+from geochoice.layers.projection import in_degrees
+from geochoice.weights._checks import check_count, check_distance, units_of, warn_if_degrees
+from geochoice.weights._points import Points
+from geochoice.weights._spec import _SPEC, matrix_from_spec
+
+
+class Rule(NamedTuple):
+    """A graph that is built from geometry. ``size`` is its tolerance, radius or number of neighbors."""
+
+    kind: str
+    size: float
+
+    @property
+    def contiguity(self) -> bool:
+        return self.kind in ("queen", "rook")
+
+    @classmethod
+    def parse(cls, spec: Any, name: str) -> Rule:
+        if not isinstance(spec, str):
+            raise InputError(
+                f"The workers build the weights, so {name} must be text such as 'queen', 'queen:20', 'knn:6' or "
+                f"'band:300', not {type(spec).__name__}."
+            )
+        match = _SPEC.fullmatch(spec.lower())
+        kind, number, meters = match.groups() if match else ("", None, None)
+        if not kind or (kind in ("knn", "band") and not number) or (kind == "knn" and meters):
+            matrix_from_spec(spec, None)  # refuses it, with the list of choices
+        return cls(kind, check_count("k", float(number or 0)) if kind == "knn" else float(number or 0))
+
+    def check(self, landmarks: gpd.GeoSeries) -> None:
+        """Refuse or warn of what does not suit the layer's CRS and extent."""
+        if not len(landmarks):
+            units_of(gpd.GeoSeries([None]))
+        if self.kind == "knn":
+            warn_if_degrees(landmarks)
+        else:
+            name = "tolerance" if self.contiguity else "radius"
+            check_distance(name, self.size, landmarks, zero=self.contiguity)
+
+
+def outermost(corners: Array) -> Array:
+    """The four of these (n, 2) points that lie farthest west, south, east and north."""
+    corners = corners[np.isfinite(corners).all(axis=1)]
+    return corners[[*corners.argmin(axis=0), *corners.argmax(axis=0)]] if len(corners) else corners
+
+
+@dataclass(frozen=True)
+class Space:
+    """How the whole layer is measured.
+
+    The weights' builders choose their ruler from the outermost coordinates that they see. So every piece
+    is shown to them together with the ``landmarks``, dots at the layer's outermost corners.
+    """
+
+    landmarks: gpd.GeoSeries
+    contiguity: bool
+
+    def marked(self, shapes: Array) -> gpd.GeoSeries:
+        """The shapes, followed by the landmarks."""
+        return gpd.GeoSeries(np.r_[shapes, np.asarray(self.landmarks.array)], crs=self.landmarks.crs)
+
+    def locate(self, shapes: Array) -> tuple[Array, Array]:
+        """Each unit's centroid and, for contiguity, the low and high corners of a box around it.
+
+        A centroid has two coordinates on the plane. On the globe it has five: three geocentric ones, then
+        longitude and latitude. All is NaN for an empty geometry.
+        """
+        n, points = len(shapes), Points.of(self.marked(shapes)) if len(self.landmarks) else None
+        if points is None:
+            return np.full((n, 2), np.nan), np.empty((n, 0))
+        ruler = points.ruler
+        places = (points.xyz if ruler.geod is None else np.c_[points.xyz, points.degrees])[:n]
+        if not self.contiguity:
+            return places, np.empty((n, 0))
+        if ruler.geod is None:
+            boxes = shapely.bounds(shapes) * ruler.unit
+        else:
+            west, south, east, north = shapely.bounds(in_degrees(shapes, ruler)).T
+            middle = ruler.geocentric(np.c_[west + east, south + north] / 2)
+            widest = np.cos(np.radians(np.clip(0, south, north)))
+            radius = 0.55 * ruler.geod.a * np.radians((east - west) * widest + north - south)[:, None]
+            boxes = np.c_[middle - radius, middle + radius]
+        return places, np.where(np.isfinite(boxes).all(axis=1)[:, None], boxes, np.nan)
+
+    def points(self, places: Array) -> Points:
+        """Located units as the weights' builders see them."""
+        marks, xyz = Points.of(self.landmarks), coordinates(places)
+        known = np.flatnonzero(np.isfinite(xyz).all(axis=1))
+        return Points(xyz, known, marks.resolution, marks.ruler, places[:, -2:])
+
+
+def coordinates(places: Array) -> Array:
+    """The columns in which distances are meters."""
+    return places[:, :3]

@@ -1,0 +1,195 @@
+"""One tile: the model on its core and halo, and the core's share of everything that is a sum over units.
+
+The core's units come first. A core unit's terms depend on the units beyond the halo only through
+influences that fade exponentially with the halo's width.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from geochoice._typing import Array, Sparse
+from geochoice.design.graphs import row_standardized
+from geochoice.distributed._blocks import Units
+from geochoice.distributed._graph import Part, by_part, halo_of
+from geochoice.estimators.information import score_and_information
+from geochoice.estimators.latent import Latent, Process
+from geochoice.estimators.links import PROBIT
+from geochoice.estimators.ordinary import signs
+from geochoice.estimators.propagation import Posterior, converge, matching_sites
+from geochoice.linalg import serial_blas
+from geochoice.weights._convert import link_matrix, row_numbers
+
+_BYTES_PER_ENTRY = 50  # of a pattern with its analysis, besides 8 for each term of Q
+_ADVICE = "Use a smaller tile_size, drop hubs, or use weights with fewer neighbors."
+
+
+class Roles(NamedTuple):
+    """Which of the layer's graphs each lag uses, and which the error."""
+
+    lags: tuple[int, ...]
+    error: int | None
+
+    def process(self, n: int, weights: Sequence[Sparse]) -> Process:
+        """The process for row-standardized weights, of which a tile may have none."""
+        faint = 1e-30 * link_matrix(np.arange(1), np.arange(1), n)
+        weights = [w if w.nnz else faint for w in weights]
+        process = Process(
+            n, [weights[j] for j in self.lags], None if self.error is None else weights[self.error], _ADVICE
+        )
+        process.bounds = np.ones(len(process.names))
+        return process
+
+
+@dataclass
+class Tile:
+    """A core and its halo.
+
+    Attributes
+    ----------
+    ids
+        The units' numbers in the layer's graph: the core's, then the halo's in ascending order.
+    whole
+        Whether no link leaves the halo, so that the tile is exact.
+    """
+
+    units: Units
+    ids: Array
+    size: int
+    process: Process
+    whole: bool
+    footprint: int
+
+    def __sizeof__(self) -> int:
+        return self.footprint
+
+    @property
+    def core(self) -> slice:
+        return slice(self.size)
+
+
+def assemble(*parts: Part, steps: int, starts: Array, roles: Roles) -> Tile:
+    """The first part with a halo from the others.
+
+    Every unit has the weights that it has in the whole graph, but for those on the halo's rim: their
+    remaining links are scaled up to sum to one, which keeps the level of the latent mean.
+    """
+    own, held = parts[0], {part.first: part for part in parts}
+    halo, size = halo_of(parts, steps, starts), len(own.units)
+    chosen = [(own, np.arange(size)), *((held[first], rows) for first, rows in by_part(halo, starts).items())]
+    ids = np.r_[own.first + np.arange(size), halo]
+    order = np.argsort(ids)
+
+    def among(matrices: Sequence[Sparse]) -> tuple[Sparse, bool]:
+        pieces = [matrix[rows] for matrix, (_, rows) in zip(matrices, chosen, strict=True)]
+        offsets = np.cumsum([0, *(len(rows) for _, rows in chosen)])
+        focal = np.concatenate([row_numbers(piece) + at for piece, at in zip(pieces, offsets, strict=False)])
+        neighbor = np.concatenate([piece.indices for piece in pieces])
+        place = order[np.searchsorted(ids, neighbor, sorter=order).clip(max=len(ids) - 1)]
+        inside = ids[place] == neighbor
+        return link_matrix(focal[inside], place[inside], len(ids)), bool(inside.all())
+
+    weights = [
+        row_standardized(among([part.links[g] for part, _ in chosen])[0]) for g in range(len(own.links))
+    ]
+    whole = among([part.around for part, _ in chosen])[1]
+    units, process = (
+        Units.joined(*(part.units.take(rows) for part, rows in chosen)),
+        roles.process(len(ids), weights),
+    )
+    entries = len(process.pattern.rows) if process.names else 0
+    footprint = units.__sizeof__() + entries * (_BYTES_PER_ENTRY + 8 * 3 ** len(process.names))
+    return Tile(units, ids, size, process, whole, footprint + 12 * sum(w.nnz for w in weights))
+
+
+@dataclass
+class Pass:
+    """A tile at some parameters: its units' sites, which start the next pass, and a small result."""
+
+    ids: Array
+    sites: Array
+    sums: tuple[Array, ...]
+
+    def __sizeof__(self) -> int:
+        return self.ids.nbytes + self.sites.nbytes
+
+
+def _posterior(tile: Tile, last: Pass | None, beta: Array, theta: Array, **accuracy: float) -> Posterior:
+    latent, index, q = tile.process.at(theta), tile.units.x @ beta, signs(tile.units.y)
+    if last is None:
+        return converge(latent, index, q, **accuracy)
+    sites = last.sites
+    if len(last.ids) < len(tile.ids):  # the halo has grown
+        sites = matching_sites(q, latent.spread(index), latent.sd**2)
+        sites[:, np.isin(tile.ids, last.ids)] = last.sites
+    return converge(latent, index, q, sites, **accuracy)
+
+
+@serial_blas()
+def newton_terms(tile: Tile, last: Pass | None, *, params: Array, transform: Array, tolerance: float) -> Pass:
+    """The core's share of the score and of the observed information, in the basis ``x @ transform``."""
+    process, core, k = tile.process, tile.core, len(transform)
+    pattern, posterior = (
+        process.pattern,
+        _posterior(tile, last, transform @ params[:k], params[k:], tolerance=tolerance),
+    )
+    in_core = ((pattern.rows < tile.size).astype(float) + (pattern.cols < tile.size)) / 2
+
+    def score(at: Posterior, directions: Array) -> Array:
+        """The core's rows of ½ ∂Q∘(Q⁻¹ − P⁻¹), added to those of the innovations times their directions."""
+        theta, explained = at.latent.theta, in_core * (at.latent.covariance - at.covariance)
+        traces = [pattern.trace(process.precision(theta, j), explained) / 2 for j in range(len(theta))]
+        return at.innovations[core] @ directions[core] + np.r_[np.zeros(k), traces]
+
+    return Pass(
+        tile.ids, posterior.sites, score_and_information(posterior, tile.units.x @ transform, score, core)
+    )
+
+
+@dataclass
+class Fitted:
+    """The core's units at the estimate. Φ of ``marginal`` and ``conditional`` gives their probabilities."""
+
+    numbers: Array
+    y: Array
+    marginal: Array
+    conditional: Array
+    llf: float
+
+    def __sizeof__(self) -> int:
+        return 4 * self.y.nbytes
+
+
+@serial_blas()
+def fitted(tile: Tile, last: Pass | None, *, beta: Array, theta: Array) -> Fitted:
+    core, units = tile.core, tile.units
+    q, index = signs(units.y), units.x @ beta
+    marginal, conditional, llf = index, index, 0.0
+    if len(theta):
+        posterior = _posterior(tile, last, beta, theta)
+        latent, (tau, nu), variance = posterior.latent, posterior.sites, posterior.cavity_variance
+        marginal, conditional = latent.spread(index) / latent.sd, posterior.cavity_score
+        terms = np.log(variance / posterior.variance) + variance * (nu - tau * posterior.mean) ** 2
+        llf = ((terms - posterior.innovations**2)[core].sum() + _log_determinants(tile, latent, tau)) / 2
+    llf += PROBIT.log_cdf((q * conditional)[core][q[core] != 0]).sum()
+    return Fitted(units.rows.numbers[core], units.y[core], marginal[core], conditional[core], float(llf))
+
+
+def _log_determinants(tile: Tile, latent: Latent, tau: Array) -> float:
+    """The core's share of log|Q| − log|P|: what it adds to the rows and columns of the tiles before it."""
+    pattern, precision = tile.process.pattern, tile.process.precision(latent.theta)
+
+    def ratio(kept: Array) -> float:
+        if not kept.any():
+            return 0.0
+        values = precision * (kept[pattern.rows] & kept[pattern.cols])
+        values[pattern.diagonal] += ~kept
+        prior = pattern.factor(values).logdet
+        values[pattern.diagonal] += kept * tau
+        return prior - pattern.factor(values).logdet
+
+    return ratio(tile.ids < tile.ids[0] + tile.size) - ratio(tile.ids < tile.ids[0])
