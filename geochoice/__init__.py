@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from geochoice import accessor as accessor  # registers layer.geochoice
 from geochoice._errors import (
@@ -20,8 +20,17 @@ from geochoice._options import options
 __version__ = "0.1.0"
 
 # Everything else is imported on first use, so that importing geochoice costs almost nothing.
-_MODULES = ("adoption", "datasets", "distributed", "simulate", "weights")
-_FUNCTIONS = {
+if TYPE_CHECKING:
+    from geochoice import adoption, datasets, distributed, maps, simulate, weights
+    from geochoice.design.wide import wide_to_long
+    from geochoice.layers.read import read_layer
+    from geochoice.layers.write import write_layer
+    from geochoice.models.binary import logit, probit
+    from geochoice.models.multinomial import mlogit
+    from geochoice.models.panel import car_effects, clustered_effects
+    from geochoice.results.compare import compare
+
+_HOMES = {
     "car_effects": "models.panel",
     "clustered_effects": "models.panel",
     "compare": "results.compare",
@@ -41,17 +50,32 @@ __all__ = [
     "InputError",
     "InputWarning",
     "MemoryLimitError",
+    "adoption",
+    "car_effects",
+    "clustered_effects",
+    "compare",
+    "datasets",
+    "distributed",
+    "logit",
+    "maps",
+    "mlogit",
     "options",
+    "probit",
+    "read_layer",
+    "simulate",
+    "weights",
+    "wide_to_long",
+    "write_layer",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in _HOMES:
+        return getattr(import_module(f"geochoice.{_HOMES[name]}"), name)
+    if name in __all__:
         return import_module(f"geochoice.{name}")
-    if name in _FUNCTIONS:
-        return getattr(import_module(f"geochoice.{_FUNCTIONS[name]}"), name)
     raise AttributeError(f"module 'geochoice' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return list(__all__)

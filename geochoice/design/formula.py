@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -53,6 +54,7 @@ class Regressors:
     usage: Usage
     spec: Any
     context: dict[str, Any]
+    probe: tuple[pd.DataFrame, Array] | None = None  # a few fitted rows, and their part of the matrix
 
     @property
     def variables(self) -> list[str]:
@@ -70,7 +72,27 @@ class Regressors:
         missing = _missing(frame, self.usage)
         if missing.any(axis=None):
             raise InputError(f"The new data has missing values ({_counts(missing.sum())}). Fill them in.")
-        frame = _prepare(frame, self.usage)
+        if self._depend_on_other_rows:
+            warn(
+                f"The values of {some(self._depend_on_other_rows)} depend on other rows, and are worked out afresh "
+                "from the new data, so they no longer mean what they did in the fit. Use center() or scale(), "
+                "which remember, or compute the column before fitting."
+            )
+        return self._evaluate(_prepare(frame, self.usage))
+
+    @cached_property
+    def _depend_on_other_rows(self) -> list[str]:
+        """Columns such as ``I(x - x.mean())``, found by evaluating some fitted rows without the rest."""
+        if self.probe is None:
+            return []
+        rows, fitted = self.probe
+        try:
+            same = np.isclose(self._evaluate(rows), fitted, rtol=1e-9, atol=1e-12).all(axis=0)
+        except InputError:
+            return [term.name for term in self.terms if term.variables and term.name not in self.usage.bare]
+        return [name for name, unchanged in zip(self.names, same, strict=True) if not unchanged]
+
+    def _evaluate(self, frame: pd.DataFrame) -> Array:
         with _evaluating(frame):
             values = self.spec.get_model_matrix(_aliased(frame), context=self.context)
         return _finite(values, self.names, frame.index)
@@ -173,7 +195,8 @@ class Side:
             raise InputError(f"{single[0]} has only one level in the rows used. Remove it from the formula.")
         if not names:
             raise InputError(f"The formula {formula!r} has no regressors, not even an intercept.")
-        return _finite(values, names, frame.index), Regressors(names, terms, usage, spec, self.context)
+        x, few = _finite(values, names, frame.index), slice(1, None, max(len(frame) // 7, 2))
+        return x, Regressors(names, terms, usage, spec, self.context, (frame.iloc[few].copy(), x[few].copy()))
 
     def expression(self, code: str, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
         """The value of one Python factor. Transforms use what ``state`` holds, and add what they learn."""

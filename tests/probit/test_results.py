@@ -156,6 +156,14 @@ def test_new_data_is_matched_by_label(fit, layer, kind):
         fit.predict(some.reset_index(), kind=kind)
 
 
+def test_a_term_that_forgets_the_fitted_data_is_pointed_out(layer):
+    shifted = layer.assign(x=layer.x + 1)
+    with pytest.warns(gc.InputWarning, match=r"x.mean\(\)\)' depend on other rows"):
+        gc.probit("y ~ I(x - x.mean()) + z", layer, lag="knn:5").predict(shifted)
+    remembering, plain = (gc.probit(f"y ~ {x} + bs(z, df=4)", layer, lag="knn:5") for x in ("scale(x)", "x"))
+    np.testing.assert_allclose(remembering.predict(shifted), plain.predict(shifted), atol=1e-6)
+
+
 def test_a_conditional_probability_ignores_the_units_own_outcome(fit):
     hidden = at_params(fit, fit.params)
     hidden._y = np.where(np.arange(300) == 17, np.nan, fit._y)
