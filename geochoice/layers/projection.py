@@ -14,6 +14,7 @@ from geochoice._errors import InputError
 from geochoice._typing import Array
 
 MAX_DISTORTION = 0.02  # a projection that is truer than this over the layer is taken at its word
+_NEAR_ORIGIN = 2e5  # meters; a layer here is undistorted, or made up and not really on the map
 _WORLD_WIDE = 3e7  # meters; a projected layer this wide may be cut at the 180th meridian
 
 
@@ -72,7 +73,7 @@ def ruler_for(crs: Any, bounds: Array) -> Ruler:
                 "true CRS with layer.set_crs(..., allow_override=True)."
             )
         return Ruler(1.0, crs.get_geod(), lambda xy: xy * factor, wraps=True)
-    if not crs.is_projected or not len(corners):
+    if not crs.is_projected or np.abs(corners).max(initial=0) * unit < _NEAR_ORIGIN:
         return Ruler(unit)
     outermost = corners[[*corners.argmin(axis=0), *corners.argmax(axis=0)]]
     return _projected_ruler(crs, unit, outermost)

@@ -1,4 +1,4 @@
-"""Spatial weights: from a layer to a libpysal Graph that is labelled by the layer's index."""
+"""Spatial weights: from a layer to a libpysal Graph that is labeled by the layer's index."""
 
 from geochoice.weights._contiguity import contiguity
 from geochoice.weights._describe import describe

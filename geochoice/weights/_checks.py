@@ -35,8 +35,9 @@ def column_of(layer: Any, column: Any, option: str) -> pd.Series:
     """The column that an option names."""
     columns = getattr(layer, "columns", ())
     if not pd.api.types.is_hashable(column) or column not in columns:
-        given = repr(column) if np.isscalar(column) or column is None else f"a {type(column).__name__}"
-        raise InputError(f"{option} must name a column, and {given} is not one of {some(columns, 20)}.")
+        if not (np.isscalar(column) or column is None):
+            raise InputError(f"{option} must be the name of a column, not a {type(column).__name__}.")
+        raise InputError(f"{option} must name a column, and {column!r} is not one of {some(columns, 20)}.")
     if isinstance(layer[column], pd.DataFrame):
         raise InputError(f"{option} names {column!r}, but several columns have that name. Rename them.")
     return layer[column]
@@ -112,7 +113,9 @@ def both_extents(layer: gpd.GeoSeries, other: gpd.GeoSeries, name: str) -> str:
 
     converted = ""
     if layer.crs and other.crs and layer.crs != other.crs:
-        converted = f", which is {place(other.to_crs(layer.crs))}"
+        moved = other.to_crs(layer.crs)
+        possible = np.isfinite(total_bounds(shapely.bounds(np.asarray(moved.array)))).all()
+        converted = f", which is {place(moved) if possible else 'nowhere in the first CRS'}"
     return f"The layer's extent is {place(layer)}. The {name} layer's extent is {place(other)}{converted}."
 
 

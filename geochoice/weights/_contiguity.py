@@ -49,7 +49,7 @@ def contiguity(
     Returns
     -------
     libpysal.graph.Graph
-        Labelled by the layer's index, symmetric, and not standardized.
+        Labeled by the layer's index, symmetric, and not standardized.
 
     Raises
     ------
@@ -139,6 +139,11 @@ def _touch(shapes: Array, rows: Array, cols: Array, rook_test: Test | None) -> A
     """Which pairs touch. The exact test sees only those that share no vertex (for rook, no edge)."""
     linked = share_a_part(shapes, rows, cols, edge=rook_test is not None)
     left = np.flatnonzero(~linked)
+    if rook_test:  # boxes that have only a corner in common hold no common border
+        bounds = shapely.bounds(shapes)
+        first, second = bounds[rows[left]], bounds[cols[left]]
+        common = np.minimum(first[:, 2:], second[:, 2:]) - np.maximum(first[:, :2], second[:, :2])
+        left = left[(common >= 0).all(axis=1) & (common > 0).any(axis=1)]
     linked[left] = check_pairs(rook_test or shapely.intersects, shapes, rows[left], cols[left])
     return linked
 

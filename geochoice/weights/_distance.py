@@ -38,7 +38,7 @@ def knn(layer: Any, k: int, *, inverse_distance: bool = False) -> Graph:
     Returns
     -------
     libpysal.graph.Graph
-        Labelled by the layer's index, not standardized, and in general not symmetric.
+        Labeled by the layer's index, not standardized, and in general not symmetric.
     """
     check_labels(units_of(layer).index)
     return to_graph(knn_matrix(layer, k, inverse_distance=inverse_distance), layer.index)
@@ -60,7 +60,7 @@ def distance_band(layer: Any, radius: float, *, inverse_distance: bool = False) 
     Returns
     -------
     libpysal.graph.Graph
-        Labelled by the layer's index, symmetric, and not standardized.
+        Labeled by the layer's index, symmetric, and not standardized.
 
     Raises
     ------

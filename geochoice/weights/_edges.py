@@ -96,7 +96,7 @@ def _ends_on_edges(a0: Array, a1: Array, b0: Array, b1: Array, reach: Array) -> 
 
 def corner_on_edge(a0: Array, a1: Array, b0: Array, b1: Array, reach: Array) -> Array:
     """Whether an end of one edge lies on the other, but for bending."""
-    return _ends_on_edges(a0, a1, b0, b1, reach).any(axis=0)
+    return np.logical_or.reduce(_ends_on_edges(a0, a1, b0, b1, reach))
 
 
 def on_one_line(a0: Array, a1: Array, b0: Array, b1: Array, reach: Array) -> Array:

@@ -43,7 +43,7 @@ def read(
     path
         A ``.gal``, ``.gwt`` or ``.kwt`` file.
     layer
-        The layer that the graph is for. Its rows are matched to the file's ids, and the graph is labelled
+        The layer that the graph is for. Its rows are matched to the file's ids, and the graph is labeled
         by its index, ready for a model. It may have only some of the file's units.
     key
         The column of ``layer`` that holds the ids. By default it is the id variable that the file's first
@@ -57,7 +57,7 @@ def read(
     Returns
     -------
     libpysal.graph.Graph
-        Without ``layer`` it is labelled by the file's ids: integers if all are, and otherwise text, so
+        Without ``layer`` it is labeled by the file's ids: integers if all are, and otherwise text, so
         that ``01001`` keeps its zero.
     """
     if key is not None and layer is None:

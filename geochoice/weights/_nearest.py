@@ -19,6 +19,8 @@ class Sites:
     """
 
     def __init__(self, points: Array, ranks: Array, resolution: float) -> None:
+        grain = 2.0 ** np.floor(np.log2(resolution / 8))
+        points = np.round(points / grain) * grain  # copies of a polygon differ in their centroids' last bits
         along = np.zeros(len(points))
         for axis, values in enumerate(points.T):
             along += values * np.exp(-axis / np.pi)

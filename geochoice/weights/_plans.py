@@ -37,7 +37,7 @@ def drop_shared_plans(graph: Any, layer: Any, plans: Any, *, min_share: float = 
     Parameters
     ----------
     graph
-        A libpysal Graph or W that is labelled by the layer's index.
+        A libpysal Graph or W that is labeled by the layer's index.
     layer
         The units, in any order. If it has only some of the graph's units, so has the result.
     plans

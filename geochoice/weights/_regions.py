@@ -69,14 +69,14 @@ def between_regions(
     k
         How many units to keep, or all that qualify if they are fewer. ``None`` keeps all.
     adjacency
-        For ``"adjacent"``: a graph that is labelled by region. By default two regions are adjacent where
+        For ``"adjacent"``: a graph that is labeled by region. By default two regions are adjacent where
         their polygons touch or lie across a street from each other (up to 50 m), or where two of their
         points have no other point between them.
 
     Returns
     -------
     libpysal.graph.Graph
-        Binary, labelled by the layer's index, and in general not symmetric. A unit with a missing value
+        Binary, labeled by the layer's index, and in general not symmetric. A unit with a missing value
         in a column that is used is an island, with a warning.
     """
     check_choice("rule", rule, ("all", "adjacent", "larger", "largest"))
@@ -136,7 +136,9 @@ def between_regions(
             f"No unit has a neighbor in another region under rule={rule!r}. Check that {region!r} has "
             "several regions in a parent, and that the exact columns have values in common between them."
         )
-    return to_graph(link_matrix(order[rows], order[cols], len(frame)), layer.index)
+    graph = to_graph(link_matrix(order[rows], order[cols], len(frame)), layer.index)
+    graph._links_far_by_design = True  # so that a model does not take distant neighbors for mixed-up rows
+    return graph
 
 
 def _names(columns: Any) -> list[Any]:
@@ -180,7 +182,7 @@ def _find(names: pd.Index, labels: pd.Index, option: str) -> Array:
     at = labels.get_indexer(names)
     if (at < 0).any():
         raise InputError(
-            f"{option} must be labelled by region, but it lacks {some(names[at < 0])}. Its labels are "
+            f"{option} must be labeled by region, but it lacks {some(names[at < 0])}. Its labels are "
             f"{some(labels)}."
         )
     return at

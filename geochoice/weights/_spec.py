@@ -38,6 +38,6 @@ def matrix_from_spec(spec: str, layer: Any) -> Sparse:
 
 
 def graph_from_spec(spec: str, layer: Any) -> Graph:
-    """The Graph that the text names, labelled by the layer's index."""
+    """The Graph that the text names, labeled by the layer's index."""
     check_labels(geometry_of(layer).index)
     return to_graph(matrix_from_spec(spec, layer), layer.index)

@@ -136,6 +136,12 @@ def test_knn_works_on_undeclared_degrees_but_says_so():
         knn(on_globe("continent")[0].set_crs(None, allow_override=True), 3)
 
 
+def test_a_made_up_layer_at_the_origin_is_taken_at_its_word():
+    toy = grid(4, crs=2154, origin=0)  # Lambert-93's origin is far south of France
+    assert links(distance_band(toy, 29)) == set()
+    assert links(distance_band(toy, 30)) == links(contiguity(toy, rook=True))
+
+
 def test_meters_declared_as_degrees():
     with pytest.raises(gc.InputError, match="not longitude and latitude"):
         knn(scatter(10, crs=4326), 3)
