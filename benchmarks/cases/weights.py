@@ -52,6 +52,11 @@ CASES = [
     Case("queen weights within 20 m, lots", partial(_contiguity, lots, tolerance=20), _SIZES),
     Case("6 nearest neighbors", lambda n: partial(gc.weights.knn, _points(n), 6), _SIZES),
     Case("distance band of 75 m", lambda n: partial(gc.weights.distance_band, _points(n), 75), _SIZES),
-    Case("between_regions", lambda n: _between(_points(n), "region", ["area", "slope"], "zone"), _SIZES),
+    Case(
+        "between_regions",
+        lambda n: _between(_points(n), "region", ["area", "slope"], "zone"),
+        _SIZES,
+        warm_up=10_000,
+    ),
     Case("between_regions, Cambridge", _cambridge, (12_947,), warm_up=None, gb=1, real_data=True),
 ]
