@@ -6,7 +6,7 @@ import os
 import stat
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
@@ -112,6 +112,11 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
+
+
+def either(choices: Sequence[str]) -> str:
+    """``a, b or c``."""
+    return " or ".join(", ".join(choices).rsplit(", ", 1))
 
 
 def _print(text: str, stream: TextIO) -> None:

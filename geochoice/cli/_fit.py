@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -14,7 +15,7 @@ import pandas as pd
 
 import geochoice as gc
 from geochoice.cli import _inputs as inputs
-from geochoice.cli._console import CommandError, Console, UsageError
+from geochoice.cli._console import CommandError, Console, UsageError, either
 from geochoice.cli._inputs import given, refuse
 from geochoice.cli._outputs import LAYERS, MAPS, PAGES, Outputs, save_map, suffix
 from geochoice.cli._parser import MODELS, GraphName, graph_name
@@ -70,7 +71,7 @@ def _check_model_flags(args: Namespace) -> None:
     accepted = _accepted(args.model)
     for name in given(args, [*_OPTIONS, "wide"]):
         if name not in accepted:
-            owners = " or ".join(model for model in MODELS if name in _accepted(model))
+            owners = either([model for model in MODELS if name in _accepted(model)])
             hint = {"lag": ". A panel takes --graph", "graph": ". Give --lag instead"}.get(name, "")
             refuse(args, [name], f"applies to --model {owners}, not to {args.model}{hint}")
     if len(args.lag or ()) > 2:
@@ -209,18 +210,22 @@ def _long(wide: pd.DataFrame, args: Namespace) -> pd.DataFrame:
         inputs.require_column(wide, unit, "--unit")
     data = gc.wide_to_long(wide, stubs, unit=unit, **given(args, ["time"]))
     args.unit, args.time = data.columns[:2]
+    for word in re.findall(r"\w+", args.formula):
+        periodic = [name for name in data.columns if re.fullmatch(rf"{word}[_. -]?\d+", str(name))]
+        if word not in data.columns and len(periodic) > 1:
+            raise CommandError(f"To gather {periodic[0]!r}, {periodic[1]!r} and so on, add {word} to --wide.")
     return data
 
 
 def _check_map_columns(data: pd.DataFrame, args: Namespace) -> None:
     results = _RESULTS[args.model]
-    for option, names in (
-        ("--show", [] if args.show is None else [args.show]),
-        ("--tooltip", args.tooltip or []),
-    ):
-        for name in names:
-            if name not in results and not (args.model == "mlogit" and name.startswith("p_")):
-                try:
-                    inputs.require_column(data, name, option)
-                except CommandError as error:
-                    raise CommandError(f"{error} The results: {', '.join(results)}.") from None
+    for name in [*given(args, ["show"]).values(), *(args.tooltip or ())]:
+        option = "--show" if name == args.show else "--tooltip"
+        if name in results or (args.model == "mlogit" and name.startswith("p_")):
+            continue
+        inputs.require_column(data, name, option, f" The results: {', '.join(results)}.")
+        if _is_panel(args) and (
+            name == args.unit or data.groupby(args.unit)[name].nunique(dropna=False).max() > 1
+        ):
+            problem = "labels the areas already" if name == args.unit else "changes from period to period"
+            raise CommandError(f"{option} names {name!r}, which {problem}. Choose another column.")

@@ -100,12 +100,12 @@ def has_geometry(frame: pd.DataFrame) -> bool:
     return hasattr(type(frame), "crs")
 
 
-def require_column(frame: pd.DataFrame, name: str, option: str) -> None:
+def require_column(frame: pd.DataFrame, name: str, option: str, more: str = "") -> None:
     if name not in frame.columns:
         known = {str(column).lower(): column for column in frame.columns}
         close = get_close_matches(name.lower(), known, n=1)
         hint = f"Did you mean {known[close[0]]!r}?" if close else f"Its columns: {some(frame.columns, 30)}."
-        raise CommandError(f"{option} names {name!r}, but the layer has no such column. {hint}")
+        raise CommandError(f"{option} names {name!r}, but the layer has no such column. {hint}{more}")
 
 
 def read(args: Namespace, graphs: Sequence[GraphName]) -> pd.DataFrame:

@@ -15,8 +15,9 @@ from typing import Any
 import pandas as pd
 
 import geochoice as gc
-from geochoice.cli._console import CommandError, Console, UsageError, quietly
+from geochoice.cli._console import CommandError, Console, UsageError, either, quietly
 from geochoice.layers.atomic import check_target, replacing
+from geochoice.layers.names import fold
 
 PAGES = (".html", ".htm")
 MAPS = (*PAGES, ".png", ".pdf", ".svg")
@@ -48,9 +49,7 @@ class Outputs:
         }
         for name, path in self._paths.items():
             if suffix(path) not in formats[name]:
-                raise UsageError(
-                    f"--{name} {path!r} must end in {' or '.join(', '.join(formats[name]).rsplit(', ', 1))}."
-                )
+                raise UsageError(f"--{name} {path!r} must end in {either(formats[name])}.")
         if self._layer is not None and (
             suffix(self._paths.get("out", "")) != ".gpkg" or not self._layer.strip()
         ):
@@ -60,7 +59,12 @@ class Outputs:
                 raise UsageError(f"--{first} and --{second} name the same file. Give each its own.")
         for name, path in self._paths.items():
             target = check_target(path, overwrite=True)
-            layers_read = [layer for source, layer in inputs if _overlap(source, path)]
+            # For a folder, the name given may be that of a file in it.
+            layers_read = [
+                layer if suffix(source) == ".gpkg" else None
+                for source, layer in inputs
+                if _overlap(source, path)
+            ]
             if layers_read and not (name == "out" and self._layer):
                 way = (
                     "Add a layer to it with --out-layer NAME, or choose"
@@ -86,8 +90,7 @@ class Outputs:
         if kind == ".gpkg" and target.exists():
             shutil.copyfile(target, folder / target.name)
         # A layer that was read without its name may be any of those that exist.
-        mine = str(self._layer).strip().casefold()
-        protected = any(layer is None or layer.strip().casefold() == mine for layer in layers_read)
+        protected = any(layer is None or fold(layer) == fold(self._layer) for layer in layers_read)
         point = gpd.GeoDataFrame({"n": [1]}, geometry=gpd.points_from_xy([0], [0]), crs=4326)
         try:
             self._try(point, folder, target, overwrite=self._overwrite and not protected)

@@ -65,7 +65,9 @@ def graph_name(text: str) -> GraphName:
         return GraphName(kind, kind)
     digits = r"\d+" if kind == "knn" else r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?m?"
     if kind in ("queen", "rook", "knn", "band") and re.fullmatch(digits, number):
-        return GraphName(f"{kind}:{number}", kind, float(number.removesuffix("m")))
+        value = float(number.removesuffix("m"))
+        if value < math.inf and (value or kind in ("queen", "rook")):
+            return GraphName(f"{kind}:{number}", kind, value)
     raise argparse.ArgumentTypeError(
         f"{text!r} is not a graph. Use queen, rook, queen:20 (a tolerance in meters), knn:6 (a number of "
         "neighbors), band:300 (a radius in meters), or a .gal or .gwt file"

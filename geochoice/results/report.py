@@ -188,9 +188,7 @@ def _impacts(result: Any) -> str:
         return f'{format_number(value)} <span class="interval">({limits})</span>'
 
     rows = [(name, [cell(row[kind], row[f"{kind}_se"]) for kind in kinds]) for name, row in table.iterrows()]
-    note = (
-        f"The average change in probability, with 95% intervals: per unit of a {by}, or from a base level. "
-    )
+    note = f"The average change in probability, with 95% intervals: per unit of a {by}, or from a category's base. "
     note += (
         "Direct is on the unit itself; indirect spills over to others."
         if spills
@@ -230,7 +228,7 @@ def _calibration(result: Result) -> str:
     note = (
         "Units are grouped by their fitted probability; in a calibrated model each group lies near the diagonal. "
         "The bars are 95% intervals for independent units, and so too short where neighbors are alike. The "
-        "histogram shows all units' probabilities."
+        "histogram shows how the probabilities are spread."
     )
     figures = "".join(
         _figure(plots.calibration(*pair), name, "Observed shares against fitted probabilities")

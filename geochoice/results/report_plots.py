@@ -59,7 +59,7 @@ def calibration_groups(prob: Array, y: Array) -> pd.DataFrame:
 def calibration(prob: Array, y: Array) -> str:
     """Observed shares against fitted probabilities, above a histogram of the probabilities."""
     groups = calibration_groups(prob, y)
-    top = min(1.0, 1.05 * max(groups["high"].max(), prob.max()))
+    top = min(1.0, 1.05 * max(groups["high"].max(), np.quantile(prob, 0.99)))
 
     def draw(figure: Figure) -> None:
         main, below = figure.subplots(2, sharex=True, height_ratios=[6, 1])
@@ -68,7 +68,7 @@ def calibration(prob: Array, y: Array) -> str:
         main.plot(groups["prob"], groups["share"], "o", color=_BLUE, markersize=4.5)
         main.set_ylabel("Observed share")
         main.tick_params(bottom=False)
-        below.hist(prob, 40, (0, top), color=_GRAY)
+        below.hist(prob, bins=40, range=(0, top), color=_GRAY)
         below.set(xlabel="Fitted probability", yticks=[])
         below.spines["left"].set_visible(False)
 
