@@ -29,7 +29,7 @@ def check_long_identified(design: MultinomialDesign) -> None:
     if clash := [name for name in design.z_names if name in ("rho", "rho2") and design.weights.lags]:
         raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
     seen = design.y >= 0
-    units, classes = np.nonzero(_offered(design))
+    units, classes = np.nonzero(_rejected(design))
     if not len(units):
         raise InputError("No chooser with an outcome has more than one alternative.")
     rows = np.vstack([design.z[units, classes], design.z[units, design.y[units]]])
@@ -54,26 +54,28 @@ def check_long_identified(design: MultinomialDesign) -> None:
         ) from None
 
 
+def check_levels(design: MultinomialDesign) -> None:
+    """Refuse a category in some level of which a class never occurs: the usual separation, and cheap to find."""
+    if design.x_regressors is None or "Intercept" not in design.x_names:
+        return
+    x, y, offered = _observed(design)
+    for term in design.x_regressors.terms:
+        cells = [
+            f"{design.classes[j]} in {level}"
+            for level, rows in dummy_levels(term, x, design.x_names)
+            for j in np.setdiff1d(np.flatnonzero(offered[rows].any(axis=0)), y[rows])
+        ]
+        if cells:
+            raise InputError(
+                f"Separation in {term.name}: some classes never occur in some levels ({len(cells):,} in all: "
+                f"{some(cells, 40)}), {_INFINITE}. Merge those levels or classes with others, or remove the term."
+            )
+
+
 def check_separation(design: MultinomialDesign) -> None:
     """Refuse regressors that rule some class in or out perfectly, naming the class and the terms."""
-    seen = design.y >= 0
-    x, y = design.x[seen], design.y[seen]
-    offered = (
-        np.ones((len(y), len(design.classes)), bool) if design.available is None else design.available[seen]
-    )
-    if design.x_regressors is not None:
-        for term in design.x_regressors.terms if "Intercept" in design.x_names else []:
-            cells = [
-                f"{design.classes[j]} in {level}"
-                for level, rows in dummy_levels(term, x, design.x_names)
-                for j in np.setdiff1d(np.flatnonzero(offered[rows].any(axis=0)), y[rows])
-            ]
-            if cells:
-                raise InputError(
-                    f"Separation in {term.name}: {len(cells)} combinations of a class and a level never occur "
-                    f"({some(cells, 40)}), {_INFINITE}. Merge those levels or classes with others, or remove "
-                    "the term."
-                )
+    x, y, offered = _observed(design)
+    if design.x_names:
         scaled = standardized(x)
         for j, label in enumerate(design.classes):
             signed = (scaled * np.where(y == j, 1, -1)[:, None])[offered[:, j] & (offered.sum(axis=1) > 1)]
@@ -94,7 +96,14 @@ def check_separation(design: MultinomialDesign) -> None:
         )
 
 
-def _offered(design: MultinomialDesign) -> Array:
+def _observed(design: MultinomialDesign) -> tuple[Array, Array, Array]:
+    """The attributes, the class and the choice set of each unit with an outcome."""
+    seen = design.y >= 0
+    every = np.ones((seen.sum(), len(design.classes)), bool)
+    return design.x[seen], design.y[seen], every if design.available is None else design.available[seen]
+
+
+def _rejected(design: MultinomialDesign) -> Array:
     """The alternatives that each unit with an outcome had, and rejected."""
     rejected = (design.y[:, None] >= 0) & (design.y[:, None] != np.arange(len(design.classes)))
     return rejected if design.available is None else rejected & design.available
@@ -105,7 +114,7 @@ def _contrasts(design: MultinomialDesign, *, compact: bool = False) -> Array:
 
     With ``compact``, a matrix of few rows whose columns have the same lengths and angles.
     """
-    units, classes = np.nonzero(_offered(design))
+    units, classes = np.nonzero(_rejected(design))
     size, dummies = len(design.names), np.delete(np.eye(len(design.classes)), design.base, axis=1)
     x = standardized(design.x) if design.x.size else design.x
     if not compact:

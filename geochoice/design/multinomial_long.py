@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from geochoice._typing import Array
 from geochoice.design.binary import binary_outcome
 from geochoice.design.choice import Weights, choice_weights
 from geochoice.design.columns import require_columns, require_frame
-from geochoice.design.formula import ModelData, Regressors, evaluate_formula
+from geochoice.design.formula import Regressors
 from geochoice.design.graphs import has_geometry
 from geochoice.design.multinomial import (
     MultinomialDesign,
@@ -25,6 +24,7 @@ from geochoice.design.multinomial import (
     require_room,
 )
 from geochoice.design.multinomial_checks import check_long_identified, steady
+from geochoice.design.multinomial_formula import coded_columns, evaluate_parts
 from geochoice.design.panel import _codes, _find, _keys, _require_units
 from geochoice.weights._convert import to_matrix
 
@@ -118,7 +118,7 @@ def long_design(
         raise InputError(f"Each value of {chooser!r} has only one row, so no chooser has a choice to make.")
     reference = base_position(base, classes, alternative)
 
-    varying, fixed = _evaluate(formula, data, alternative, keys, classes[reference])
+    varying, fixed = evaluate_parts(formula, data, alternative, keys, classes[reference])
     used = varying.kept if fixed is None else varying.kept & fixed.kept
     notes += varying.notes + ([] if fixed is None else fixed.notes)
     if fixed is not None and not steady(fixed.kept[:, None], who).all():
@@ -132,7 +132,7 @@ def long_design(
     y = _chosen(outcome, who, which, used, labels, notes)[kept]
 
     rows = varying.x[used[varying.kept]]
-    columns = _coded_columns(varying.regressors, rows, units, which[used] == reference, alternative)
+    columns = coded_columns(varying.regressors, rows, units, which[used] == reference, alternative)
     x_names = [] if fixed is None else fixed.regressors.names
     require_room(n, len(classes), len(columns), len(x_names))
     available = np.zeros((n, len(classes)), bool)
@@ -142,7 +142,7 @@ def long_design(
         _require_steady(fixed.x[used[fixed.kept]], units, x_names)
         x[units] = fixed.x[used[fixed.kept]]
 
-    frame = _chooser_frame(data, who, which, labels)
+    frame = _chooser_frame(data, who, which, labels, notes)
     design = LongDesign(
         frame=frame,
         kept=kept,
@@ -173,7 +173,7 @@ def long_design(
 def chooser_groups(groups: Any, data: pd.DataFrame, design: LongDesign) -> Any:
     """Clusters given for the long rows, as one value per chooser. Those given per chooser pass unchanged."""
     if np.isscalar(groups):
-        require_columns(data, [groups])
+        require_columns(data, [cast(str, groups)])
         column = data[groups]
     elif np.shape(groups) == (len(data),) and not isinstance(groups, pd.Series):
         column = pd.Series(np.asarray(groups, object))
@@ -200,56 +200,6 @@ def filled(z: Array, available: Array | None) -> Array:
     normal = np.diag(available.sum(axis=0)) - share.T @ available
     effects = np.linalg.lstsq(normal, ((known - means) * present).sum(axis=0), rcond=1e-10)[0]
     return np.where(present, z, means - (share @ effects)[:, None] + effects)
-
-
-def _evaluate(
-    formula: str, data: pd.DataFrame, alternative: str, keys: pd.Index, base: Any
-) -> tuple[ModelData, ModelData | None]:
-    """The two parts of the formula. The first always has an intercept, so that categories lose a level."""
-    first, second = _split(formula)
-    first = f"{first.rstrip()} + 1" if re.search(r"\b0\b|-\s*1\b", first.partition("~")[2]) else first
-    varying = evaluate_formula(first, data)
-    coded = [
-        term.levels for term in varying.regressors.terms if term.variables == [alternative] and term.levels
-    ]
-    if coded and base in coded[0][1:]:  # C(alternative) must leave out the base
-        order = pd.Categorical(keys, [base, *keys.unique().sort_values().drop(base)])
-        again = evaluate_formula(first, data.assign(**{alternative: order})[varying.kept])
-        varying = replace(again, kept=varying.kept, notes=varying.notes)
-    if second.strip() in ("", "0", "-1"):
-        return varying, None
-    return varying, evaluate_formula(second, data, outcome=False)
-
-
-def _split(formula: str) -> tuple[str, str]:
-    """The text before and after a bar that stands outside all brackets and quotes."""
-    if not isinstance(formula, str):
-        raise InputError(
-            f"The formula comes first, as text like 'chosen ~ cost', not a {type(formula).__name__}."
-        )
-    depth, bars = 0, []
-    for token in re.finditer(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[][(){}|]", formula):
-        depth += (token[0] in "([{") - (token[0] in ")]}")
-        bars += [token.start()] * (token[0] == "|" and not depth)
-    if len(bars) > 1:
-        raise InputError(
-            f"The formula {formula!r} can have one bar: 'chosen ~ cost + time | income'. For a coefficient of time "
-            "that differs by alternative, write time:C(alternative) before the bar."
-        )
-    return (formula[: bars[0]], formula[bars[0] + 1 :]) if bars else (formula, "")
-
-
-def _coded_columns(
-    regressors: Regressors, rows: Array, units: Array, at_base: Array, alternative: str
-) -> list[int]:
-    """All columns but the intercept, and but the base's in a term like ``income:C(mode)``."""
-    columns = []
-    for term in regressors.terms:
-        block = rows[:, term.columns]
-        redundant = alternative in term.variables and steady(block.sum(axis=1, keepdims=True), units).all()
-        of_base = redundant & ~block[~at_base].any(axis=0)
-        columns += [j for j, skip in zip(term.columns, of_base, strict=True) if term.name != "1" and not skip]
-    return columns
 
 
 def _refuse_repeats(who: Array, which: Array, labels: pd.Index, classes: pd.Index) -> None:
@@ -308,11 +258,22 @@ def _chosen(
     return y
 
 
-def _chooser_frame(data: pd.DataFrame, who: Array, which: Array, labels: pd.Index) -> pd.DataFrame:
+def _chooser_frame(
+    data: pd.DataFrame, who: Array, which: Array, labels: pd.Index, notes: list[str]
+) -> pd.DataFrame:
     """One row of each chooser: its first alternative's among those that have geometry."""
-    blank = (data.geometry.is_empty | data.geometry.isna()).to_numpy() if has_geometry(data) else 0 * who
-    order = np.lexsort((which, blank, who))
-    return data.iloc[order[np.searchsorted(who[order], np.arange(len(labels)))]].set_axis(labels)
+    bounds = data.geometry.bounds.to_numpy() if has_geometry(data) else np.zeros((len(data), 1))
+    known = ~np.isnan(bounds[:, 0])
+    order = np.lexsort((which, ~known, who))
+    frame = data.iloc[order[np.searchsorted(who[order], np.arange(len(labels)))]].set_axis(labels)
+    if known.any() and not steady(bounds[known], who[known]).all():
+        notes.append(
+            "The geometry differs among a chooser's rows, so it is not taken as the chooser's place. For maps, and "
+            "for weights or standard errors by distance, give all of a chooser's rows the same geometry."
+        )
+        warn(notes[-1])
+        return pd.DataFrame(frame.drop(columns=data.active_geometry_name))
+    return frame
 
 
 def _weights(

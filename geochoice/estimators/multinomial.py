@@ -117,6 +117,12 @@ class MultinomialModel:
         llf, prob, residuals = self.choices.evaluate(index)
         cov = sandwich(slopes.information(prob), slopes.by_unit(residuals), variance)
         cov = np.roll(cov, -lags, axis=(0, 1))
+        doubts = [*optimum.doubts, *spatial_doubts(self.process, optimum.params, cov, _ADVICE)]
+        if max(np.ptp(part, axis=0).max(initial=0) for part in (self.utility.z, self.utility.x)) < 1e-9:
+            doubts.append(
+                "rho is not identified by the regressors, since none differs between units. The estimate reflects "
+                "only the shape of the graph, not how alike neighbors' classes are. Add regressors."
+            )
         return Estimate(
             optimum.params,
             cov,
@@ -127,11 +133,7 @@ class MultinomialModel:
             converged=optimum.converged,
             iterations=optimum.iterations,
             tests=self._score_test(variance),
-            doubts=[
-                *optimum.doubts,
-                *spatial_doubts(self.process, optimum.params, cov, _ADVICE),
-                *variance.doubts,
-            ],
+            doubts=[*doubts, *variance.doubts],
         )
 
     def _score_test(self, variance: LongRunVariance) -> dict[str, Test]:

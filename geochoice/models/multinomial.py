@@ -10,7 +10,7 @@ import pandas as pd
 from geochoice._errors import InputError, check_choice
 from geochoice.design.covariance import DRAWS, SEED, covariance_request
 from geochoice.design.multinomial import MultinomialDesign, unit_design
-from geochoice.design.multinomial_checks import check_separation
+from geochoice.design.multinomial_checks import check_levels, check_separation
 from geochoice.design.multinomial_long import chooser_groups, long_design
 from geochoice.estimators.bootstrap import bootstrapped
 from geochoice.estimators.latent import Process
@@ -94,6 +94,7 @@ def mlogit(
     request = covariance_request(
         cov, design.frame, design.kept, lags, default="hac" if lags else None, **options
     )
+    check_levels(design)
     process = Process(len(design.y), lags, None, design.weights.advice)
     model = MultinomialModel(
         process, Utility(design.z, design.x, design.base), Choices(design.y, design.available), scale

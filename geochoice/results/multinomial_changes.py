@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from geochoice._errors import some, warn
 from geochoice._typing import Array
 from geochoice.design.multinomial import MultinomialDesign
 from geochoice.design.multinomial_checks import steady
@@ -43,6 +44,12 @@ class LongContrasts:
             if design.x_regressors is None
             else Changes(design.x_regressors, design.x[self._units], rows, by)
         )
+        later = [] if design.x_regressors is None else design.x_regressors.variables
+        if by == "term" and (both := [name for name in regressors.variables if name in later]):
+            warn(
+                f"Both parts of the formula move with {some(both)}, and each row of these impacts holds the other "
+                "columns fixed. Use impacts(by='variable') for the whole effect."
+            )
         codes = {name: pd.factorize(rows[name])[0][:, None] for name in regressors.variables}
         self._of_chooser = [name for name in codes if steady(codes[name], self._units).all()]
 
