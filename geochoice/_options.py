@@ -69,12 +69,16 @@ class Options:
 options = Options()
 
 
+def _rounded(gb: float) -> str:
+    return f"{gb:,.0f}" if gb >= 100 else f"{gb:.3g}"
+
+
 def require_memory(n_bytes: float, what: str, advice: str = "") -> None:
     """Refuse work that would need more than the memory limit. Call it before allocating."""
     if n_bytes > options.memory_limit_gb * 1e9:
         raise MemoryLimitError(
-            f"{what} would need about {n_bytes / 1e9:,.3g} GB, past the memory limit of "
-            f"{options.memory_limit_gb:,.3g} GB. {advice + ' ' if advice else ''}"
+            f"{what} would need about {_rounded(n_bytes / 1e9)} GB, past the memory limit of "
+            f"{_rounded(options.memory_limit_gb)} GB. {advice + ' ' if advice else ''}"
             "To allow it, raise geochoice.options.memory_limit_gb (or GEOCHOICE_MEMORY_LIMIT_GB)."
         )
 

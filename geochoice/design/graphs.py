@@ -58,7 +58,8 @@ def aligned_graph(
     found: list[str] = []
     matrix = _checked(matrix, name, found)
     renumbered = size > len(frame) and frame.index.equals(pd.RangeIndex(len(frame)))
-    if has_geometry(layer) and _looks_misaligned(matrix, layer, strict=renumbered):
+    local = not getattr(graph, "_links_far_by_design", False)  # as between_regions marks its graphs
+    if local and has_geometry(layer) and _looks_misaligned(matrix, layer, strict=renumbered):
         found.append(
             f"The neighbors in {name} are {'often far apart' if renumbered else 'no closer than random pairs'}. "
             "If rows were sorted or filtered and the index was reset after the graph was built, it now links "

@@ -47,7 +47,7 @@ def compare(*fits: Result, names: Sequence[str] | None = None) -> pd.DataFrame:
     table = {}
     for heading, fit in columns:
         seen[heading] += 1
-        cells: dict[str, object] = {"Method": fit._estimate.method}
+        cells: dict[str, object] = {"Method": fit._estimate.method.partition(" (")[0]}
         for name in spatial_last:
             cells |= {name: fit.params.get(name), f"{name} (se)": fit.bse.get(name)}
         cells |= {"Observations": fit.nobs, "Converged": fit.converged, **fit._measures()}

@@ -91,6 +91,13 @@ def test_dropping_rows_and_renumbering_is_noticed():
     assert gc.probit(FORMULA, in_strips[:900], lag=graph).warnings == []
 
 
+def test_links_between_regions_are_far_by_design(layer, graph):
+    regional = gc.weights.between_regions(
+        layer.assign(east=layer.geometry.x.rank() > 125), "east", similar=["z"], k=3
+    )
+    assert gc.probit(FORMULA, layer, lag=[graph, regional]).warnings == []
+
+
 def test_missing_regressors_are_counted_and_written_back_as_nan(layer, graph):
     holes = layer.copy()
     holes.loc[["p1", "p2", "p3"], "x"], holes.loc["p3", "z"], holes.loc["p9", "zone"] = np.nan, None, None
