@@ -68,7 +68,7 @@ def fit_gmm(
     doubts, test_name = model.lambda_doubts(criterion, optimum), "Hansen's J"
     z, slopes = index_slopes(optimum.latent, model.x, optimum.coefficients)
     u, jacobian = criterion.linearized(z, slopes)
-    spread = variance(criterion.h * u[:, None])
+    spread = variance.plain(criterion.h * u[:, None])
     test, inflation = _hansen(u @ criterion.h, jacobian, spread, variance), 1.0
     if step != "one-step":
         if step == "two-step":

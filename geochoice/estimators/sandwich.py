@@ -40,10 +40,26 @@ class LongRunVariance:
 
     name, degrees_of_freedom, _correction = "robust to heteroskedasticity", np.inf, 1.0
     doubts: Sequence[str] = ()
+    _narrow: tuple[LongRunVariance, float] | None = None
 
     def __call__(self, scores: Array) -> Array:
         """The variance of the column sums of ``scores``, which has a row per unit (zero if it has no outcome)."""
+        wide = self.plain(scores)
+        if self._narrow is None or not np.isfinite(wide).all():
+            return wide
+        return wide + _excess(wide, self._narrow[0].plain(scores)) / (self._narrow[1] - 1)
+
+    def plain(self, scores: Array) -> Array:
+        """The same with no bias correction, and so with less noise: for a matrix that is to be inverted."""
         return self._correction * self._products(scores)
+
+    def corrected_by(self, narrow: LongRunVariance, ratio: float) -> LongRunVariance:
+        """Extrapolate from a kernel ``ratio`` times narrower, in the directions in which the variance grows.
+
+        A tapered window misses a part of the variance that is inversely proportional to its width.
+        """
+        self._narrow, self.name = (narrow, ratio), self.name + ", bias-corrected"
+        return self
 
     def _products(self, scores: Array) -> Array:
         return scores.T @ scores
@@ -131,6 +147,7 @@ class Network(LongRunVariance):
         while 2 * radius < (bandwidth or 30) and (wider := self._grown(step, budget)):
             self._balls, radius = wider, radius + 1
         self._scale = np.concatenate([np.diff(ball.indptr) for ball in self._balls])[:, None] ** -0.5
+        self.radius = radius
         self.name = f"spatial HAC on the graph, bandwidth {2 * radius} links"
         self._calibrate(self._share(seen), "Use a smaller bandwidth or sparser weights")
 
@@ -156,6 +173,17 @@ def _summing(keys: Array) -> tuple[Array, Sparse]:
     return distinct, sparse.csc_array((np.ones(len(keys)), codes, np.arange(len(keys) + 1)))
 
 
+def _excess(wide: Array, narrow: Array) -> Array:
+    """The positive part of ``wide - narrow``, taken in the metric of ``wide`` so that no basis is favored."""
+    scale = np.sqrt(wide.diagonal().clip(1e-300))
+    values, vectors = np.linalg.eigh(wide / scale / scale[:, None])
+    lengths, vectors = np.sqrt(values[values > 1e-13]), vectors[:, values > 1e-13]
+    whiten = vectors / lengths / scale[:, None]
+    ratios, turn = np.linalg.eigh(whiten.T @ narrow @ whiten)
+    root = (vectors * lengths * scale[:, None]) @ turn
+    return (root * np.maximum(1 - ratios, 0)) @ root.T
+
+
 def long_run_variance(request: CovarianceRequest, seen: Array) -> LongRunVariance:
     """The kernel that was asked for. ``seen`` marks the units with an outcome.
 
@@ -166,19 +194,21 @@ def long_run_variance(request: CovarianceRequest, seen: Array) -> LongRunVarianc
         return Clustered(request.groups, seen)
     if request.kind not in ("hac", "bootstrap") or (xy is None and not graphs):
         return LongRunVariance()
-    if xy is None:
-        return Network(graphs, request.bandwidth, seen)
-    if request.bandwidth is not None:
-        return Conley(xy, request.bandwidth, seen, request.unit)
-    if reach := _reach(xy, graphs):
-        kernel = Conley(xy, 7 * reach * (len(xy) / 2000) ** (1 / 6), seen, request.unit)
+    if (bandwidth := request.bandwidth) is not None:
+        return Network(graphs, bandwidth, seen) if xy is None else Conley(xy, bandwidth, seen, request.unit)
+    if xy is not None:
+        reach = _reach(xy, graphs)
+        kernel = Conley(xy, 7 * reach * (len(xy) / 2000) ** (1 / 6) or 1.0, seen, request.unit)
         for _ in range(4):
             if kernel.share > 1.1 * _WIDEST:
                 kernel = Conley(xy, kernel.bandwidth * np.sqrt(_WIDEST / kernel.share), seen, request.unit)
-        if not graphs or (kernel.bandwidth > 1.5 * reach and np.isnan(xy).mean() < 0.1):
-            return kernel
-    # Links that cross the layer, or that have no length, say more about dependence than distance does.
-    return Network(graphs, None, seen) if graphs else Conley(xy, 1.0, seen, request.unit)
+        # Links that cross the layer, or that have no length, say more about dependence than distance does.
+        if not graphs or (kernel.bandwidth > 1.5 * reach > 0 and np.isnan(xy).mean() < 0.1):
+            return kernel.corrected_by(Conley(xy, kernel.bandwidth / 3, seen), 3)
+    network = Network(graphs, None, seen)
+    radius = network.radius // 3
+    narrow = Network(graphs, 2 * radius, seen) if radius else LongRunVariance()
+    return network.corrected_by(narrow, (2 * network.radius + 1) / (2 * radius + 1))
 
 
 def _reach(xy: Array, graphs: Sequence[Sparse]) -> float:

@@ -64,3 +64,16 @@ def test_singular_information_gives_no_numbers():
     assert np.isnan(inverse_information(np.ones((2, 2)))).all()
     assert np.isnan(inverse_information(np.diag([1.0, 0.0]))).all()
     np.testing.assert_allclose(inverse_information(np.diag([1e20, 1e-20])), np.diag([1e-20, 1e20]))
+
+
+def test_bias_correction_extrapolates_only_upward_in_any_basis(points):
+    rng = np.random.default_rng(1)
+    variance = long_run_variance(CovarianceRequest("hac", [links(points)], points), SEEN)
+    scores = np.column_stack([np.sin(points[:, 0] / 90), rng.normal(size=(N, 3))])
+    wide, narrow = variance.plain(scores), Conley(points, variance.bandwidth / 3, SEEN)(scores)
+    assert variance(scores[:, :1])[0, 0] == pytest.approx(1.5 * wide[0, 0] - 0.5 * narrow[0, 0])
+    assert np.linalg.eigvalsh(variance(scores) - wide)[0] > -1e-9
+    basis = rng.normal(size=(4, 4)) * [1e-8, 1, 1e8, 0]
+    np.testing.assert_allclose(variance(scores @ basis[:, :3]), variance(scores @ basis)[:3, :3], rtol=1e-7)
+    basis[:, 3] = 1
+    np.testing.assert_allclose(variance(scores @ basis), basis.T @ variance(scores) @ basis, rtol=1e-7)
