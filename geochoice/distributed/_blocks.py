@@ -15,7 +15,7 @@ import shapely
 from geochoice._typing import Array
 from geochoice.design.formula import report_missing
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._formula import Recipe, Rows
+from geochoice.distributed._recipe import Recipe, Rows
 from geochoice.distributed._space import Space, outermost
 
 

@@ -6,6 +6,7 @@ scattered or changed in place, so the scheduler can compute again whatever a los
 
 from __future__ import annotations
 
+import logging
 import sys
 import threading
 import warnings
@@ -13,7 +14,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
-from operator import itemgetter
 from typing import Any, TypeAlias
 
 from geochoice._errors import EstimationError, GeochoiceError, GeochoiceWarning, InputError
@@ -107,6 +107,7 @@ def _local_cluster() -> Iterator[Any]:
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},  # its health checks take any free port
             env=settings,
+            silence_logs=logging.CRITICAL,  # a task's error reaches the caller as an exception
         ) as cluster,
     ):
         yield cluster
@@ -135,6 +136,10 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def _piece(split: dict[int, Any], *, key: int) -> Any:
+    return split[key]
+
+
 class Workers:
     """A client's workers. Positional arguments may be futures; keywords are constants, passed untouched."""
 
@@ -161,7 +166,7 @@ class Workers:
         pieces: list[list[Future]] = [[] for _ in range(count)]
         for split, keys in zip(splits, self.collect(list, splits), strict=True):
             for key in keys:
-                pieces[key].append(self.client.submit(itemgetter(key), split, pure=False))
+                pieces[key].append(self.submit(_piece, split, key=key))
         return pieces
 
     def homes(self, count: int) -> list[str | None]:

@@ -13,7 +13,8 @@ from geochoice._typing import Array
 from geochoice.design.columns import plain
 from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers, quietly
-from geochoice.distributed._formula import Recipe, first_of_each
+from geochoice.distributed._formula import first_of_each
+from geochoice.distributed._recipe import Recipe
 from geochoice.distributed._tile import Tile
 from geochoice.estimators.effects import Change, Response, average_effects
 from geochoice.estimators.latent import Latent

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from geochoice.distributed._blocks import to_units
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._formula import Recipe
 from geochoice.distributed._graph import Parts
 from geochoice.distributed._links import Linker
 from geochoice.distributed._newton import Tiles
 from geochoice.distributed._partition import partition
+from geochoice.distributed._recipe import Recipe
 from geochoice.distributed._source import Source
 from geochoice.distributed._space import Rule, Space
 from geochoice.distributed._tile import Roles

@@ -13,12 +13,13 @@ from geochoice._typing import Array
 from geochoice.design.choice import _RESERVED
 from geochoice.distributed._blocks import survey
 from geochoice.distributed._cluster import Workers, opened
-from geochoice.distributed._formula import Recipe, learn_formula
+from geochoice.distributed._formula import learn_formula
 from geochoice.distributed._graph import Parts
 from geochoice.distributed._impacts import effects
 from geochoice.distributed._job import Job, read
 from geochoice.distributed._newton import APPROXIMATION, Newton, Optimum, Tiles, halo_for
 from geochoice.distributed._output import check_output, write_output
+from geochoice.distributed._recipe import Recipe
 from geochoice.distributed._result import TiledResult
 from geochoice.distributed._source import open_source
 from geochoice.distributed._space import Rule, Space

@@ -21,7 +21,7 @@ from geochoice._typing import Array
 from geochoice.layers.paths import FilePath, existing_path
 
 _SUFFIXES = (".parquet", ".geoparquet", ".parq", ".pq")
-_CHUNKS, _LARGEST_CHUNK = 16, 1_000_000
+_MOST_CHUNKS, _SMALL_CHUNK, _LARGEST_CHUNK = 100, 50_000, 1_000_000
 _CONVERT = "Save the layer as GeoParquet, with layer.to_parquet(path) or ogr2ogr -f Parquet."
 
 
@@ -133,7 +133,9 @@ def open_source(path: FilePath, least_rows: int) -> Source:
     sizes = [group.row_groups[0].num_rows for group in groups]
     if not (rows := sum(sizes)):
         raise InputError(f"{str(root)!r} has no rows. Check the export.")
-    length = min(max(least_rows, -(-rows // _CHUNKS)), _LARGEST_CHUNK)
+    # Each chunk may have a piece for each tile, and each piece is a task, so chunks are kept few.
+    length = max(least_rows, min(-(-rows // 4), _SMALL_CHUNK), -(-rows // _MOST_CHUNKS))
+    length = min(length, _LARGEST_CHUNK)
     chunks, done = [Chunk(first, []) for first in range(0, rows, length)], 0
     for group, size in zip(groups, sizes, strict=True):
         cuts = [0, *range(length - done % length, size, length), size] if size else []

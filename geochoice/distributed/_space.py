@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -11,7 +10,7 @@ import shapely
 
 from geochoice._errors import InputError
 from geochoice._typing import Array
-from geochoice.layers.projection import in_degrees
+from geochoice.layers.projection import Ruler, in_degrees
 from geochoice.weights._checks import check_count, check_distance, units_of, warn_if_degrees
 from geochoice.weights._points import Points
 from geochoice.weights._spec import _SPEC, matrix_from_spec
@@ -57,7 +56,6 @@ def outermost(corners: Array) -> Array:
     return corners[[*corners.argmin(axis=0), *corners.argmax(axis=0)]] if len(corners) else corners
 
 
-@dataclass(frozen=True)
 class Space:
     """How the whole layer is measured.
 
@@ -65,8 +63,10 @@ class Space:
     is shown to them together with the ``landmarks``, dots at the layer's outermost corners.
     """
 
-    landmarks: gpd.GeoSeries
-    contiguity: bool
+    def __init__(self, landmarks: gpd.GeoSeries, contiguity: bool) -> None:
+        self.landmarks, self.contiguity = landmarks, contiguity
+        marks = Points.of(landmarks)
+        self._resolution, self._ruler = marks.resolution, Ruler(marks.ruler.unit, marks.ruler.geod)
 
     def marked(self, shapes: Array) -> gpd.GeoSeries:
         """The shapes, followed by the landmarks."""
@@ -78,9 +78,7 @@ class Space:
         A centroid has two coordinates on the plane. On the globe it has five: three geocentric ones, then
         longitude and latitude. All is NaN for an empty geometry.
         """
-        n, points = len(shapes), Points.of(self.marked(shapes)) if len(self.landmarks) else None
-        if points is None:
-            return np.full((n, 2), np.nan), np.empty((n, 0))
+        n, points = len(shapes), Points.of(self.marked(shapes))
         ruler = points.ruler
         places = (points.xyz if ruler.geod is None else np.c_[points.xyz, points.degrees])[:n]
         if not self.contiguity:
@@ -97,9 +95,9 @@ class Space:
 
     def points(self, places: Array) -> Points:
         """Located units as the weights' builders see them."""
-        marks, xyz = Points.of(self.landmarks), coordinates(places)
+        xyz = coordinates(places)
         known = np.flatnonzero(np.isfinite(xyz).all(axis=1))
-        return Points(xyz, known, marks.resolution, marks.ruler, places[:, -2:])
+        return Points(xyz, known, self._resolution, self._ruler, places[:, -2:])
 
 
 def coordinates(places: Array) -> Array:
