@@ -44,6 +44,7 @@ SHAPING = (
     "binary",
     "drop_hubs",
 )
+_PLAIN_TABLE = "; or pass geometry=False"  # how read_layer's message on a table without geometry ends
 
 
 def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -119,7 +120,7 @@ def read(args: Namespace, graphs: Sequence[GraphName]) -> pd.DataFrame:
     try:
         frame = gc.read_layer(args.path, **options)
     except gc.InputError as error:
-        problem, plain_table, _ = str(error).partition("; or pass geometry=False")
+        problem, plain_table, _ = str(error).partition(_PLAIN_TABLE)
         if not plain_table:
             raise
         if needed:
@@ -127,7 +128,11 @@ def read(args: Namespace, graphs: Sequence[GraphName]) -> pd.DataFrame:
         frame = gc.read_layer(args.path, **options, geometry=False)
     if args.id is not None:
         require_column(frame, args.id, "--id")
-    return frame if args.where is None else frame[_chosen(frame, args.where)]
+    if args.where is not None:
+        frame = frame[_chosen(frame, args.where)].copy()
+    for name in frame.select_dtypes("category"):  # a model refuses a class that no row has
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame
 
 
 def _chosen(frame: pd.DataFrame, test: str) -> Any:
@@ -216,7 +221,15 @@ class Units:
                 "The layer has no geometry to lay the plans over. Give --plans a column instead."
             )
         with self._console.naming(layer="--plans-layer", crs="--plans-crs"):
-            return gc.read_layer(args.plans, layer=args.plans_layer, crs=args.plans_crs)
+            try:
+                return gc.read_layer(args.plans, layer=args.plans_layer, crs=args.plans_crs)
+            except gc.InputError as error:
+                if _PLAIN_TABLE not in str(error):
+                    raise
+        raise CommandError(
+            f"--plans {args.plans!r} has no polygons. If it lists each unit's plan, add it with --join and --on, "
+            "and give that column as --plans."
+        )
 
 
 def _indexed(frame: pd.DataFrame, name: str) -> pd.DataFrame:

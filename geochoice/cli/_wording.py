@@ -15,7 +15,10 @@ _PHRASES = [
     ),
     (r"as an index or key, merge the parts with layer\.dissolve\(.*?\) or", "for --id or --on, dissolve or"),
     (r"Drop such rows from the layer unless", "Leave them out with --drop-hubs or --where, unless"),
-    (r"Drop such hubs, or use knn", "Leave them out with --drop-hubs, or use knn:6"),
+    (
+        r"Drop such hubs, or use knn",
+        "If they are hubs, add --drop-hubs; else use fewer neighbors, as in knn:6",
+    ),
     (
         r"give contiguity a tolerance in meters: tolerance=0\.1 (.*?)tolerance=20 \(or \"queen:20\"\)",
         r"add a tolerance in meters: queen:0.1 \1queen:20",
@@ -41,10 +44,10 @@ _PHRASES = [
     (r"Use set_crs on it", "State it with --crs or --plans-crs"),
     (r"(?:layer\.)?set_crs\b", "--crs"),
     (r"with (?:pandas\.to_numeric|pandas\.cut|astype)", "in the file"),
-    (r"\bto NaN\b", "to missing"),
+    (r"\b(to|them) NaN\b", r"\1 missing"),
     (r"use mlogit for", "use --model mlogit for"),
     (r"Use probit, or one of", "Use --model probit, or a --method among"),
-    (r"Use impacts\(by='variable'\)", "Use --impacts variable"),
+    (r"Use (?:impacts\()?by='(\w+)'\)?", r"Use --impacts \1"),
     (r"raise geochoice\.options\.memory_limit_gb \(or GEOCHOICE_MEMORY_LIMIT_GB\)", "raise --memory-limit"),
     (r"with geochoice\.distributed", "with --scheduler"),
     (
@@ -67,7 +70,7 @@ _PHRASES = [
         r"\1= ",
     ),
     (r"smaller tile_size", "smaller --tile-size"),
-    (r"\bread_layer\b", "geochoice"),
+    (r"(?<!\.)\bread_layer\b", "geochoice"),
 ]
 
 _SAME_NAME = """alternative bandwidth base binary chooser cov criterion crs decimal draws durbin encoding error

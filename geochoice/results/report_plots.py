@@ -81,7 +81,7 @@ def scatter(fitted: Array, observed: Array) -> str:
         ax.scatter(
             fitted, observed, s=4 if many else 10, color=_BLUE, alpha=0.45, linewidth=0, rasterized=many
         )
-        ax.axline((np.nanmean(fitted),) * 2, slope=1, color=_GRAY, linewidth=0.8, linestyle="--")
+        ax.axline((float(np.nanmean(fitted)),) * 2, slope=1, color=_GRAY, linewidth=0.8, linestyle="--")
         ax.set(xlabel="Fitted", ylabel="Observed")
 
     return drawn(draw, (4.4, 3.9))

@@ -137,6 +137,12 @@ def test_mlogit_with_one_row_per_unit(same, districts):
     same(f"fit districts.shp 'submarket ~ owners' {flags}", fit)
 
 
+def test_where_can_leave_out_a_class(same, districts):
+    gc.write_layer(districts.astype({"submarket": "category"}), "classes.parquet")
+    fit = gc.mlogit("submarket ~ owners", districts[districts["submarket"] != "A"])
+    same("fit classes.parquet 'submarket ~ owners' --model mlogit --where \"submarket != 'A'\"", fit)
+
+
 def test_mlogit_with_long_rows_and_a_graph_of_choosers(run, same, districts):
     rng = np.random.default_rng(0)
     long = districts[["district", "owners", "geometry"]].merge(

@@ -76,6 +76,7 @@ def test_a_wrong_command(run, line, words):
         (f"{FIT} --lag queen --cov hac", "--cov bootstrap"),
         (f"{FIT} --lag queen --draws 5", "leave --draws out"),
         (f"{FIT} --lag queen --plans town.gpkg", "as in --plans-layer"),
+        (f"{FIT} --lag queen --plans table.csv", "has no polygons"),
         (f"{FIT} --lag queen --plans wards", "Did you mean 'ward'"),
         (f"{FIT} --lag queen --memory-limit 1e-6", "raise --memory-limit"),
         (f"{FIT} --id ward", "repeats 'W1'"),
