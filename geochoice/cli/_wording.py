@@ -17,7 +17,7 @@ _PHRASES = [
     (r"Drop such rows from the layer unless", "Leave them out with --drop-hubs or --where, unless"),
     (
         r"Drop such hubs, or use knn",
-        "If they are hubs, add --drop-hubs; else use fewer neighbors, as in knn:6",
+        "Add --drop-hubs, or use knn:6",
     ),
     (
         r"give contiguity a tolerance in meters: tolerance=0\.1 (.*?)tolerance=20 \(or \"queen:20\"\)",

@@ -14,6 +14,7 @@ from geochoice._typing import Array, Sparse
 from geochoice.design.columns import require_frame
 from geochoice.design.formula import Regressors, evaluate_formula
 from geochoice.design.graphs import aligned_graph, graph_facts, row_standardized
+from geochoice.weights._describe import HUB_RATIO
 
 _RESERVED = ("rho", "rho2", "lambda")
 
@@ -64,6 +65,8 @@ def choice_weights(
             listed = ", ".join(f"{some([frame.index[kept][i]])} ({degree[i]:,})" for i in hubs)
             weights.advice = (
                 f"The units with most neighbors in {name} are {listed}. Drop such hubs, or use knn."
+                if most >= HUB_RATIO * np.median(degree)
+                else f"Units have {degree.mean():,.0f} neighbors in {name} on average. Use weights with fewer."
             )
     if len(lags) == 2 and abs(weights.lags[0] - weights.lags[1]).max() < 1e-12:
         raise InputError("The two lags have the same weights, so rho and rho2 cannot be told apart.")

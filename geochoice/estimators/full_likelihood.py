@@ -87,7 +87,7 @@ class _Search:
         return posterior.log_likelihood(self.log_det.value(posterior.latent.theta))
 
     def at_bound(self, params: Array) -> Array:
-        return np.r_[np.zeros(self.k, bool), np.abs(params[self.k :]) >= (EDGE - 1e-9) * self.process.bounds]
+        return np.r_[np.zeros(self.k, bool), np.abs(params[self.k :]) >= (EDGE - 1e-6) * self.process.bounds]
 
     def _shortened(self, params: Array, step: Array) -> float:
         """The share of a step that moves no spatial parameter too far at once."""
@@ -162,7 +162,9 @@ class _Search:
             step = np.zeros(len(params))
             step[free] = vectors @ (gradient[free] @ vectors / np.maximum(np.abs(values), 1e-8))
             if gradient @ step < 1e-6:
-                return _Optimum(params, posterior, information, bool(free.all() and values[0] > 0))
+                return _Optimum(
+                    params, posterior, information, bool(values[0] > 0 and not self.at_bound(params).any())
+                )
             if attempt == _NEWTON_STEPS:
                 break
             for share in self._shortened(params, step) * 0.5 ** np.arange(12):

@@ -48,12 +48,17 @@ def _sequential_edges(x: np.ndarray) -> np.ndarray:
     above = x[x > low]
     if not len(above):
         return np.array([low, high])
-    heaped = len(above) < 6 / 7 * len(x)
-    cuts = np.quantile(above, np.arange(6) / 6) if heaped else np.quantile(x, np.arange(1, 7) / 7)
+    if len(distinct := np.unique(x)) <= 7:  # such as a few clusters' effects: a class for each
+        cuts = (distinct[:-1] + distinct[1:]) / 2
+    elif len(above) < 6 / 7 * len(x):
+        cuts = np.quantile(above, np.arange(6) / 6)
+    else:
+        cuts = np.quantile(x, np.arange(1, 7) / 7)
     cuts = np.unique([low, *cuts, high])
     gaps = np.minimum(np.diff(cuts)[:-1], np.diff(cuts)[1:])
     digits = [-math.floor(math.log10(gap / 2)) for gap in gaps]
     if (x == np.round(x)).all():
+        cuts = np.ceil(cuts) if len(distinct) <= 7 else cuts
         digits = [min(digit, 0) for digit in digits]
     inner = {round(float(cut), digit) for cut, digit in zip(cuts[1:-1], digits, strict=True)}
     return np.array([low, *(sorted(cut for cut in inner if low < cut <= high) or [high]), high])

@@ -131,7 +131,10 @@ class ClusteredResult(FixedResult):
             ax.scatter(steps["clusters"], steps["criterion"], s=14, label=action)
         chosen = f"chosen: {self.n_clusters:,} clusters"
         ax.scatter(last["clusters"], last["criterion"], s=130, color="none", edgecolor="black", label=chosen)
-        ax.set(xlabel="Clusters", ylabel="Leave-one-out error" if self._settings.leave_one_out else "BIC")
+        ax.set(
+            xlabel="Clusters",
+            ylabel="Leave-one-out error" if self._settings.leave_one_out else "Search criterion (BIC type)",
+        )
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.spines[["top", "right"]].set_visible(False)
         ax.legend(frameon=False)

@@ -140,3 +140,9 @@ def test_limits_and_schemes():
 def test_values_that_do_not_fit_the_kind_are_refused(values, kind, message):
     with pytest.raises(InputError, match=message):
         classes_of(values, kind)
+
+
+@pytest.mark.parametrize("values", [[60.2, 75.1, 89.7], [0, 1, 2, 3], [10, 11, 500], [0.001, 0.002, 9.0]])
+def test_a_few_distinct_values_get_a_color_each(values):
+    frame = pd.DataFrame({"effect": np.repeat(values, [90, *[4] * (len(values) - 1)])})
+    assert len(set(classify(frame, Theme("effect", kind="sequential")).codes)) == len(values)
