@@ -50,10 +50,8 @@ def rows(draws: int) -> Iterator[list[object]]:
         found, warned = [], []
         for seed in range(draws if n == 300 else max(draws // 3, 2)):
             data, w, m = draw(n, rho, lam, seed)
-            gmm, ml = (
-                gc.probit("y ~ x", data, lag=w, error=m, **o)
-                for o in ({"method": "gmm", "gmm": "optimal"}, {})
-            )
+            gmm = gc.probit("y ~ x", data, lag=w, error=m, method="gmm", gmm="optimal")
+            ml = gc.probit("y ~ x", data, lag=w, error=m)
             found.append([*gc.probit("y ~ x", data).params, *gmm.params.iloc[2:], *ml.params.iloc[2:]])
             warned.append(is_weak(gmm))
         mean, sd = np.mean(found, axis=0), np.std(found, axis=0, ddof=1)

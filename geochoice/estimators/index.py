@@ -17,6 +17,10 @@ from geochoice.estimators.ordinary import fit_ordinary, in_original_units, ortho
 from geochoice.estimators.profile import NUDGE, Optimum, maximize_profile, newton
 from geochoice.estimators.sandwich import LongRunVariance
 
+_CLEARLY_WORSE = (
+    5.0  # well above a likelihood's 1.92, because these criteria count correlated outcomes as independent
+)
+
 
 class Criterion(Protocol):
     """Something to maximize, on the scale of a log-likelihood."""
@@ -105,7 +109,7 @@ class IndexModel:
         for rival in np.clip([share - 0.5, share + 0.5, -share], 0 if mirrored else -0.9, 0.9):
             if abs(rival - share) > 0.45:
                 latent = self.process.at(np.r_[theta[:-1], rival * bound])
-                if self.fit(criterion, latent)[0] > optimum.value - 1.92:
+                if self.fit(criterion, latent)[0] > optimum.value - _CLEARLY_WORSE:
                     return [
                         f"lambda is weakly identified: {rival * bound:.2g} fits about as well as the estimate, "
                         f"{theta[-1]:.2g}, so neither it nor the scale of the coefficients can be trusted. This "

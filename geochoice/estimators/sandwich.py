@@ -164,7 +164,7 @@ class Network(LongRunVariance):
 
     def _products(self, scores: Array) -> Array:
         scaled = scores[self._order] * self._scale
-        return sum(totals.T @ totals for totals in (ball @ scaled for ball in self._balls))
+        return np.asarray(sum(totals.T @ totals for totals in (ball @ scaled for ball in self._balls)))
 
 
 def _summing(keys: Array) -> tuple[Array, Sparse]:
