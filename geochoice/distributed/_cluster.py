@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias
 
-from geochoice._errors import EstimationError, GeochoiceError, GeochoiceWarning, InputError
+from geochoice._errors import EstimationError, GeochoiceError, GeochoiceWarning, InputError, warn
 from geochoice._options import options
 
 Future: TypeAlias = Any  # a distributed.Future; Dask is imported on first use
@@ -85,6 +85,10 @@ def opened(client: Any) -> Iterator[Any]:
             )
         if client.status != "running" or client.asynchronous:
             raise InputError("The client is closed or asynchronous. Pass an open, ordinary one.")
+        if not client.nthreads():
+            warn(
+                "The scheduler has no workers yet. The work waits until one joins; start some with 'dask worker'."
+            )
         try:
             yield client
         except dask.KilledWorker as error:
@@ -110,6 +114,7 @@ def _local_cluster() -> Iterator[Any]:
             silence_logs=logging.CRITICAL,  # a task's error reaches the caller as an exception
         ) as cluster,
     ):
+        cluster.wait_for_workers(workers)
         yield cluster
 
 
@@ -117,7 +122,7 @@ def _local_cluster() -> Iterator[Any]:
 def _main_script_hidden() -> Iterator[None]:
     """Keep new processes from running the user's script again, so that it needs no ``__main__`` guard."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(dict.fromkeys(saved))
     try:
         yield

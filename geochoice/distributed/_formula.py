@@ -22,6 +22,7 @@ from geochoice._typing import Array
 from geochoice.design.binary import binary_outcome
 from geochoice.design.columns import Usage, plain
 from geochoice.design.formula import Side
+from geochoice.design.quoting import with_names
 from geochoice.distributed._cluster import Future, Workers, quietly
 from geochoice.distributed._recipe import Recipe, Rows, on_a_piece
 
@@ -40,7 +41,7 @@ def learn_formula(workers: Workers, recipe: Recipe, chunks: list[Future], notes:
     for side in (recipe.right, recipe.left):
         for code in _expressions(side):
             if not _row_by_row(code, side):
-                fixed = {"recipe": recipe, "code": code, "outcome": side is recipe.left}
+                fixed: dict[str, Any] = {"recipe": recipe, "code": code, "outcome": side is recipe.left}
                 columns = workers.map(_columns_for, chunks, **fixed)
                 state |= workers.submit(_learn_from_columns, *columns, **fixed).result()
     recipe = replace(recipe, state=state)
@@ -50,7 +51,7 @@ def learn_formula(workers: Workers, recipe: Recipe, chunks: list[Future], notes:
         regressors = recipe.right.learn(prepared, recipe.formula, state)[1]
     outcome = recipe.left.outcome(frame)
     coded = dict(zip(outcome, binary_outcome(outcome, notes), strict=True))
-    return replace(recipe, learned=replace(regressors, context={}), codes=coded)
+    return replace(recipe, learned=replace(regressors, context={}, probe=None), codes=coded)
 
 
 def _expressions(side: Side) -> list[str]:
@@ -82,7 +83,7 @@ def _row_by_row(code: str, side: Side) -> bool:
         constant = not any(isinstance(part, ast.Name) for value in node.args for part in ast.walk(value))
         return constant and safe(node.func.value)
 
-    return safe(ast.parse(re.sub(r"`[^`]*`", "_column", code).strip(), mode="eval"))
+    return safe(ast.parse(code.strip(), mode="eval"))
 
 
 def _columns_for(rows: Rows, *, recipe: Recipe, code: str, outcome: bool) -> Rows:
@@ -96,7 +97,8 @@ def _columns_for(rows: Rows, *, recipe: Recipe, code: str, outcome: bool) -> Row
 
 def _learn_from_columns(*pieces: Rows, recipe: Recipe, code: str, outcome: bool) -> dict[str, Any]:
     """What an expression's transforms learn from whole columns, if pieces then give the same values."""
-    count, state = sum(len(piece.numbers) for piece in pieces), {}
+    count = sum(len(piece.numbers) for piece in pieces)
+    state: dict[str, Any] = {}
 
     def values(rows: Rows, known: dict[str, Any]) -> Array:
         frame = recipe.frame(rows)
@@ -110,7 +112,9 @@ def _learn_from_columns(*pieces: Rows, recipe: Recipe, code: str, outcome: bool)
     width = pieces[0].table.num_columns + 2 * max(
         map(int, re.findall(r"(?:df=|degree=)(\d+)", code)), default=3
     )
-    require_memory(16.0 * count * width, f"Evaluating {code} on all {count:,} rows at once", way_out)
+    require_memory(
+        16.0 * count * width, f"Evaluating {with_names(code)} on all {count:,} rows at once", way_out
+    )
     rows = Rows.joined(pieces)
     whole, ends = values(rows, state), np.cumsum([len(piece.numbers) for piece in pieces])
     probes = [*np.split(np.arange(count), ends[:-1]), np.arange(count // 3 + 1), np.array([count - 1])]
@@ -119,7 +123,7 @@ def _learn_from_columns(*pieces: Rows, recipe: Recipe, code: str, outcome: bool)
             values(rows.take(places), copy.deepcopy(state)), whole[places] if len(whole) == count else whole
         ):
             raise InputError(
-                f"{code} makes a row's value depend on other rows, so it would differ from tile to tile. "
+                f"{with_names(code)} makes a row's value depend on other rows, so it would differ from tile to tile. "
                 f"{way_out} Among regressors, center(), scale(), poly() and splines need no such step."
             )
     return state
@@ -155,7 +159,7 @@ def _level_witnesses(rows: Rows, *, recipe: Recipe) -> Rows:
         for code in _expressions(right):
             values = right.expression(code, prepared, copy.deepcopy(recipe.state))
             if _is_category(values):
-                columns[code] = _as_array(values)
+                columns[with_names(code)] = _as_array(values)
     columns |= {name: frame[name] for name in right.usage.bare if plain(frame[name]).dtype.kind not in "iuf"}
     found = {name: first_of_each(values) for name, values in columns.items()}
     for name, places in found.items():

@@ -198,7 +198,8 @@ def _components(shapes: Sequence[_Shape]) -> tuple[int, int]:
     nodes, ties = np.unique(np.hstack([shape.ties for shape in shapes]), return_inverse=True)
     if not len(nodes):
         return int(closed.sum()), int(largest.max())
-    count, component = connected_components(link_matrix(*ties.reshape(2, -1), len(nodes)), directed=False)
+    rows, cols = ties.reshape(2, -1)
+    count, component = connected_components(link_matrix(rows, cols, len(nodes)), directed=False)
     sizes = pd.concat([shape.sizes for shape in shapes])
     joined = np.bincount(component[np.searchsorted(nodes, sizes.index)], sizes)
     return int(closed.sum() + count), int(max(largest.max(), joined.max()))

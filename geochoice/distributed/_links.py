@@ -49,8 +49,8 @@ def _all_of(units: Units, first: int) -> _Numbered:
 
 def _meet(boxes: Array, other: Array) -> Array:
     """Which boxes, each its low corner followed by its high one, meet another."""
-    half = boxes.shape[-1] // 2
-    return ((boxes[..., :half] <= other[half:]) & (boxes[..., half:] >= other[:half])).all(axis=-1)
+    half = boxes.shape[1] // 2
+    return np.all((boxes[:, :half] <= other[half:]) & (boxes[:, half:] >= other[:half]), axis=1)
 
 
 def _hull(boxes: Array) -> Array:

@@ -78,18 +78,19 @@ class Newton:
         self._k, self._rounds = len(start.beta), 0
 
     def maximize(self, spatial: int) -> Optimum:
-        tiles, moved = self._tiles, math.nan
-        params, information, settled = self._climb(np.r_[self._start.beta, np.zeros(spatial)], math.inf)
+        tiles = self._tiles
+        params = self._climb(np.r_[self._start.beta, np.zeros(spatial)], math.inf)[0]
         for _ in range(_WIDENINGS):
-            if tiles.whole or not settled or moved < APPROXIMATION:
-                break
-            tiles.widen(max(math.ceil(_GROWTH * tiles.halo), halo_for(params[self._k :])))
+            if not tiles.whole:
+                tiles.widen(max(math.ceil(_GROWTH * tiles.halo), halo_for(params[self._k :])))
             before, (params, information, settled) = params, self._climb(params, 0)
             scale = np.sqrt(np.abs(np.linalg.pinv(information, hermitian=True).diagonal()))
-            moved = float(np.max(np.abs(params - before) / np.maximum(scale, 1e-300)))
+            moved = np.max(np.abs(params - before) / np.maximum(scale, 1e-300)) if settled else math.nan
+            if tiles.whole or not settled or moved < APPROXIMATION:
+                break
         inside = (np.abs(params[self._k :]) < EDGE).all() and np.linalg.eigvalsh(information)[0] > 0
         return Optimum(
-            params, information, bool(settled and inside), self._rounds, 0.0 if tiles.whole else moved
+            params, information, bool(settled and inside), self._rounds, 0.0 if tiles.whole else float(moved)
         )
 
     def _sums(self, params: Array, distance: float) -> tuple[Array, Array]:
@@ -105,7 +106,7 @@ class Newton:
         gradient, information = self._sums(params, distance)
         while self._rounds < _ROUNDS:
             step = self._step(params, gradient, information)
-            distance = math.sqrt(max(gradient @ step, 0))
+            distance = math.sqrt(max(float(gradient @ step), 0))
             if distance < _SETTLED:
                 return self._moved(params, step), information, True
             if not tiles.whole and (needed := halo_for(params[k:])) > _GROWTH * tiles.halo:

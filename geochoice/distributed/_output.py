@@ -6,6 +6,7 @@ import os
 import re
 import uuid
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -59,7 +60,7 @@ def write_output(
         draft = scratch / "new"
         draft.mkdir()
         files = [draft / f"fitted-{number:05}.draft" for number in range(len(chunks))]
-        fixed = {"layout": source.layout, "names": list(names.values())}
+        fixed: dict[str, Any] = {"layout": source.layout, "names": list(names.values())}
         writes = [
             workers.submit(_write, *pieces, chunk=chunk, file=file, **fixed)
             for pieces, chunk, file in zip(workers.regroup(splits, len(chunks)), chunks, files, strict=True)

@@ -34,10 +34,15 @@ def _seen(units: Units) -> tuple[Array, Array]:
     return units.x[seen], units.y[seen]
 
 
+def _root(x: Array) -> Array:
+    """A square matrix with the same cross products."""
+    return np.asarray(np.linalg.qr(np.vstack([x, np.zeros((x.shape[1],) * 2)]), mode="r"))
+
+
 def _moments(units: Units) -> tuple[int, int, Array, Array]:
     x, y = _seen(units)
     mean = x[:1].sum(axis=0) + (x - x[:1]).sum(axis=0) / max(len(x), 1)  # exact for a constant
-    return len(y), int(y.sum()), mean, np.linalg.qr(x - mean, mode="r") if len(y) else x
+    return len(y), int(y.sum()), mean, _root(x - mean)
 
 
 def checked_start(workers: Workers, blocks: list[Future], regressors: Regressors) -> Start:
@@ -46,9 +51,7 @@ def checked_start(workers: Workers, blocks: list[Future], regressors: Regressors
     n, k = sum(counts), len(regressors.names)
     anchor = means[int(np.argmax(counts))]
     mean = anchor + np.array(counts) @ (np.array(means) - anchor) / n
-    root = np.linalg.qr(
-        np.vstack([*roots, np.sqrt(counts)[:, None] * (np.array(means) - mean), np.zeros((k, k))]), mode="r"
-    )
+    root = _root(np.vstack([*roots, np.sqrt(counts)[:, None] * (np.array(means) - mean)]))
     # 2k made-up rows with the layer's means and cross products stand in for it.
     stand_in = mean + np.sqrt(k / n) * np.vstack([root, -root])
     check_rank(stand_in if n > k else stand_in[:n], regressors.names)
@@ -60,7 +63,7 @@ def checked_start(workers: Workers, blocks: list[Future], regressors: Regressors
 def _ordinary(workers: Workers, blocks: list[Future], transform: Array) -> tuple[Array, Array, float, bool]:
     def sums(beta: Array) -> list[Array]:
         return [
-            sum(terms)
+            np.sum(terms, axis=0)
             for terms in zip(
                 *workers.collect(_probit_sums, blocks, transform=transform, beta=beta), strict=True
             )
@@ -104,7 +107,8 @@ class _Separation:
             *workers.collect(_telling_rows, blocks, terms=regressors.terms, spread=self._each), strict=True
         )
         self._rows = np.vstack(rows)  # the regressors, then the sign of the outcome
-        self._gain = (sum(sums)[:-1] - sum(sums)[-1] * self._center) / self._scale
+        total = np.sum(sums, axis=0)
+        self._gain = (total[:-1] - total[-1] * self._center) / self._scale
 
     def check(self) -> None:
         columns = np.ones(len(self._gain), bool)

@@ -20,7 +20,7 @@ from geochoice.estimators.information import score_and_information
 from geochoice.estimators.latent import Latent, Process
 from geochoice.estimators.links import PROBIT
 from geochoice.estimators.ordinary import signs
-from geochoice.estimators.propagation import Posterior, converge, matching_sites
+from geochoice.estimators.propagation import TOLERANCE, Posterior, converge, matching_sites
 from geochoice.linalg import serial_blas
 from geochoice.weights._convert import link_matrix, row_numbers
 
@@ -118,15 +118,15 @@ class Pass:
         return self.ids.nbytes + self.sites.nbytes
 
 
-def _posterior(tile: Tile, last: Pass | None, beta: Array, theta: Array, **accuracy: float) -> Posterior:
+def _posterior(tile: Tile, last: Pass | None, beta: Array, theta: Array, tolerance: float) -> Posterior:
     latent, index, q = tile.process.at(theta), tile.units.x @ beta, signs(tile.units.y)
     if last is None:
-        return converge(latent, index, q, **accuracy)
+        return converge(latent, index, q, tolerance=tolerance)
     sites = last.sites
     if len(last.ids) < len(tile.ids):  # the halo has grown
         sites = matching_sites(q, latent.spread(index), latent.sd**2)
         sites[:, np.isin(tile.ids, last.ids)] = last.sites
-    return converge(latent, index, q, sites, **accuracy)
+    return converge(latent, index, q, sites, tolerance=tolerance)
 
 
 @serial_blas()
@@ -170,7 +170,7 @@ def fitted(tile: Tile, last: Pass | None, *, beta: Array, theta: Array) -> Fitte
     q, index = signs(units.y), units.x @ beta
     marginal, conditional, llf = index, index, 0.0
     if len(theta):
-        posterior = _posterior(tile, last, beta, theta)
+        posterior = _posterior(tile, last, beta, theta, TOLERANCE)
         latent, (tau, nu), variance = posterior.latent, posterior.sites, posterior.cavity_variance
         marginal, conditional = latent.spread(index) / latent.sd, posterior.cavity_score
         terms = np.log(variance / posterior.variance) + variance * (nu - tau * posterior.mean) ** 2

@@ -15,7 +15,7 @@ import geochoice as gc
 pytest.importorskip("distributed")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def client():
     from geochoice.distributed._cluster import opened
 

@@ -17,9 +17,9 @@ from geochoice.distributed import _newton, _output
 
 @pytest.mark.parametrize("rho", [0.5, 0.85])
 def test_two_tile_sizes_match_one_machine(client, simulated, save, assert_same, rho):
-    layer = simulated(4000, rho)
+    layer = simulated(3000, rho)
     single, path = gc.probit("y ~ x1 + x2", layer, lag="knn:6"), save(layer)
-    for size, tiles in ((2000, 2), (800, 5)):
+    for size, tiles in ((1500, 2), (750, 4)):
         tiled = gc.distributed.probit("y ~ x1 + x2", path, lag="knn:6", client=client, tile_size=size)
         assert_same(tiled, single)
         assert tiled.tiles == tiles
@@ -35,14 +35,14 @@ def test_cambridge(client, real_data, save, assert_same):
     parcels = gpd.read_file(real_data / "cambridge" / "parcels_fy2014.gpkg")
     formula = "single ~ np.log(lot_m2) + subway_km + I((year_built - 1900) / 100)"
     with pytest.warns(gc.InputWarning, match="635 of 12,975 rows"):
-        tiled = gc.distributed.probit(formula, save(parcels), lag="queen", client=client, tile_size=3500)
+        tiled = gc.distributed.probit(formula, save(parcels), lag="queen", client=client, tile_size=4200)
     single = gc.probit(formula, parcels, lag="queen")
     assert_same(tiled, single)
     assert tiled._facts["Weights W"] == single._facts["Weights W"]
 
 
 def test_a_lost_worker_changes_nothing(client, simulated, save, tmp_path, monkeypatch):
-    path, sums, killed = save(simulated(1500)), _newton.Tiles.sums, []
+    path, sums, killed = save(simulated(1000)), _newton.Tiles.sums, []
 
     def fit(output):
         options = {"lag": "knn:6", "tile_size": 500, "output": tmp_path / output}

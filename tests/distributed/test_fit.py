@@ -167,7 +167,7 @@ def test_separation_in_every_chunk_but_not_in_the_layer(layer, save, assert_same
     ("formula", "options", "message"),
     [
         ("y ~ I(x1 - x1.mean())", {}, "depend on other rows"),
-        ("y ~ pd.qcut(x1, 3)", {}, "depend on other rows"),
+        ("y ~ pd.qcut(`lot m2`, 3)", {}, "`lot m2`, 3. makes"),
         ("y ~ x1.clip(upper=x1.quantile(0.999))", {}, "depend on other rows"),
         ("I(x2 > x2.median()) ~ x1", {}, "depend on other rows"),
         ("y ~ np.log(x1)", {}, "infinite or undefined.*one part of the layer"),

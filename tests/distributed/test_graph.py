@@ -11,6 +11,7 @@ from geochoice.distributed._blocks import survey
 from geochoice.distributed._cluster import Workers
 from geochoice.distributed._formula import learn_formula
 from geochoice.distributed._job import Job, read
+from geochoice.distributed._newton import Tiles
 from geochoice.distributed._recipe import Recipe
 from geochoice.distributed._source import open_source
 from geochoice.distributed._space import Rule, Space
@@ -51,7 +52,7 @@ def points():
         (parcels, "knn:4", 4326, 0),
         (points, "knn:6", None, 3),
         (points, "knn:3", 4326, 0),
-        (points, "knn:60", 2249, 0),
+        (points, "knn:80", 2249, 0),
         (points, "band:50", 2249, 0),
         (points, "band:6000", 4326, 3),
     ],
@@ -66,16 +67,16 @@ def test_links_are_exact(inline, save, make, spec, crs, files):
     chunks = read(workers, source, recipe)
     recipe, units, landmarks = survey(workers, recipe, chunks, [])
     recipe = learn_formula(workers, recipe, chunks, [])
-    job = Job(source, recipe, Space(landmarks, rule.contiguity), [rule], Roles((0,), None), units, 50)
+    job = Job(source, recipe, Space(landmarks, rule.contiguity), [rule], Roles((), None), units, 70)
     parts = job.parts(workers, job.blocks(workers, chunks))
 
     held, expected = workers.gather(parts.parts), matrix_from_spec(spec, layer)
     order = np.argsort(np.concatenate([part.units.rows.numbers for part in held]))
-    assert len(held) > 5
+    assert len(held) == 6
     assert (sparse.vstack([part.links[0] for part in held])[order][:, order] != expected).nnz == 0
     assert parts.describe(0, "lag", rule) == graph_facts(expected)
 
-    tile = job.tiles(workers, 3).tiles[2].result()
+    tile = Tiles(parts, job.roles, 3).tiles[2].result()
     within = np.isin(np.arange(len(layer)), tile.units.rows.numbers[tile.core])
     for _ in range(3):
         within |= (expected + expected.T) @ within > 0
