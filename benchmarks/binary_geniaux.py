@@ -83,7 +83,9 @@ def rows(draws: int) -> Iterator[list[object]]:
             data = pd.DataFrame(
                 {"y": rng.random(n) < special.expit(spread @ (x1 - x2) / sd), "x1": x1, "x2": x2}
             )
-            linear, adjusted = (gc.logit("y ~ x1 + x2", data, lag=lags, method=m) for m in ("lgmm", "algmm"))
+            linear, adjusted = (
+                gc.logit("y ~ x1 + x2", data, lag=lags, method=m, cov="robust") for m in ("lgmm", "algmm")
+            )
             slope = gc.logit("y ~ x1 + x2", data).params["x1"]
             found.append([slope, *linear.params.iloc[3:], *adjusted.params[["rho", "rho2", "x1"]]])
             stable.append(adjusted.converged)

@@ -43,7 +43,8 @@ def _linearize(x: Array, y: Array, link: Link, lags: list[Sparse], h: Array, hc3
     ordinary = fit_ordinary(x, y, link)
     z = x @ ordinary.params
     u, slope = residuals(link, signs(y), z)
-    gradient, target = slope[:, None] * np.column_stack([x, *(w @ z for w in lags)]), u + slope * z
+    directions = np.column_stack([x, *(w @ z for w in lags)])
+    gradient, target = slope[:, None] * directions, u + slope * z
     projected = h @ (h.T @ gradient)
     solver = projected @ inverse_information(projected.T @ projected)
     if np.isnan(solver).any():
@@ -53,12 +54,16 @@ def _linearize(x: Array, y: Array, link: Link, lags: list[Sparse], h: Array, hc3
         )
     params = target @ solver
     if hc3:
-        errors = (target - projected @ params) / np.maximum(1 - (solver * projected).sum(axis=1), 1e-8)
+        leverage = (solver * projected).sum(axis=1)
+        influence = solver * ((target - projected @ params) / np.maximum(1 - leverage, 1e-8))[:, None]
     else:
-        errors = target - gradient @ params
-    return _Step(
-        params, solver * errors[:, None], solver * slope[:, None], ordinary.params, ordinary.converged
-    )
+        # The point of linearization is itself an estimate, which matters unless the lags are weak.
+        bend = (residuals(link, signs(y), z + 1e-6)[1] - slope) / 1e-6
+        spilled = sum(rho * (w @ x) for rho, w in zip(params[x.shape[1] :], lags, strict=True))
+        shift = x * (bend * (z - directions @ params))[:, None] - slope[:, None] * spilled
+        influence = solver * (target - gradient @ params)[:, None]
+        influence += (x * u[:, None]) @ (ordinary.cov @ (shift.T @ solver))
+    return _Step(params, influence, solver * slope[:, None], ordinary.params, ordinary.converged)
 
 
 @serial_blas()
@@ -66,7 +71,8 @@ def fit_linearized(
     process: Process, x: Array, y: Array, link: Link, variance: LongRunVariance, *, adjust: bool, order: int
 ) -> Estimate:
     (basis, transform), k = orthonormal(x), x.shape[1]
-    h, hc3 = instruments(process, basis, ~np.isnan(y), order), type(variance) is LongRunVariance
+    h = instruments(process, basis, ~np.isnan(y), order)
+    hc3 = type(variance) is LongRunVariance and not adjust  # what published work with this estimator reports
     first = _linearize(basis, y, link, process.lags, h, hc3)
     params, influence, converged = first.params, first.influence, first.converged
     kept = int(np.argmin([w.nnz for w in process.lags]))

@@ -80,7 +80,7 @@ class Method:
     def default_cov(self, process: Process) -> str | None:
         if self.name == "ml" or not process.names:
             return None
-        return "robust" if self.name in _LINEARIZED else "hac"
+        return "robust" if self.name == "lgmm" else "hac"
 
     def check_cov(self, process: Process, kind: str | None) -> None:
         if process.names and self.name == "ml" and kind not in (None, "bootstrap"):

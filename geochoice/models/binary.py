@@ -86,8 +86,8 @@ def probit(
         and ``"pairwise"`` takes ``"constant"``, the correlation λ between neighbors and none beyond.
     cov
         ``"hac"`` (spatial), ``"robust"``, ``"cluster"`` or ``"bootstrap"`` (parametric). The default is
-        observed information for ``"ml"``, whose only other choice is the bootstrap; ``"robust"`` for
-        ``"lgmm"`` and ``"algmm"``; and ``"hac"`` for the rest.
+        observed information for ``"ml"``, whose only other choice is the bootstrap; ``"robust"`` (HC3)
+        for ``"lgmm"``; and ``"hac"`` for the rest.
     bandwidth
         The HAC's: meters, or links where the data has no geometry. By default it follows from the weights.
     groups

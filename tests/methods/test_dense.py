@@ -6,7 +6,12 @@ import statsmodels.api as sm
 from scipy import optimize, sparse, special, stats
 
 import geochoice as gc
+from geochoice.estimators.index import scaled
+from geochoice.estimators.latent import Process
+from geochoice.estimators.linearized import fit_linearized
+from geochoice.estimators.links import LOGIT
 from geochoice.estimators.pairwise import disjoint_pairs, linked_pairs
+from geochoice.estimators.sandwich import LongRunVariance
 
 F, N = "y ~ x1 + x2", 250
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(30)
@@ -189,3 +194,17 @@ def test_ordinary_fits_equal_statsmodels(world, link):
     np.testing.assert_allclose(
         ours(F, data, groups="district").bse, clustered.bse * np.sqrt(247 / 249), rtol=1e-6
     )
+
+
+def test_errors_of_the_adjusted_estimator_match_its_spread():
+    rng, n, found = np.random.default_rng(0), 1500, []
+    w = sparse.diags_array([0.5] * 4, offsets=[1 - n, -1, 1, n - 1], shape=(n, n)).tocsr()
+    process, x = Process(n, [w]), np.column_stack([np.ones(n), rng.standard_normal((n, 2))])
+    p = special.expit(scaled(process.at([0.5]), x @ [0, 1, -1]))
+    for _ in range(120):
+        fit = fit_linearized(
+            process, x, (rng.random(n) < p) * 1.0, LOGIT, LongRunVariance(), adjust=True, order=2
+        )
+        found.append([fit.params, np.sqrt(fit.cov.diagonal())])
+    estimates, errors = np.transpose(found, (1, 0, 2))
+    np.testing.assert_allclose(errors.mean(axis=0), estimates.std(axis=0), rtol=0.2)
