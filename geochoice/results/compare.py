@@ -29,11 +29,11 @@ def compare(*fits: Result, names: Sequence[str] | None = None) -> pd.DataFrame:
         raise InputError("compare takes fitted models, as in compare(first, second).")
     if names is not None and len(names) != len(fits):
         raise InputError(f"names has {len(names)} entries for {len(fits)} fits.")
-    baselines: dict[tuple[str, str, int], tuple[str, Result]] = {}
+    baselines: dict[tuple[str, bytes], tuple[str, Result]] = {}
     for fit in fits:
         for name, baseline in fit._baselines().items():
             if not any(baseline is given for given in fits):
-                baselines.setdefault((name, baseline.formula, baseline.nobs), (name, baseline))
+                baselines.setdefault((name, baseline.params.to_numpy().tobytes()), (name, baseline))
     headings = names or [fit._title for fit in fits]
     columns = [*baselines.values(), *zip(headings, fits, strict=True)]
     if len({(fit.nobs, fit.formula.partition("~")[0].strip()) for fit in fits}) > 1:
