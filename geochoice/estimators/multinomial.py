@@ -144,7 +144,7 @@ class MultinomialModel:
         shares = slopes.by_unit(residuals) @ inverse_information(slopes.information(prob))[:, :lags]
         step = shares.sum(axis=0)
         statistic = float(
-            step @ inverse_information(variance(shares - np.outer(seen / seen.sum(), step))) @ step
+            step @ inverse_information(variance.plain(shares - np.outer(seen / seen.sum(), step))) @ step
         )
         name = f"Score test of {' = '.join(self.process.names)} = 0"
         return (
