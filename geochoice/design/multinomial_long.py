@@ -16,6 +16,7 @@ from geochoice.design.choice import Weights, choice_weights
 from geochoice.design.columns import require_columns, require_frame
 from geochoice.design.formula import Regressors
 from geochoice.design.graphs import has_geometry
+from geochoice.design.keys import find_keys, key_codes, key_values, require_units
 from geochoice.design.multinomial import (
     MultinomialDesign,
     NewRegressors,
@@ -25,7 +26,6 @@ from geochoice.design.multinomial import (
 )
 from geochoice.design.multinomial_checks import check_long_identified, steady
 from geochoice.design.multinomial_formula import coded_columns, evaluate_parts
-from geochoice.design.panel import _codes, _find, _keys, _require_units
 from geochoice.weights._convert import to_matrix
 
 
@@ -56,8 +56,8 @@ class LongDesign(MultinomialDesign):
 
     def changed(self, data: pd.DataFrame) -> NewRegressors:
         require_frame(data)
-        who, labels = _codes(data, self.chooser)
-        which = _find(data, self.alternative, self.classes, "The fit does not know the alternatives")
+        who, labels = key_codes(data, self.chooser)
+        which = find_keys(data, self.alternative, self.classes, "The fit does not know the alternatives")
         _refuse_repeats(who, which, labels, self.classes)
         parts = [part for part in (self.z_regressors, self.x_regressors) if part is not None]
         used = np.logical_and.reduce([part.complete(data) for part in parts])
@@ -65,7 +65,7 @@ class LongDesign(MultinomialDesign):
             advice = (
                 "To predict for further choosers, include them in the fit with a missing outcome. It lacks"
             )
-            _find(data, self.chooser, self.frame.index, advice)
+            find_keys(data, self.chooser, self.frame.index, advice)
             places = self.places[self.frame.index.get_indexer(labels)]
             z, x = self.z.copy(), self.x.copy()
             available = np.ones(z.shape[:2], bool) if self.available is None else self.available.copy()
@@ -107,8 +107,8 @@ def long_design(
             "give neither."
         )
     notes: list[str] = []
-    who, labels = _codes(data, chooser)
-    keys = _keys(data, alternative)
+    who, labels = key_codes(data, chooser)
+    keys = key_values(data, alternative)
     declared = alternative in data.columns and data[alternative].dtype == "category"
     which, classes = class_codes(
         data[alternative].cat.remove_unused_categories() if declared else pd.Series(keys), notes
@@ -283,7 +283,7 @@ def _weights(
     labels, name = frame.index, str(frame.index.name)
     for graph in lag if isinstance(lag, list | tuple) else [lag]:
         if hasattr(type(graph), "adjacency") or hasattr(type(graph), "id_order"):
-            _require_units(labels, to_matrix(graph)[1], name, "the graph")
+            require_units(labels, to_matrix(graph)[1], name, "the graph")
         elif sparse.issparse(graph) or isinstance(graph, np.ndarray):
             if graph.shape != (len(labels), len(labels)):
                 raise InputError(

@@ -15,10 +15,11 @@ from scipy.sparse.csgraph import connected_components
 from geochoice._errors import InputError, check_choice, some, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
-from geochoice.design.columns import blanks_as_missing, plain, require_columns, require_frame
+from geochoice.design.columns import plain, require_frame
 from geochoice.design.formula import Regressors, evaluate_formula
 from geochoice.design.graphs import aligned_graph, has_geometry
 from geochoice.design.identification import check_rank
+from geochoice.design.keys import find_keys, key_codes, require_units
 from geochoice.weights._convert import to_matrix
 
 _ABSORBED = 3e-6  # the share of a column's own variation that must be left within groups
@@ -74,12 +75,12 @@ class PanelDesign:
         x = self.regressors.matrix(data)
         if not self.period_effects:
             return x
-        period = _find(data, self.time, self.periods, "No effect was estimated for the periods")
+        period = find_keys(data, self.time, self.periods, "No effect was estimated for the periods")
         return np.column_stack([x, _dummies(period, len(self.periods))])
 
     def areas_of(self, data: pd.DataFrame) -> Array:
         """The area of each of other rows."""
-        return _find(data, self.unit, self.units, "No effect was estimated for the units")
+        return find_keys(data, self.unit, self.units, "No effect was estimated for the units")
 
     def absorbed(self, groups: Array) -> list[int]:
         """The slopes that an effect for each group of areas leaves nothing of."""
@@ -104,7 +105,7 @@ def panel_design(
     check_choice("period_effects", period_effects, [True, False])
     model = evaluate_formula(formula, data)
     notes = list(model.notes)
-    (area, units), (period, periods) = _codes(data, unit), _codes(data, time)
+    (area, units), (period, periods) = key_codes(data, unit), key_codes(data, time)
     if unit == time:
         raise InputError(f"unit and time must be two different columns, not both {unit!r}.")
     if (repeated := pd.Index(area * len(periods) + period).duplicated()).any():
@@ -133,35 +134,6 @@ def panel_design(
     )  # fmt: skip
     _check_identified(design, period, fixed)
     return design
-
-
-def _keys(data: pd.DataFrame, name: str) -> pd.Index:
-    """A column, or a level of the index, that identifies rows."""
-    if not isinstance(name, str):
-        raise InputError(f"unit and time must be names of columns, not {type(name).__name__}.")
-    if name in data.columns or name not in data.index.names:
-        require_columns(data, [name])
-    keys = data[name] if name in data.columns else pd.Series(data.index.get_level_values(name))
-    if (missing := blanks_as_missing(keys).isna().to_numpy()).any():
-        raise InputError(
-            f"{name!r} is missing in {missing.sum():,} rows ({some(data.index[missing])}). Fill it in, or "
-            "drop those rows."
-        )
-    if isinstance(keys.dtype, pd.CategoricalDtype):
-        keys = keys.astype(keys.cat.categories.dtype)
-    return pd.Index(keys, name=name, tupleize_cols=False)
-
-
-def _codes(data: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
-    codes, labels = _keys(data, name).factorize(sort=True)
-    return codes, labels.rename(name)
-
-
-def _find(data: pd.DataFrame, name: str, known: pd.Index, complaint: str) -> Array:
-    keys = _keys(data, name)
-    if ((found := known.get_indexer(keys)) < 0).any():
-        raise InputError(f"{complaint} {some(keys[found < 0].unique())} in {name!r}. Leave those rows out.")
-    return found
 
 
 def _dummies(period: Array, n_periods: int) -> Array:
@@ -194,7 +166,7 @@ def _area_layer(
     """The given areas that are in the panel, or else the panel's geometry and columns that never change."""
     if areas is not None:
         layer = _indexed_areas(areas, unit)
-        _require_units(units, layer.index, unit, "areas")
+        require_units(units, layer.index, unit, "areas")
         return layer[layer.index.isin(units)]
     geometry = data.active_geometry_name if has_geometry(data) else None
     blank = (data.geometry.is_empty | data.geometry.isna()).to_numpy() if geometry else np.zeros(len(data))
@@ -227,15 +199,6 @@ def _indexed_areas(areas: Any, unit: str) -> pd.DataFrame:
     return layer.rename_axis(unit)
 
 
-def _require_units(units: pd.Index, labels: pd.Index, unit: str, where: str) -> None:
-    if len(unknown := units[~units.isin(labels)]):
-        raise InputError(
-            f"{len(unknown):,} of the {len(units):,} units in {unit!r} are missing from {where}: {some(unknown)}. "
-            f"Its labels look like {some(labels, 3)}. They must be the values of {unit!r}, of the same type: "
-            f"start from layer.set_index({unit!r}), or drop the rows of those units."
-        )
-
-
 def _adjacency(
     graph: Any, layer: pd.DataFrame, used: Array, unit: str, area: Array, areas: Any, notes: list[str]
 ) -> Sparse:
@@ -259,7 +222,7 @@ def _adjacency(
         positions = order.get_indexer(layer.index)
         graph = sparse.csr_array(graph)[positions][:, positions]
     elif hasattr(type(graph), "adjacency") or hasattr(type(graph), "id_order"):
-        _require_units(layer.index, to_matrix(graph)[1], unit, "the graph")
+        require_units(layer.index, to_matrix(graph)[1], unit, "the graph")
     matrix = aligned_graph(graph, layer, name="graph", kept=used, notes=notes)
     return sparse.csr_array((matrix + matrix.T) > 0, dtype=float)
 

@@ -1,0 +1,47 @@
+"""Columns that say whose row it is: a panel's unit and time, or long data's chooser and alternative."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from geochoice._errors import InputError, some
+from geochoice._typing import Array
+from geochoice.design.columns import blanks_as_missing, require_columns
+
+
+def key_values(data: pd.DataFrame, name: str) -> pd.Index:
+    """A column, or a level of the index, that identifies rows."""
+    if not isinstance(name, str):
+        raise InputError(f"Rows are identified by the name of a column, not by a {type(name).__name__}.")
+    if name in data.columns or name not in data.index.names:
+        require_columns(data, [name])
+    keys = data[name] if name in data.columns else pd.Series(data.index.get_level_values(name))
+    if (missing := blanks_as_missing(keys).isna().to_numpy()).any():
+        raise InputError(
+            f"{name!r} is missing in {missing.sum():,} rows ({some(data.index[missing])}). Fill it in, or "
+            "drop those rows."
+        )
+    if isinstance(keys.dtype, pd.CategoricalDtype):
+        keys = keys.astype(keys.cat.categories.dtype)
+    return pd.Index(keys, name=name, tupleize_cols=False)
+
+
+def key_codes(data: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
+    codes, labels = key_values(data, name).factorize(sort=True)
+    return codes, labels.rename(name)
+
+
+def find_keys(data: pd.DataFrame, name: str, known: pd.Index, complaint: str) -> Array:
+    keys = key_values(data, name)
+    if ((found := known.get_indexer(keys)) < 0).any():
+        raise InputError(f"{complaint} {some(keys[found < 0].unique())} in {name!r}. Leave those rows out.")
+    return found
+
+
+def require_units(units: pd.Index, labels: pd.Index, unit: str, where: str) -> None:
+    if len(unknown := units[~units.isin(labels)]):
+        raise InputError(
+            f"{len(unknown):,} of the {len(units):,} units in {unit!r} are missing from {where}: {some(unknown)}. "
+            f"Its labels look like {some(labels, 3)}. They must be the values of {unit!r}, of the same type: "
+            f"start from layer.set_index({unit!r}), or drop the rows of those units."
+        )
