@@ -113,7 +113,7 @@ def _locate(request: CovarianceRequest, frame: pd.DataFrame, kept: Array, bandwi
 def _group_codes(groups: Any, frame: pd.DataFrame, kept: Array) -> Array:
     if groups is None:
         raise InputError("cov='cluster' needs groups: the name of the column that holds each unit's cluster.")
-    if isinstance(groups, str | int):
+    if isinstance(groups, str):
         require_columns(frame, [groups])
         column = frame[groups]
     elif isinstance(groups, pd.Series):

@@ -92,13 +92,10 @@ def fit_linearized(
         params[:k] *= factor
     cov = variance(influence)
     doubts = (
-        []
-        if converged
-        else ["The ordinary fit did not converge; the regressors nearly separate the outcomes."]
-    )
-    doubts += (
         spatial_doubts(process, params, cov, _ADVICE) if stable else [_unstable(process, params[k:], adjust)]
     )
+    if not converged:
+        doubts.append("The ordinary fit did not converge; the regressors nearly separate the outcomes.")
     estimate = Estimate(
         params, cov, "adjusted " * (adjust and stable) + f"linearized GMM, {h.shape[1]} instruments",
         variance.name + " (HC3)" * hc3, converged=converged and stable, doubts=[*doubts, *variance.doubts],
