@@ -34,7 +34,7 @@ def _dask() -> Any:
     try:
         import distributed
     except ImportError as error:
-        raise _MissingExtraError("A cluster needs Dask: pip install 'geochoice[distributed]'.") from error
+        raise _MissingExtraError("A cluster needs Dask: install the extra geochoice[distributed].") from error
     return distributed
 
 
