@@ -24,7 +24,7 @@ def _linearmodels() -> Any:
     try:
         from linearmodels import iv
     except ImportError as error:
-        raise _MissingExtraError("This model needs linearmodels: pip install linearmodels (the extra geochoice[iv]).") from error
+        raise _MissingExtraError("This model needs linearmodels: install the extra geochoice[iv].") from error
     return iv
 
 

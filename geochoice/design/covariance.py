@@ -81,19 +81,13 @@ def covariance_request(
     if kind == "cluster":
         request.groups = _group_codes(groups, frame, kept)
     if kind == "bootstrap":
-        request.draws, request.seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
+        request.draws, request.seed = check_count("draws", draws, 2), check_count("seed", seed, 0)
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise InputError(f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}.")
         request.n_jobs = n_jobs
     if kind == "hac" or (kind == "bootstrap" and graphs):
         _locate(request, frame, kept, bandwidth)
     return request
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def _locate(request: CovarianceRequest, frame: pd.DataFrame, kept: Array, bandwidth: float | None) -> None:

@@ -90,7 +90,7 @@ class Regressors:
             same = np.isclose(self._evaluate(rows), fitted, rtol=1e-9, atol=1e-12).all(axis=0)
         except InputError:
             return [term.name for term in self.terms if term.variables and term.name not in self.usage.bare]
-        return [name for name, unchanged in zip(self.names, same, strict=True) if not unchanged]
+        return [self.names[j] for j in np.flatnonzero(~same)]
 
     def _evaluate(self, frame: pd.DataFrame) -> Array:
         with _evaluating(frame):

@@ -55,7 +55,7 @@ def dummy_levels(term: Term, x: Array, names: Sequence[str]) -> list[tuple[str, 
         ]
     coded = [name.removeprefix(f"{term.name}[").removeprefix("T.")[:-1] for name in own]
     base = [str(level) for level in term.levels if str(level) not in coded]
-    return [*zip(coded, block.T == 1, strict=True), *((level, ~block.any(axis=1)) for level in base[:1])]
+    return [*zip(coded, block.T == 1, strict=True), *((level, block.sum(axis=1) == 0) for level in base[:1])]
 
 
 def separating_columns(rows: Array) -> list[int]:

@@ -81,7 +81,7 @@ class Process:
         for step, w in zip(steps, self.weights, strict=True):
             local = w[order][:, order]
             products += [(power + step, local @ product) for power, product in products]
-        whole = sum(product for _, product in products)
+        whole: Sparse = sum(product for _, product in products)
         pattern = Pattern(whole.T.tocsr() @ whole, units=order)
         rank = np.argsort(order).astype(np.int32)
         entries = rank[pattern.rows], rank[pattern.cols]

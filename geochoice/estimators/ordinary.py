@@ -17,7 +17,7 @@ def orthonormal(x: Array) -> tuple[Array, Array]:
 
     Estimating in this basis makes a fit independent of the regressors' units.
     """
-    r = np.linalg.qr(x, mode="r")
+    r = np.asarray(np.linalg.qr(x, mode="r"))
     transform = linalg.solve_triangular(r, np.diag(np.sign(r.diagonal())) * np.sqrt(len(x)))
     return x @ transform, transform
 

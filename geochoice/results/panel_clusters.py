@@ -12,13 +12,13 @@ import shapely
 from scipy import sparse
 
 from geochoice._typing import Array
-from geochoice.design.covariance import _whole
 from geochoice.design.graphs import has_geometry
 from geochoice.design.panel import PanelDesign
 from geochoice.estimators.panel.clustered import Clustering, bootstrap
 from geochoice.estimators.panel.search import Settings
 from geochoice.layers.geometry import repair
 from geochoice.results.panel import FixedResult, panel_arrays
+from geochoice.weights._checks import check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +73,7 @@ class ClusteredResult(FixedResult):
             A new result. ``bse``, ``conf_int`` and ``effect_se`` are the bootstrap's, and ``borders``
             has a column ``stability``.
         """
-        draws, seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
+        draws, seed = check_count("draws", draws, 2), check_count("seed", seed, 0)
         panel = panel_arrays(self._design, self._used)
         fit, stability = bootstrap(panel, self._settings, self._fit, self._links, draws, seed)
         return ClusteredResult(self._design, self._found._replace(fit=fit), self._settings, stability)

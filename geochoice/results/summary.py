@@ -18,7 +18,7 @@ def format_number(value: object) -> str:
         return f"{value:,}"
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:,.4f}" if value == 0 or 1e-3 <= abs(value) < 1e8 else f"{value:.3e}"
+    return f"{value:,.4f}" if value == 0 or 1e-3 <= abs(float(value)) < 1e8 else f"{value:.3e}"
 
 
 class Summary(str):

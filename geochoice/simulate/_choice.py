@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.estimators.latent import Latent, Process
 from geochoice.estimators.links import LOGIT
 
-Params = Mapping[str, float] | pd.Series | Sequence[float]
-Seed = int | np.random.Generator | None
+Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float]
+Seed: TypeAlias = int | np.random.Generator | None
 
 
 def probit(

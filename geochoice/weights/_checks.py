@@ -58,9 +58,14 @@ def numbers_of(layer: Any, column: Any, option: str) -> np.ndarray:
     return numbers
 
 
-def check_count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 1 <= float(value) < np.inf or value % 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not least <= float(value) < np.inf
+        or value % 1
+    ):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value) if isinstance(value, Integral) else int(float(value))
 
 
