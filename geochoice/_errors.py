@@ -25,6 +25,10 @@ class MemoryLimitError(GeochoiceError, MemoryError):
     """The work would need more memory than ``geochoice.options.memory_limit_gb`` allows."""
 
 
+class MissingExtraError(GeochoiceError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class GeochoiceWarning(UserWarning):
     """Base of every warning that geochoice gives."""
 

@@ -2,8 +2,13 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  (loads BLAS, so that it can be limited)
+from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # workers share the cores, and waiting BLAS threads would spin
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for subprocesses
+    threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

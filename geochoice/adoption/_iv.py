@@ -11,20 +11,16 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from geochoice._errors import GeochoiceError
+from geochoice._errors import MissingExtraError
 from geochoice._typing import Array
 from geochoice.estimators.estimate import Test
-
-
-class _MissingExtraError(GeochoiceError, ImportError):
-    pass
 
 
 def _linearmodels() -> Any:
     try:
         from linearmodels import iv
     except ImportError as error:
-        raise _MissingExtraError("This model needs linearmodels: install the extra geochoice[iv].") from error
+        raise MissingExtraError("This model needs linearmodels: install the extra geochoice[iv].") from error
     return iv
 
 

@@ -63,7 +63,7 @@ def _function(model: str) -> Callable[..., Any]:
 
 def _accepted(model: str) -> set[str]:
     names = set(inspect.signature(_function(model)).parameters)
-    names |= {"cov", "draws", "seed"} if model == "clustered-effects" else set()
+    names |= {"cov", "draws", "seed", "n_jobs"} if model == "clustered-effects" else set()
     return names | ({"wide"} if "unit" in names else set())
 
 
@@ -88,7 +88,7 @@ def _check_model_flags(args: Namespace) -> None:
         if args.cov not in (None, "bootstrap"):
             raise UsageError("The only --cov of clustered-effects is bootstrap, which repeats the search.")
         if args.cov is None:
-            refuse(args, ["draws", "seed"], "needs --cov bootstrap")
+            refuse(args, ["draws", "seed", "n_jobs"], "needs --cov bootstrap")
     if args.map is None:
         refuse(args, ["show", "tooltip", "basemap"], "needs --map")
     elif suffix(args.map) not in PAGES:
@@ -136,7 +136,7 @@ def _fitted(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> Any
     model = _function(args.model)
     if not _is_panel(args) or options.pop("cov", None) is None:
         return model(args.formula, data, **options)
-    bootstrap = {name: options.pop(name) for name in given(args, ["draws", "seed"])}
+    bootstrap = {name: options.pop(name) for name in given(args, ["draws", "seed", "n_jobs"])}
     return model(args.formula, data, **options).bootstrap(**bootstrap)
 
 

@@ -16,7 +16,7 @@ from geochoice.design.formula import Regressors, evaluate_formula
 from geochoice.design.graphs import aligned_graph, graph_facts, row_standardized
 from geochoice.weights._describe import HUB_RATIO
 
-_RESERVED = ("rho", "rho2", "lambda")
+SPATIAL_NAMES = ("rho", "rho2", "lambda")
 
 
 @dataclass
@@ -138,7 +138,7 @@ def choice_design(
     """Evaluate the formula and align the weights with its rows."""
     model = evaluate_formula(formula, data, outcome=outcome)
     names = model.regressors.names
-    if clash := [name for name in names if name in _RESERVED and (lag is not None or error is not None)]:
+    if clash := [name for name in names if name in SPATIAL_NAMES and (lag is not None or error is not None)]:
         raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
     weights = choice_weights(data, model.kept, lag, error, standardize=standardize, notes=model.notes)
     lagged = _durbin_columns(model.regressors, durbin)

@@ -16,7 +16,13 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias
 
-from geochoice._errors import EstimationError, GeochoiceError, GeochoiceWarning, InputError, warn
+from geochoice._errors import (
+    EstimationError,
+    GeochoiceWarning,
+    InputError,
+    MissingExtraError,
+    warn,
+)
 from geochoice._options import options
 
 Future: TypeAlias = Any  # a distributed.Future; Dask is imported on first use
@@ -26,15 +32,11 @@ _connected: ContextVar[Any] = ContextVar("client", default=None)
 _filters = threading.RLock()
 
 
-class _MissingExtraError(GeochoiceError, ImportError):
-    pass
-
-
 def _dask() -> Any:
     try:
         import distributed
     except ImportError as error:
-        raise _MissingExtraError("A cluster needs Dask: install the extra geochoice[distributed].") from error
+        raise MissingExtraError("A cluster needs Dask: install the extra geochoice[distributed].") from error
     return distributed
 
 

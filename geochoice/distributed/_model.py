@@ -10,7 +10,7 @@ from scipy import special
 from geochoice._errors import InputError
 from geochoice._options import progress_bar
 from geochoice._typing import Array
-from geochoice.design.choice import _RESERVED
+from geochoice.design.choice import SPATIAL_NAMES
 from geochoice.distributed._blocks import survey
 from geochoice.distributed._cluster import Workers, opened
 from geochoice.distributed._formula import learn_formula
@@ -31,7 +31,7 @@ from geochoice.estimators.latent import EDGE, Process, spatial_doubts
 from geochoice.estimators.links import PROBIT
 from geochoice.estimators.ordinary import in_original_units, signs
 from geochoice.layers.paths import FilePath
-from geochoice.results.binary import _equation
+from geochoice.results.binary import binary_equation
 from geochoice.weights._checks import check_count
 from geochoice.weights._convert import link_matrix
 
@@ -92,7 +92,7 @@ def probit(
         for rule in rules:
             rule.check(landmarks)
         recipe = learn_formula(workers, recipe, chunks, notes)
-        if graphs and (clash := [name for name in recipe.learned.names if name in _RESERVED]):
+        if graphs and (clash := [name for name in recipe.learned.names if name in SPATIAL_NAMES]):
             raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
         space = Space(landmarks, any(rule.contiguity for rule in rules))
         job = Job(source, recipe, space, rules, roles, units, tile_size)
@@ -117,7 +117,7 @@ def probit(
             _estimate(optimum, start, process, llf), recipe.learned.names + process.names, job, tiles,
             approximation=optimum.approximation, by_term=effects(workers, tiles.tiles, recipe, beta, theta, "term"),
             measures=_measures(start, llf, scores, bool(graphs)), client=client, nobs=start.nobs, facts=facts,
-            title=f"{'Spatial' if graphs else 'Ordinary'} probit", equation=_equation(process, PROBIT, False),
+            title=f"{'Spatial' if graphs else 'Ordinary'} probit", equation=binary_equation(process, PROBIT, False),
             notes=notes,
         )  # fmt: skip
         if output is not None:

@@ -13,7 +13,7 @@ from geochoice._typing import Array
 from geochoice.layers.projection import Ruler, in_degrees
 from geochoice.weights._checks import check_count, check_distance, units_of, warn_if_degrees
 from geochoice.weights._points import Points
-from geochoice.weights._spec import _SPEC, matrix_from_spec
+from geochoice.weights._spec import SPEC, matrix_from_spec
 
 
 class Rule(NamedTuple):
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
                 f"The workers build the weights, so {name} must be text such as 'queen', 'queen:20', 'knn:6' or "
                 f"'band:300', not {type(spec).__name__}."
             )
-        match = _SPEC.fullmatch(spec.lower())
+        match = SPEC.fullmatch(spec.lower())
         kind, number, meters = match.groups() if match else ("", None, None)
         if not kind or (kind in ("knn", "band") and not number) or (kind == "knn" and meters):
             matrix_from_spec(spec, None)  # refuses it, with the list of choices

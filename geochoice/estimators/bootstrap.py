@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,10 +19,8 @@ from geochoice.linalg import serial_blas
 Replicate = Callable[[np.random.Generator], Array]
 
 
-def bootstrapped(
-    estimate: Estimate, replicate: Replicate, draws: int, seed: int, n_jobs: int | None = None
-) -> Estimate:
-    """The estimate with the covariance of its replicates. Each has its own seed, so ``n_jobs`` changes nothing."""
+def replicates(replicate: Replicate, draws: int, seed: int, n_jobs: int | None) -> Iterator[Array]:
+    """The draws that have an estimate, in order. Each has its own seed, so ``n_jobs`` changes nothing."""
     from joblib import Parallel, delayed, effective_n_jobs
 
     workers = effective_n_jobs(n_jobs)
@@ -32,11 +30,17 @@ def bootstrapped(
         pool = Parallel(n_jobs, return_as="generator")
     except ValueError:  # this backend returns everything at once
         pool = Parallel(n_jobs)
-    found: list[Array] = []
-    with progress_bar("Bootstrapping", total=draws, unit=" draws") as bar:
+    with serial_blas(), progress_bar("Bootstrapping", total=draws, unit=" draws") as bar:
         for i, params in enumerate(pool(delayed(_run)(replicate, seed, batch) for batch in batches)):
-            found += params
+            yield from params
             bar.update(len(batches[i]))
+
+
+def bootstrapped(
+    estimate: Estimate, replicate: Replicate, draws: int, seed: int, n_jobs: int | None = None
+) -> Estimate:
+    """The estimate with the covariance of its replicates."""
+    found = list(replicates(replicate, draws, seed, n_jobs))
     failed, advice = draws - len(found), "A rare outcome or category is the usual cause."
     if len(found) < max(2, draws / 2):
         raise EstimationError(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
@@ -17,24 +17,25 @@ from geochoice._options import options
 T = TypeVar("T")
 
 _controller = cache(ThreadpoolController)
-_lock = threading.Lock()
-_limits: list[Any] = []
+_this_thread = threading.local()
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS on one thread. Its threads slow small blocks, and their number changes the rounding.
 
-    The setting is process-wide, so nested and concurrent uses share one limit that the last one lifts.
+    Some libraries keep the limit for each thread and others for the process. So code that starts threads
+    enters this before it starts them, and again in each.
     """
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-    try:
+    if getattr(_this_thread, "serial", False):
         yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+        return
+    with _controller().limit(limits=1, user_api="blas"):
+        _this_thread.serial = True
+        try:
+            yield
+        finally:
+            _this_thread.serial = False
 
 
 def run_all(work: Callable[[T], None], items: Sequence[T]) -> None:
@@ -45,6 +46,6 @@ def run_all(work: Callable[[T], None], items: Sequence[T]) -> None:
         return
     pool = ThreadPoolExecutor(options.threads)
     try:
-        list(pool.map(work, items))
+        list(pool.map(serial_blas()(work), items))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -54,7 +54,7 @@ class BinaryResult(Result):
             estimate,
             design.names + process.names,
             title=f"{'Spatial' if process.names else 'Ordinary'} {link.name}",
-            equation=_equation(process, link, bool(design.lagged)),
+            equation=binary_equation(process, link, bool(design.lagged)),
             formula=formula,
             nobs=self._seen.sum(),
             layer=layer,
@@ -283,7 +283,7 @@ class BinaryResult(Result):
         ]
 
 
-def _equation(process: Process, link: Link, durbin: bool) -> str:
+def binary_equation(process: Process, link: Link, durbin: bool) -> str:
     index = "X b" + (f" + {'W' if process.lags else 'M'} X g" if durbin else "")
     left = ["y* = ", "y* = rho W y* + ", "(I - rho2 W2)(I - rho W) y* = "][len(process.lags)]
     noise = "u" if process.error is None else f"e,  {process.error_equation}"

@@ -54,7 +54,7 @@ class ClusteredResult(FixedResult):
             facts={"Contiguous": "yes" if settings.contiguous else "not required"},
         )
 
-    def bootstrap(self, draws: int = 200, *, seed: int = 0) -> ClusteredResult:
+    def bootstrap(self, draws: int = 200, *, seed: int = 0, n_jobs: int | None = None) -> ClusteredResult:
         """The same fit with errors that allow for the search, and with each border's stability.
 
         Each draw gives random signs to the within residuals, adds them to the fitted values and repeats
@@ -66,6 +66,8 @@ class ClusteredResult(FixedResult):
             Each costs about as much as the search did.
         seed : int
             The same seed gives the same result.
+        n_jobs : int, optional
+            Workers of joblib's active backend. The result does not depend on it.
 
         Returns
         -------
@@ -75,7 +77,7 @@ class ClusteredResult(FixedResult):
         """
         draws, seed = check_count("draws", draws, 2), check_count("seed", seed, 0)
         panel = panel_arrays(self._design, self._used)
-        fit, stability = bootstrap(panel, self._settings, self._fit, self._links, draws, seed)
+        fit, stability = bootstrap(panel, self._settings, self._fit, self._links, draws, seed, n_jobs)
         return ClusteredResult(self._design, self._found._replace(fit=fit), self._settings, stability)
 
     def clusters(self) -> pd.DataFrame:

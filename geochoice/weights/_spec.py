@@ -15,12 +15,12 @@ from geochoice.weights._distance import band_matrix, knn_matrix
 if TYPE_CHECKING:
     from libpysal.graph import Graph
 
-_SPEC = re.compile(r"\s*(queen|rook|knn|band)\s*(?::\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(m)?)?\s*")
+SPEC = re.compile(r"\s*(queen|rook|knn|band)\s*(?::\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(m)?)?\s*")
 
 
 def matrix_from_spec(spec: str, layer: Any) -> Sparse:
     """The binary matrix that the text names, by position. It does not import libpysal."""
-    match = _SPEC.fullmatch(str(spec).lower())
+    match = SPEC.fullmatch(str(spec).lower())
     kind, number, meters = match.groups() if match else (None, None, None)
     if kind is None or (kind in ("knn", "band") and not number) or (kind == "knn" and meters):
         raise InputError(

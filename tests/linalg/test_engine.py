@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import geochoice as gc
 from geochoice.linalg import NotPositiveDefinite, Pattern, _schedule
@@ -97,3 +98,12 @@ def test_a_factor_past_the_memory_limit_is_refused(options):
     options.memory_limit_gb = 0.02
     with pytest.raises(gc.MemoryLimitError, match=r"Cholesky factor for these 5,000 units.*memory_limit_gb"):
         Pattern(q)
+
+
+def test_the_users_own_blas_threads_come_back(options):
+    options.threads = 2
+    q = precision(20_000, 6, 0.5, 5)
+    with threadpool_limits(2, user_api="blas"):
+        pattern, before = Pattern(q), threadpool_info()
+        pattern.factor(pattern.gather(q)).inverse()
+        assert threadpool_info() == before

@@ -3,6 +3,7 @@
 import pickle
 
 import geopandas as gpd
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -103,15 +104,16 @@ def test_clusters_and_borders_follow_the_true_zones(clustered):
 def test_bootstrap_widens_errors_and_trusts_true_borders(clustered):
     data = panel(seed=4)
     fit = clustered(data, "y ~ x", search="backward")
-    boot = fit.bootstrap(25)
+    boot = fit.bootstrap(100)
     pd.testing.assert_series_equal(boot.params, fit.params)
     assert boot.effects["effect_se"].mean() > 1.15 * fit.effects["effect_se"].mean()
-    assert "bootstrap that repeats the search, 25 draws" in boot.summary()
+    assert "bootstrap that repeats the search, 100 draws" in boot.summary()
     assert "stability" not in fit.borders()
     borders, zone = boot.borders(), data.groupby("unit")["zone"].first().to_numpy()
     true = zone[borders["unit"]] != zone[borders["neighbor"]]
     assert borders["stability"][true].mean() > 0.85 > 0.55 > borders["stability"][~true].mean()
-    assert fit.bootstrap(2, seed=1).bse.equals(fit.bootstrap(2, seed=1).bse)
+    with joblib.parallel_config("threading"):
+        assert fit.bootstrap(3, seed=1).bse.equals(fit.bootstrap(3, seed=1, n_jobs=2).bse)
 
 
 def test_bootstrap_of_an_unbalanced_panel(ragged, clustered):

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from geochoice._errors import InputError
-from geochoice._options import progress_bar
+from geochoice._errors import EstimationError, InputError
 from geochoice._typing import Array, Sparse
+from geochoice.estimators.bootstrap import replicates
 from geochoice.estimators.panel.data import Panel
 from geochoice.estimators.panel.fixed import FixedFit, describe, observed_sample
 from geochoice.estimators.panel.partition import SATURATED, Partition
@@ -73,7 +74,13 @@ def _adopt_unobserved(fit: FixedFit, adjacency: Sparse) -> FixedFit:
 
 
 def bootstrap(
-    panel: Panel, settings: Settings, fit: FixedFit, links: tuple[Array, Array], draws: int, seed: int
+    panel: Panel,
+    settings: Settings,
+    fit: FixedFit,
+    links: tuple[Array, Array],
+    draws: int,
+    seed: int,
+    n_jobs: int | None,
 ) -> tuple[FixedFit, Array]:
     """The fit with bootstrap errors, and the share of draws in which each link crosses a border.
 
@@ -81,23 +88,34 @@ def bootstrap(
     those of the within fit, which the search has not shrunk, scaled up for their leverage. Errors are
     root mean squared deviations from the fit, so that they include the search's bias.
     """
-    rng = np.random.default_rng(seed)
     sample, _ = observed_sample(panel)
     _, resid, leverage = Partition(sample, np.arange(sample.n_areas)).rows
     free = leverage < 1 - SATURATED
     noise = resid / np.sqrt(np.where(free, 1 - leverage, 1))
     beta = fit.estimate.params
     fitted = panel.x @ beta + fit.effect[panel.area]
+    replicate = partial(_search_again, replace(panel, y=fitted), settings, noise, free)
     cov, squares, apart = np.zeros((len(beta), len(beta))), np.zeros(panel.n_areas), np.zeros(len(links[0]))
-    with progress_bar("Bootstrap", draws, " draws") as bar:
-        for _ in range(draws):
-            noise[~free] = rng.choice(noise[free], (~free).sum())  # an area seen once has no residual
-            y = fitted + noise * rng.choice([-1, 1], len(noise))
-            again = fit_clustered(replace(panel, y=y), settings).fit
-            cov += np.outer(again.estimate.params - beta, again.estimate.params - beta)
-            squares += (again.effect - fit.effect) ** 2
-            apart += again.labels[links[0]] != again.labels[links[1]]
-            bar.update()
-    cov_type = f"wild bootstrap that repeats the search, {draws:,} draws"
-    estimate = replace(fit.estimate, cov=cov / draws, cov_type=cov_type)
-    return replace(fit, estimate=estimate, effect_se=np.sqrt(squares / draws)), apart / draws
+    done = 0
+    for found in replicates(replicate, draws, seed, n_jobs):
+        slopes, effect, labels = np.split(found, [len(beta), len(beta) + panel.n_areas])
+        cov += np.outer(slopes - beta, slopes - beta)
+        squares += (effect - fit.effect) ** 2
+        apart += labels[links[0]] != labels[links[1]]
+        done += 1
+    if done < 2:
+        raise EstimationError(f"Only {done} of the {draws:,} bootstrap draws have an estimate.")
+    cov_type = f"wild bootstrap that repeats the search, {done:,} draws"
+    estimate = replace(fit.estimate, cov=cov / done, cov_type=cov_type)
+    effect_se = np.sqrt(squares / done)
+    return replace(fit, estimate=estimate, effect_se=effect_se), apart / done
+
+
+def _search_again(
+    fitted: Panel, settings: Settings, noise: Array, free: Array, rng: np.random.Generator
+) -> Array:
+    """One draw's coefficients, effects and cluster labels, end to end. An area with no effect gets zero."""
+    noise = noise.copy()
+    noise[~free] = rng.choice(noise[free], (~free).sum())  # an area seen once has no residual
+    again = fit_clustered(replace(fitted, y=fitted.y + noise * rng.choice([-1, 1], len(noise))), settings).fit
+    return np.r_[again.estimate.params, np.nan_to_num(again.effect), again.labels]
