@@ -19,7 +19,7 @@ from geochoice.estimators.latent import Latent
 from geochoice.estimators.links import PROBIT
 
 #: The root mean square of the sites' remaining change, in units of their unit's spread, at convergence.
-TOLERANCE = 3e-6
+TOLERANCE = 1e-5
 DAMPING = 0.85
 
 

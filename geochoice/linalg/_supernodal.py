@@ -24,7 +24,7 @@ def _nested_dissection(structure: Sparse) -> Array:
         return np.arange(structure.shape[0])
     kind = pymetis.zero_copy_dtype()
     graph = pymetis.CSRAdjacency(links.indptr.astype(kind), links.indices.astype(kind))
-    return np.asarray(pymetis.nested_dissection(graph, options=pymetis.Options(niter=1))[0], np.int64)
+    return np.asarray(pymetis.nested_dissection(graph)[0], np.int64)
 
 
 def _inverse(order: Array) -> Array:
