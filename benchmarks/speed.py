@@ -55,7 +55,7 @@ def _chosen(name: str, words: list[str]) -> bool:
 
 
 def main() -> None:
-    words = sys.argv[1:]
+    words, gc.options.progress = sys.argv[1:], False
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, {gc.options.threads} threads, Python {sys.version.split()[0]}."
     )

@@ -19,7 +19,7 @@ from geochoice._errors import EstimationError, InputError
 from geochoice._typing import Array, Sparse
 from geochoice.estimators.estimate import Estimate
 from geochoice.estimators.panel.data import Panel, PanelFit, gaussian_llf, group_means
-from geochoice.linalg import NotPositiveDefinite, Pattern
+from geochoice.linalg import NotPositiveDefinite, Pattern, serial_blas
 
 _PLACES = (-5, -2, 0, 1.5, 3, 5, 8)  # starting values of λ, as logits of its place in its range
 _RATIOS = (0.003, 0.05, 0.5, 5, 100, 1e4)  # and of κ
@@ -136,6 +136,7 @@ class Point:
         return (matrix + matrix.T) / 2
 
 
+@serial_blas()
 def fit_car(panel: Panel, tick: Callable[[], object] = lambda: None) -> CarFit:
     """Maximize the likelihood from the best point of a coarse grid. ``tick`` is called at each evaluation."""
     model = Likelihood(panel)

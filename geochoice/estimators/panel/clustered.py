@@ -17,6 +17,7 @@ from geochoice.estimators.panel.data import Panel
 from geochoice.estimators.panel.fixed import FixedFit, describe, observed_sample
 from geochoice.estimators.panel.partition import SATURATED, Partition
 from geochoice.estimators.panel.search import Settings, Step, find_clusters
+from geochoice.linalg import serial_blas
 
 
 class Clustering(NamedTuple):
@@ -27,6 +28,7 @@ class Clustering(NamedTuple):
     unscored: Array
 
 
+@serial_blas()
 def fit_clustered(panel: Panel, settings: Settings, tick: Callable[[], object] = lambda: None) -> Clustering:
     """Search for clusters and estimate the model on them. ``panel.x`` has no constant."""
     sample, areas = observed_sample(panel)
