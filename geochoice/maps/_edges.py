@@ -50,6 +50,8 @@ def _sequential_edges(x: np.ndarray) -> np.ndarray:
         return np.array([low, high])
     if len(distinct := np.unique(x)) <= 7:  # such as a few clusters' effects: a class for each
         cuts = (distinct[:-1] + distinct[1:]) / 2
+    elif len(distinct) < len(x) / 5 and (distinct != np.round(distinct)).any():
+        cuts = np.quantile(distinct, np.arange(1, 7) / 7)  # values shared by whole clusters count once
     elif len(above) < 6 / 7 * len(x):
         cuts = np.quantile(above, np.arange(6) / 6)
     else:

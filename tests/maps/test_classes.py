@@ -146,3 +146,10 @@ def test_values_that_do_not_fit_the_kind_are_refused(values, kind, message):
 def test_a_few_distinct_values_get_a_color_each(values):
     frame = pd.DataFrame({"effect": np.repeat(values, [90, *[4] * (len(values) - 1)])})
     assert len(set(classify(frame, Theme("effect", kind="sequential")).codes)) == len(values)
+
+
+def test_large_clusters_with_nearly_one_value_share_a_color():
+    frame = pd.DataFrame({"effect": np.r_[np.repeat([7.397, 7.409], 400), np.linspace(3.1, 30, 40)]})
+    codes = classify(frame, Theme("effect", kind="sequential")).codes
+    assert codes[0] == codes[400]
+    assert len(set(codes)) == 7
