@@ -49,12 +49,13 @@ def fit_full_likelihood(process: Process, x: Array, y: Array) -> tuple[Estimate,
     ordinary = fit_ordinary(basis, y, PROBIT)
     with progress_bar("Fitting the spatial probit", unit=" iterations") as bar:
         search = _Search(process, basis, signs(y), bar.update)
-        start, optimum = np.r_[ordinary.params, np.zeros(len(process.names))], None
+        start, optimum, llf = np.r_[ordinary.params, np.zeros(len(process.names))], None, -np.inf
         with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            optimum = search.jointly(start)
-        if optimum is None or search.log_likelihood(optimum.posterior) < ordinary.llf - 1e-6:
+            if optimum := search.jointly(start):
+                llf = search.log_likelihood(optimum.posterior)
+        if optimum is None or llf < ordinary.llf - 1e-6:
             optimum = search.safeguarded(start)
-    llf = search.log_likelihood(optimum.posterior)
+            llf = search.log_likelihood(optimum.posterior)
     curved = _is_positive_definite(optimum.information)
     cov = np.linalg.inv(optimum.information) if curved else np.full(optimum.information.shape, np.nan)
     doubts = spatial_doubts(process, optimum.params, cov, "Try a model with fewer spatial terms.")

@@ -25,7 +25,7 @@ def observed_information(posterior: Posterior, x: Array, log_det: LogDeterminant
     """Minus the Hessian by (β, θ), at the sites' fixed point."""
 
     def score(at: Posterior, directions: Array) -> Array:
-        return at.gradient(directions, log_det.gradient(at.latent.theta))
+        return at.gradient(directions, log_det.gradient(at.latent.theta, around=posterior.latent.theta))
 
     return score_and_information(posterior, x, score)[1]
 

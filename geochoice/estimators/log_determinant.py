@@ -26,7 +26,7 @@ class _Curve:
     def exact(self, theta: float) -> float:
         return self.process.at(np.array([theta])).factor.logdet / 2
 
-    def slope(self, theta: float, spacing: float) -> float:
+    def cover(self, theta: float, spacing: float) -> None:
         t = np.arctanh(theta / self._bound)
         low, high = self._cubic.domain
         if spacing != self._spacing or not low <= t <= high:  # keep the cubic while it serves: no jumps
@@ -35,6 +35,9 @@ class _Curve:
                 if node not in self._values:
                     self._values[node] = self.exact(self._bound * np.tanh(node))
             self._spacing, self._cubic = spacing, Polynomial.fit(nodes, [self._values[x] for x in nodes], 3)
+
+    def slope(self, theta: float) -> float:
+        t = np.arctanh(theta / self._bound)
         return float(self._cubic.deriv()(t) * self._bound / (self._bound**2 - theta**2))
 
 
@@ -58,8 +61,8 @@ class LogDeterminant:
     def value(self, theta: Array) -> float:
         return sum(curve.exact(value) for curve, value in zip(self._curves, theta, strict=True))
 
-    def gradient(self, theta: Array) -> Array:
-        spacing = _FINE if self.fine else _COARSE
-        return np.array(
-            [curve.slope(value, spacing) for curve, value in zip(self._curves, theta, strict=True)]
-        )
+    def gradient(self, theta: Array, around: Array | None = None) -> Array:
+        """Differences of gradients need one cubic for both, so ``around`` can name the point that chooses it."""
+        for curve, value in zip(self._curves, theta if around is None else around, strict=True):
+            curve.cover(value, _FINE if self.fine else _COARSE)
+        return np.array([curve.slope(value) for curve, value in zip(self._curves, theta, strict=True)])

@@ -139,6 +139,17 @@ def test_the_slope_of_the_log_determinant(theta):
     assert log_det.gradient(np.array([theta]))[0] == pytest.approx(exact, abs=1e-3)
 
 
+def test_the_curvature_of_the_log_determinant_at_the_edge_of_a_cubic():
+    w = probit_layer(200)[1]
+    log_det = LogDeterminant(Process(200, [sparse.csr_array(w)]))
+    log_det.fine = True
+    log_det.gradient(np.tanh([0.51]))  # its cubic ends at 0.55
+    edge = np.tanh([0.55]) - 1e-6
+    change = log_det.gradient(edge + 5e-6, around=edge) - log_det.gradient(edge)
+    spread = np.linalg.solve(np.eye(200) - edge * w, w)
+    assert change[0] / 5e-6 == pytest.approx(-np.trace(spread @ spread), rel=2e-3)
+
+
 def test_the_fall_back_finds_the_same_maximum(monkeypatch):
     layer, _ = probit_layer(rho=0.5, lam=0.4, seed=3)
     quick = gc.probit("y ~ x + z", layer, lag="knn:5", error="knn:5")
