@@ -62,7 +62,7 @@ def rows(draws: int) -> Iterator[list[object]]:
         yield [f"{n}, {rho:g}, {lam:g}", *both, f"{np.mean(warned):.0%}", *cells[4:]]
 
 
-def main(draws: int = 30) -> None:
+def main(draws: int = 90) -> None:
     quiet()
     compared = ["probit intercept", "probit slope", "gmm rho", "gmm lambda"]
     print("Ours / the paper's.\n")
