@@ -88,7 +88,7 @@ class _Search:
         return posterior.log_likelihood(self.log_det.value(posterior.latent.theta))
 
     def at_bound(self, params: Array) -> Array:
-        return np.r_[np.zeros(self.k, bool), np.abs(params[self.k :]) >= (EDGE - 1e-6) * self.process.bounds]
+        return np.r_[np.zeros(self.k, bool), self.process.at_bound(params[self.k :])]
 
     def _shortened(self, params: Array, step: Array) -> float:
         """The share of a step that moves no spatial parameter too far at once."""

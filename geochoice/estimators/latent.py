@@ -54,6 +54,10 @@ class Process:
     def is_stable(self, theta: Array) -> bool:
         return bool((np.abs(theta) < self.bounds).all())
 
+    def at_bound(self, theta: Array) -> Array:
+        """Which parameters have reached the edge of the range that estimates may take."""
+        return np.abs(theta) >= (EDGE - 1e-6) * self.bounds
+
     def _require_memory(self) -> None:
         """Refuse weights whose precision matrix would not fit, judging its size from a sample of rows."""
         rows = np.unique(np.linspace(0, self.n - 1, 100).astype(int))
@@ -222,8 +226,9 @@ def spectral_radius(w: Sparse) -> float:
 def spatial_doubts(process: Process, params: Array, cov: Array, advice: str = "") -> list[str]:
     """Sentences on the spatial parameters, the last in ``params``, that are at a bound or hardly identified."""
     doubts, first = [], len(params) - len(process.names)
+    at_bound = process.at_bound(params[first:])
     for j, (name, bound) in enumerate(zip(process.names, process.bounds, strict=True), first):
-        if abs(params[j]) >= (EDGE - 1e-6) * bound:
+        if at_bound[j - first]:
             doubts.append(
                 f"{name} = {params[j]:.3g} is at the bound of its stable range ({-bound:.3g}, {bound:.3g}), so the "
                 "fit has no interior optimum and its standard errors do not hold. A regional trend may be missing "

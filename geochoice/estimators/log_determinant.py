@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from geochoice._typing import Array, Sparse
+from geochoice._typing import Array
 from geochoice.estimators.latent import Process
 
 _COARSE, _FINE = 0.4, 0.025
@@ -53,7 +53,7 @@ class LogDeterminant:
     def __init__(self, process: Process) -> None:
         self.fine = False
         alone = len(process.weights) == 1
-        processes: dict[int, Sparse] = {}
+        processes: dict[int, Process] = {}
         for w in process.weights:
             processes.setdefault(id(w), process if alone else Process(process.n, [w]))
         self._curves = [_Curve(processes[id(w)]) for w in process.weights]

@@ -45,8 +45,7 @@ class Optimum(NamedTuple):
     @property
     def doubts(self) -> list[str]:
         """On convergence. ``spatial_doubts`` speaks of bounds."""
-        at_bound = (np.abs(self.latent.theta) >= (EDGE - 1e-6) * self.latent.process.bounds).any()
-        if self.converged or at_bound:
+        if self.converged or self.latent.process.at_bound(self.latent.theta).any():
             return []
         return ["The fit did not converge, so the estimates are not the optimum of its criterion."]
 
