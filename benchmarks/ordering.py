@@ -19,8 +19,8 @@ import geochoice as gc
 from benchmarks.common import print_table
 from benchmarks.engine import random_weights
 from geochoice._typing import Array, Sparse
-from geochoice.linalg import _supernodal
-from geochoice.linalg._dissection import nested_dissection
+from geochoice.linalg import supernodal as _supernodal
+from geochoice.linalg.dissection import nested_dissection
 
 
 def _structure(graph: str, n: int) -> Sparse:

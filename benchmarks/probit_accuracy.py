@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 import geochoice as gc
 from benchmarks.common import print_table, standard_design
-from geochoice.inference import _search
+from geochoice.inference.likelihood import search as _search
 from geochoice.latent import log_determinant
 
 _NAMES = {"rho": "lag", "lam": "error"}

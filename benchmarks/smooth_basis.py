@@ -16,8 +16,8 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
 from benchmarks.common import REAL_DATA
-from geochoice.design import smooth
-from geochoice.design.formula import evaluate_formula
+from geochoice.formula import smooth
+from geochoice.formula.evaluate import evaluate_formula
 
 LAYERS = [  # file, outcome, regressors, and the side of a held-out block in meters
     ("cambridge/parcels_fy2014.gpkg", "single", ["np.log(lot_m2)", "year_built", "subway_km"], 400),

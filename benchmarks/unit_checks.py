@@ -20,8 +20,8 @@ from libpysal.graph import Graph
 import geochoice as gc
 from geochoice._errors import withheld
 from geochoice.design.graphs import aligned_graph
-from geochoice.layers.suspect_codes import no_data_note
-from geochoice.weights.convert import to_graph, to_matrix
+from geochoice.values.suspect_codes import no_data_note
+from geochoice.weights._convert import to_graph, to_matrix
 
 EXAMPLES = Path(libpysal.__file__).parent / "examples"
 NAMES = "Chicago77 10740 baltim us48 G_utm stl_hom juvenile virginia columbus SohoPeople mexicojoin tokyomet262 sids2"

@@ -23,9 +23,9 @@ __version__ = "0.2.0"
 # Everything else is imported on first use, so that importing geochoice costs almost nothing.
 if TYPE_CHECKING:
     from geochoice import adoption, covariates, datasets, distributed, maps, results, simulate, weights
-    from geochoice.design.wide import wide_to_long
-    from geochoice.layers.read import read_layer
-    from geochoice.layers.write import write_layer
+    from geochoice.design.panel.wide import wide_to_long
+    from geochoice.io.read import read_layer
+    from geochoice.io.write import write_layer
     from geochoice.models.binary import logit as logit
     from geochoice.models.binary import probit as probit
     from geochoice.models.censored import tobit as tobit
@@ -40,11 +40,11 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "compare": "results.compare",
-    "read_layer": "layers.read",
+    "read_layer": "io.read",
     "table": "results.table",
     "transitions": "models.change",
-    "wide_to_long": "design.wide",
-    "write_layer": "layers.write",
+    "wide_to_long": "design.panel.wide",
+    "write_layer": "io.write",
 }
 
 __all__ = [

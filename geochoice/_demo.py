@@ -8,7 +8,7 @@ import pandas as pd
 
 import geochoice as gc
 from geochoice._errors import withheld
-from geochoice.layers.atomic import replacing
+from geochoice.io.atomic import replacing
 
 
 def run(folder: Path = Path("geochoice-demo")) -> None:
@@ -21,8 +21,10 @@ def run(folder: Path = Path("geochoice-demo")) -> None:
             f"Cannot make the folder {str(folder)!r}: {error.strerror}. Choose another folder."
         ) from error
 
-    parcels, truth = gc.datasets.town(), gc.datasets.town_truth()["built"]
-    layer, page = folder / "town.gpkg", folder / "town.html"
+    parcels = gc.datasets.town()
+    truth = gc.datasets.town_truth()["built"]
+    layer = folder / "town.gpkg"
+    page = folder / "town.html"
     if (layer.exists() or page.exists()) and not _holds_a_fit(layer, parcels):
         raise gc.InputError(
             f"{str(folder)!r} has a town.gpkg or town.html that the demo did not write. Choose another folder."

@@ -115,9 +115,11 @@ class EstimationWarning(GeochoiceWarning):
 
 def caller_frame() -> tuple[FrameType, int]:
     """The nearest stack frame outside this package, and its level counted from the caller of this."""
-    frame, level = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "geochoice":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return frame, level
 
 
@@ -143,7 +145,7 @@ def withheld() -> Iterator[list[Message]]:
         _withheld.reset(token)
 
 
-def some(items: Iterable[object], limit: int = 5) -> str:
+def listing(items: Iterable[object], limit: int = 5) -> str:
     """The first few items for a message: ``'a', 'b', 'c', ...``."""
     head = list(islice(items, limit + 1))
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in head[:limit]]
@@ -154,6 +156,6 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Refuse an option value that is not one of the choices."""
     allowed = list(choices)
     if not any(type(value) is type(choice) and value == choice for choice in allowed):
-        named = some([choice for choice in allowed if choice is not None], len(allowed))
+        named = listing([choice for choice in allowed if choice is not None], len(allowed))
         none = Advice("None, " * (None in allowed), command="")
         raise InputError(Option(name, value), " is not known. Choose one of ", none, f"{named}.")

@@ -48,7 +48,8 @@ class Accessor:
                 return function(*args, **{names[position]: self._frame}, **options)
             return function(*args[:position], self._frame, *args[position:], **options)
 
-        method.__name__, method.__doc__ = name, function.__doc__
+        method.__name__ = name
+        method.__doc__ = function.__doc__
         return method
 
     def __dir__(self) -> list[str]:

@@ -10,13 +10,17 @@ ROWS = [
     {"_errors", "_typing"},
     {"_options"},
     {"linalg"},
-    {"layers", "datasets"},
+    {"values", "geometry"},
+    {"io", "datasets"},
     {"weights"},
-    {"design", "covariates"},
+    {"formula", "covariates"},
+    {"design"},
     {"families"},
     {"latent"},
     {"inference"},
     {"maps"},
+    {"post"},
+    {"report"},
     {"results"},
     {"models"},
     {"simulate", "adoption"},
@@ -28,6 +32,7 @@ ROWS = [
     {"__main__"},
 ]
 ROW = {name: number for number, names in enumerate(ROWS) for name in names}
+PUBLIC = {"adoption", "covariates", "distributed", "maps", "models/change", "results", "simulate", "weights"}
 ARRAYS_ONLY = {"linalg", "inference"}
 
 
@@ -72,9 +77,11 @@ def test_the_numerical_folders_know_no_frames():
     assert [(a, b) for a, b, _ in IMPORTS if folder(a) in ARRAYS_ONLY and b.partition(".")[0] in frames] == []
 
 
-def test_a_private_file_is_imported_only_within_its_folder():
-    private = [(a, b) for a, b, _ in OWN if is_private(FILES[b].stem) and FILES[b].parent != SOURCE]
-    assert [(a, b) for a, b in private if FILES[a].parent != FILES[b].parent] == []
+def test_files_have_an_underscore_in_the_folders_that_users_import_and_nowhere_else():
+    entries = {path.relative_to(SOURCE) for path in FILES.values() if not path.stem.startswith("__")}
+    entries |= {path.parent for path in entries}
+    inside = [path for path in entries if len(path.parts) > 1 and path.parts[0] != "results"]
+    assert [path for path in inside if is_private(path.stem) != (path.parent.as_posix() in PUBLIC)] == []
 
 
 def test_a_private_name_stays_in_its_file():
@@ -87,6 +94,9 @@ def test_there_are_no_import_circles():
 
 
 def test_each_folder_of_tests_mirrors_one_of_the_source():
-    folders = {path.parent.relative_to(TESTS) for path in TESTS.rglob("test_*.py")} - {Path("release")}
+    folders = {path.parent.relative_to(TESTS) for path in TESTS.rglob("test_*.py")} - {
+        Path("release"),
+        Path("peers"),
+    }
     sources = {path.relative_to(SOURCE).with_suffix("") for path in SOURCE.rglob("*")} | {Path()}
     assert folders <= sources

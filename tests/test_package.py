@@ -12,7 +12,8 @@ import pytest
 from layers_for_tests import probit_layer
 
 import geochoice as gc
-from geochoice.linalg import _numeric, _schedule
+from geochoice.linalg import numeric as _numeric
+from geochoice.linalg import schedule as _schedule
 
 SOURCE = Path(gc.__file__).parent
 

@@ -76,7 +76,9 @@ class Investment(Terms):
         >>> round(farm.option_value(1.0), 1)
         0.3
         """
-        v, cost, t = np.array(check_numbers("value", value, POSITIVE)), self.cost, self.horizon
+        v = np.array(check_numbers("value", value, POSITIVE))
+        cost = self.cost
+        t = self.horizon
         worth = np.maximum(v - cost, 0)
         if t == np.inf and self.drift >= self.rate:
             worth = v if self.drift == self.rate else v * np.inf
@@ -129,7 +131,8 @@ class Investment(Terms):
         >>> round(farm.after_watching(2, growth=1.1).drift, 3)
         0.03
         """
-        years, noise = check_number("years", years, NONNEGATIVE), self.volatility**2
+        years = check_number("years", years, NONNEGATIVE)
+        noise = self.volatility**2
         if years > self.horizon:
             raise InputError(f"{years:g} years from now is past the horizon of {self.horizon:g}.")
         surprise = np.log(check_number("growth", growth, POSITIVE)) - (self.drift - noise / 2) * years

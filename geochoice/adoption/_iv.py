@@ -40,7 +40,10 @@ class TwoStage:
     def __init__(
         self, y: Array, exog: Array, endog: Array, instruments: Array, clusters: Array | None
     ) -> None:
-        self.y, self.exog, self.endog, self.instruments = y, exog, endog, instruments
+        self.y = y
+        self.exog = exog
+        self.endog = endog
+        self.instruments = instruments
         self.kind, self.grouping = (
             ("robust", {}) if clusters is None else ("clustered", {"clusters": clusters})
         )
@@ -59,7 +62,8 @@ class TwoStage:
 
     def strength(self, j: int) -> float:
         """The instruments' robust F for column j; given the other endogenous columns, if there are any."""
-        z, others = self._partialled(self.instruments), np.delete(self.endog, j, axis=1)
+        z = self._partialled(self.instruments)
+        others = np.delete(self.endog, j, axis=1)
         own = self.endog[:, j]
         if others.size:  # Sanderson and Windmeijer's conditional F
             own = own - others @ np.linalg.lstsq(z.T @ others, z.T @ own, rcond=None)[0]
@@ -74,7 +78,8 @@ class TwoStage:
     def overidentification(self, suspects: int) -> dict[str, Test]:
         """Hansen's J at the two-step GMM estimate, and its share C that is due to the last instruments."""
         gmm = _linearmodels().IVGMM
-        x, z = self._partialled(self.endog), self._partialled(self.instruments)
+        x = self._partialled(self.endog)
+        z = self._partialled(self.instruments)
         controls = _orthogonal(self.exog)[0]
         y = self.y - controls @ (controls.T @ self.y) / len(x)
         full = gmm(y, None, x, z, weight_type=self.kind, **self.grouping).fit()

@@ -5,17 +5,18 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, some, warn
+from geochoice._errors import InputError, listing, warn
 from geochoice._options import progress_bar
 from geochoice._typing import Array, GraphLike, Sparse
 from geochoice.adoption._investment import Investment
 from geochoice.adoption._terms import check_number
-from geochoice.design.columns import blanks_as_missing, require_columns, require_frame
 from geochoice.design.graphs import aligned_graph
-from geochoice.layers.suspect_codes import no_data_note
+from geochoice.formula.columns import blanks_as_missing, require_columns, require_frame
 from geochoice.results.on_layer import with_columns
+from geochoice.values.suspect_codes import no_data_note
 
-_FIRST_YEAR, _LAST_YEAR = 1000, 2200
+_FIRST_YEAR = 1000
+_LAST_YEAR = 2200
 
 
 def earlier_adopters(
@@ -98,7 +99,7 @@ def unit_triggers(
         if (silent := ~np.isfinite(reports) & (links.sum(axis=0) > 0)).any():
             raise InputError(
                 f"{signal!r} is missing or infinite for {silent.sum():,} adopters that neighbors learn from "
-                f"({some(layer.index[silent])}). Fill in the drift that they report."
+                f"({listing(layer.index[silent])}). Fill in the drift that they report."
             )
         for note in no_data_note(signal, pd.Series(reports, layer.index)[links.sum(axis=0) > 0]):
             warn(note)
@@ -106,7 +107,8 @@ def unit_triggers(
     else:
         mean = investment.drift if signal is None else check_number("signal", signal)
     drift, variance = investment._belief(counts, mean)
-    triggers, groups = np.empty(len(layer)), pd.Series(variance).groupby(variance).indices
+    triggers = np.empty(len(layer))
+    groups = pd.Series(variance).groupby(variance).indices
     with progress_bar("Triggers", len(groups), " beliefs") as bar:
         for rows in groups.values():
             distinct, which = np.unique(drift[rows], return_inverse=True)
@@ -138,7 +140,8 @@ def diffusion_curve(layer: pd.DataFrame, year: str) -> pd.DataFrame:
     if not len(adopted):
         raise InputError(f"{year!r} is missing in every row, so no unit has adopted.")
     new = np.bincount(adopted - adopted.min())
-    total, n = new.cumsum(), len(layer)
+    total = new.cumsum()
+    n = len(layer)
     columns = {"new": new, "adopters": total, "share": total / n, "hazard": new / (n - total + new)}
     return pd.DataFrame(columns, pd.RangeIndex(adopted.min(), adopted.max() + 1, name="year"))
 
@@ -162,8 +165,8 @@ def _years(layer: pd.DataFrame, name: str) -> Array:
     years = _numeric(layer, name)
     if (wrong := (years < _FIRST_YEAR) | (years > _LAST_YEAR)).any():
         raise InputError(
-            f"{name!r} holds values that are not years ({some(layer[name][wrong].unique())}) in "
-            f"{wrong.sum():,} rows ({some(layer.index[wrong])}). Years run from {_FIRST_YEAR} to {_LAST_YEAR}. "
+            f"{name!r} holds values that are not years ({listing(layer[name][wrong].unique())}) in "
+            f"{wrong.sum():,} rows ({listing(layer.index[wrong])}). Years run from {_FIRST_YEAR} to {_LAST_YEAR}. "
             "Set the code for 'never adopted' to NaN, and drop the rows whose year is unknown."
         )
     return years
@@ -177,7 +180,7 @@ def _numeric(layer: pd.DataFrame, name: str) -> Array:
     numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
     if (wrong := np.isnan(numbers) & column.notna().to_numpy()).any():
         raise InputError(
-            f"{name!r} holds values that are not numbers ({some(column[wrong].unique())}) in "
-            f"{wrong.sum():,} rows ({some(layer.index[wrong])}). Correct them, or set them to NaN."
+            f"{name!r} holds values that are not numbers ({listing(column[wrong].unique())}) in "
+            f"{wrong.sum():,} rows ({listing(layer.index[wrong])}). Correct them, or set them to NaN."
         )
     return numbers

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, some, withheld
+from geochoice._errors import InputError, listing, withheld
 from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.adoption._iv import TwoStage
 from geochoice.adoption._result import FirstStage, LinearProbabilityResult
 from geochoice.design.binary import binary_outcome
-from geochoice.design.columns import blanks_as_missing, require_columns
-from geochoice.design.formula import ModelData, Regressors, evaluate_formula
 from geochoice.design.identification import check_rank
 from geochoice.design.linear import LinearRows
+from geochoice.formula.columns import blanks_as_missing, require_columns
+from geochoice.formula.evaluate import ModelData, Regressors, evaluate_formula
 from geochoice.inference.estimate import Estimate
 from geochoice.results.linear import explained
 
-_WEAK_F, _FEW_CLUSTERS = 10, 20
+_WEAK_F = 10
+_FEW_CLUSTERS = 20
 _BYTES_PER_CELL = 160.0  # of the regressors and instruments, at the peak of a fit
 
 
@@ -78,10 +79,12 @@ def linear_probability(
     with withheld():  # all has been said of the joined formula
         model = evaluate_formula(formula, data[everything.kept]) if instruments else everything
     y = binary_outcome(model.outcome, everything.notes)
-    seen, names = ~np.isnan(y), np.array(model.regressors.names, object)
+    seen = ~np.isnan(y)
+    names = np.array(model.regressors.names, object)
     inner = _endogenous_columns(model.regressors, endogenous)
     excluded, suspects = _instrument_columns(everything, model, endogenous, suspect, int(inner.sum()))
-    x, z = model.x[seen], everything.x[seen][:, excluded]
+    x = model.x[seen]
+    z = everything.x[seen][:, excluded]
     first_names = [*names[~inner], *(everything.regressors.names[j] for j in excluded)]
     check_rank(x, list(names))
     if excluded:
@@ -91,7 +94,7 @@ def linear_probability(
     stages = TwoStage(y[seen], x[:, ~inner], x[:, inner], z, clusters)
     strength = pd.Series([stages.strength(j) for j in range(inner.sum())], names[inner], float)
     if len(unmoved := strength.index[strength < 1e-12]):
-        raise InputError(f"The instruments do not move {some(unmoved)} at all. Choose others.")
+        raise InputError(f"The instruments do not move {listing(unmoved)} at all. Choose others.")
     params, cov = stages.fit()
     order = np.argsort(np.argsort(inner, kind="stable"))
     estimate = Estimate(
@@ -107,12 +110,12 @@ def linear_probability(
     if len(excluded) > inner.sum():
         estimate.tests |= stages.overidentification(suspects)
     for name, f in strength[strength < _WEAK_F].items():
-        estimate.doubts.append(
+        estimate.warnings.append(
             f"The instruments are weak for {name}: the first-stage F is {f:.1f}, below {_WEAK_F}. The estimate "
             "leans toward least squares and its interval is unreliable. Look for stronger instruments."
         )
     if clusters is not None and clusters.max() + 1 < _FEW_CLUSTERS:
-        estimate.doubts.append(
+        estimate.warnings.append(
             f"{cluster!r} has only {clusters.max() + 1} clusters, so standard errors are likely too small."
         )
 
@@ -128,7 +131,8 @@ def linear_probability(
 
 def _first_stage(stages: TwoStage, strength: pd.Series, terms: list[str]) -> FirstStage:
     cells: list[tuple[float, float]] = []
-    fit, z = [], np.column_stack([stages.exog, stages.instruments])
+    fit = []
+    z = np.column_stack([stages.exog, stages.instruments])
     for j, column in enumerate(stages.endog.T):
         params, cov = stages.first_stage(j)
         cells += zip(params, np.sqrt(cov.diagonal()), strict=True)
@@ -156,10 +160,10 @@ def _instrument_columns(
     terms = {term.name: term for term in everything.regressors.terms if term.name not in included}
     if unknown := [name for name in suspect if name not in terms]:
         raise InputError(
-            f"suspect names {some(unknown)}, but the instruments are {some(terms, 10) or 'none'}."
+            f"suspect names {listing(unknown)}, but the instruments are {listing(terms, 10) or 'none'}."
         )
     if tainted := [name for name, term in terms.items() if set(term.variables) & set(endogenous)]:
-        raise InputError(f"The instrument {some(tainted)} reads an endogenous column. Remove it.")
+        raise InputError(f"The instrument {listing(tainted)} reads an endogenous column. Remove it.")
     trusted, doubted = (
         [j for name, term in terms.items() if (name in suspect) == flag for j in term.columns]
         for flag in (False, True)
@@ -183,7 +187,7 @@ def _clusters(data: pd.DataFrame, name: Any, rows: Array, instruments: int) -> A
     codes, groups = pd.factorize(blanks_as_missing(data[name]).iloc[rows])
     if (lacking := codes < 0).any():
         raise InputError(
-            f"{name!r} is missing in {lacking.sum():,} rows ({some(data.index[rows[lacking]])}). "
+            f"{name!r} is missing in {lacking.sum():,} rows ({listing(data.index[rows[lacking]])}). "
             "Give every row a cluster, or drop those rows."
         )
     if len(groups) <= max(instruments, 1):

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from geochoice._errors import check_choice
-from geochoice.design.columns import require_frame
 from geochoice.design.linear import LinearRows
+from geochoice.formula.columns import require_frame
 from geochoice.inference.estimate import Estimate
 from geochoice.maps import Theme
 from geochoice.results import report_parts as parts

@@ -49,19 +49,21 @@ def call_value(log_forward: Array, variance: float, cost: Array | float) -> Arra
 
 def _transition(grid: Array, correlation: float) -> Array:
     """Weights for E[f(Y) | X] with X and Y standard normal, both on the grid."""
-    n, step = len(grid), grid[1] - grid[0]
-    mean, variance = (correlation * grid - grid[0]) / step, (1 - correlation**2) / step**2
+    n = len(grid)
+    step = grid[1] - grid[0]
+    mean = (correlation * grid - grid[0]) / step
+    variance = (1 - correlation**2) / step**2
     gap = np.arange(n) - mean[:, None]
     weights = np.exp(-np.minimum(gap**2 / (2 * max(variance, 0.1)), 300))
     weights /= weights.sum(axis=1, keepdims=True)
     if variance < 1:  # too narrow for the grid: put the first four moments right on the nearest five nodes
         center = np.clip(np.rint(mean).astype(int), 2, n - 3)
-        offset, gap = mean - center, np.arange(n, dtype=float) - center[:, None]
-        third, fourth = (
-            offset**3 + 3 * offset * variance,
-            offset**4 + 6 * offset**2 * variance + 3 * variance**2,
-        )
-        lacking, term = np.column_stack([offset**0, offset, offset**2 + variance, third, fourth]), weights
+        offset = mean - center
+        gap = np.arange(n, dtype=float) - center[:, None]
+        third = offset**3 + 3 * offset * variance
+        fourth = offset**4 + 6 * offset**2 * variance + 3 * variance**2
+        lacking = np.column_stack([offset**0, offset, offset**2 + variance, third, fourth])
+        term = weights
         for power in range(5):
             lacking[:, power] -= term.sum(axis=1)
             term = term * gap
@@ -79,7 +81,8 @@ class Solver:
 
     def break_even(self, drift: Array) -> Array:
         """For rising drifts, the highest cost at which to invest now: 1 / trigger, so 0 if there is none."""
-        cost, finite = np.zeros(len(drift)), drift < self.ceiling
+        cost = np.zeros(len(drift))
+        finite = drift < self.ceiling
         if finite.any():
             cost[finite] = _tabulate(self._solve, drift[finite])
         return cost
@@ -110,8 +113,10 @@ class _Grid:
     """
 
     def __init__(self, investment: Terms, growth: float) -> None:
-        self.rate, self.horizon = investment.rate, investment.horizon
-        self.noise, self.prior = investment.volatility**2, investment.drift_variance
+        self.rate = investment.rate
+        self.horizon = investment.horizon
+        self.noise = investment.volatility**2
+        self.prior = investment.drift_variance
         self.signal_variance = investment.signal_variance or np.inf
         self.arrivals = investment.signal_rate if self.prior else 0
         self.schedule = Counter(t for t in investment.signal_times if self.prior and t < self.horizon)
@@ -132,7 +137,8 @@ class _Grid:
         self.market, self.news = (np.arange(-int(_REACH / h), int(top / h) + 1) * h for h in steps)
         if not (self.arrivals or self.schedule):
             self.news = np.zeros(1)
-        n, levels = len(self.market), self._most_arrivals(self.horizon) + 1
+        n = len(self.market)
+        levels = self._most_arrivals(self.horizon) + 1
         require_memory(
             32 * n * (n + levels * len(self.news) * _BATCH), "The grid", "Lower refine or signal_rate."
         )
@@ -184,7 +190,8 @@ class _Grid:
         def turn(values: Array, count: int, way: int) -> Array:
             variance = self._variance(count)
             angle = way * np.arctan(np.sqrt((self.prior - variance) * t / (self.noise + variance * t)))
-            cos, sin = np.cos(angle), np.sin(angle)
+            cos = np.cos(angle)
+            sin = np.sin(angle)
             matrix = np.array([[cos, -sin], [sin, cos]]) * step / step[:, None]
             planes = np.moveaxis(values, 2, 0)
             return np.dstack(
@@ -213,7 +220,8 @@ class _Grid:
                     {n - due: self._listen(u, end, n - due, due, cost, drift) for n, u in table.items()}
                     for table in (premium, on_arrival)
                 )
-            dt, most = end - t, scheduled + self._most_arrivals(t)
+            dt = end - t
+            most = scheduled + self._most_arrivals(t)
             discount = np.exp(-self.rate * dt)
             for n in range(most, scheduled - 1, -1):  # downward, since a signal leads from n to n + 1
                 log_value, mean, variance = self._state(t, n, drift)
@@ -232,7 +240,8 @@ class _Grid:
                 if n < most:  # a signal may come within the step; what it brings is linear between the ends
                     on_arrival[n] = self._listen(premium[n + 1], t, n, 1, cost, drift)
                     # The chance of no signal in the step, and the share of the step that passes before one.
-                    quiet, waited = np.exp(-self.arrivals * dt), exprel(-self.arrivals * dt)
+                    quiet = np.exp(-self.arrivals * dt)
+                    waited = exprel(-self.arrivals * dt)
                     ahead = quiet * ahead
                     gain = waited * gain + (1 - waited) * on_arrival[n] + (waited - quiet) * arrival_at_end
                 premium[n] = _decide(ahead, gain)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from importlib import import_module
 
-from geochoice.cli._console import Console, UsageError
-from geochoice.cli._parser import parse
+from geochoice.cli.console import Console, UsageError
+from geochoice.cli.parser import parse
 
 __all__ = ["main"]
 
@@ -17,13 +17,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     The status is 0 on success, 1 if the input or the fit is refused, 2 if the command itself is wrong,
     and 130 after Ctrl-C.
     """
-    console, debug = Console(), False
+    console = Console()
+    debug = False
     try:
         with console.listening():
             args = parse(argv)
             debug = args.debug
             console.learn(vars(args))
-            import_module(f"geochoice.cli._{args.command}").run(args, console)
+            import_module(f"geochoice.cli.{args.command}").run(args, console)
     except SystemExit as stop:  # after --help and --version
         return int(stop.code or 0)
     except KeyboardInterrupt:

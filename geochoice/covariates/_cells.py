@@ -50,7 +50,8 @@ def _polygons(polygons: Array) -> tuple[Array, Array, Array]:
     first = np.cumsum(width * height) - width * height
     cell = np.floor(middle).astype(np.int64).clip(low[owner], high[owner])
     column, row = (cell - low[owner]).T
-    at, past = first[owner] + row * width[owner] + column, middle[:, 0] - cell[:, 0]
+    at = first[owner] + row * width[owner] + column
+    past = middle[:, 0] - cell[:, 0]
     polygon, place = counting(width * height)
     changes = np.r_[step[:, 1] * (1 - past), step[:, 1] * past]
     covered = np.cumsum(np.bincount(np.r_[at, at + 1], changes, len(polygon)))
@@ -68,7 +69,8 @@ def _steps(single: Array) -> tuple[Array, Array, Array]:
     """The edges cut at every line of the grid: the owner, middle and (dx, dy) of each piece."""
     start, end, owner = edges(single)
     run = end - start
-    edge, along = [np.arange(len(run))] * 2, [np.zeros(len(run)), np.ones(len(run))]
+    edge = [np.arange(len(run))] * 2
+    along = [np.zeros(len(run)), np.ones(len(run))]
     lowest = np.floor(np.minimum(start, end)) + 1
     crossings = (np.ceil(np.maximum(start, end)) - lowest).clip(0).astype(np.int64)
     for axis in (0, 1):
@@ -76,7 +78,10 @@ def _steps(single: Array) -> tuple[Array, Array, Array]:
         edge.append(crossing)
         along.append((lowest[crossing, axis] + number - start[crossing, axis]) / run[crossing, axis])
     order = np.lexsort((np.concatenate(along), np.concatenate(edge)))
-    edges_of, cuts = np.concatenate(edge)[order], np.concatenate(along)[order]
+    edges_of = np.concatenate(edge)[order]
+    cuts = np.concatenate(along)[order]
     piece = np.flatnonzero(edges_of[1:] == edges_of[:-1])
-    of, before, after = edges_of[piece], cuts[piece, None], cuts[piece + 1, None]
+    of = edges_of[piece]
+    before = cuts[piece, None]
+    after = cuts[piece + 1, None]
     return owner[of], start[of] + run[of] * (before + after) / 2, run[of] * (after - before)

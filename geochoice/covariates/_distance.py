@@ -10,7 +10,7 @@ from geochoice._errors import Advice, InputError, Message, warn
 from geochoice._typing import Array, LayerLike
 from geochoice.covariates._planes import Pair
 from geochoice.covariates._shapes import edges
-from geochoice.layers.projection import extent, looks_like_degrees
+from geochoice.geometry.projection import extent, looks_like_degrees
 
 _FAR = 500_000  # meters; if every unit is farther, a CRS is more likely wrong than the distance wanted
 

@@ -13,9 +13,9 @@ import shapely
 from geochoice._errors import InputError
 from geochoice._typing import Array, LayerLike
 from geochoice.covariates._shapes import clean, densified, not_meeting, parts, reprojected
-from geochoice.layers.geometry import repair
-from geochoice.layers.projection import Ruler, in_degrees, ruler_for
-from geochoice.weights.checks import in_one_crs, units_of
+from geochoice.geometry.projection import Ruler, in_degrees, ruler_for
+from geochoice.geometry.shapes import repair
+from geochoice.weights._checks import in_one_crs, units_of
 
 _CELL = 200_000  # meters; over a cell this wide, a plane is true to 1 in 10,000
 _VAST = 45  # degrees; a wider polygon may hold the point opposite a plane's middle, and turn inside out
@@ -25,8 +25,10 @@ class Pair:
     """A layer's units and another layer's features, in one CRS."""
 
     def __init__(self, layer: LayerLike, other: LayerLike) -> None:
-        self.layer, self.other = units_of(layer), units_of(other, "The other layer")
-        here, there = self.layer, self.other
+        self.layer = units_of(layer)
+        self.other = units_of(other, "The other layer")
+        here = self.layer
+        there = self.other
         for each in (here, there):
             ruler_for(each.crs, shapely.bounds(np.asarray(each.array)))  # refuses degrees that are none
         if here.crs and there.crs and here.crs != there.crs:
@@ -36,7 +38,8 @@ class Pair:
             else:
                 there = reprojected(there, here.crs, "The other layer")
         here, there = in_one_crs(here, there, "other")
-        self.crs, self._geometries = here.crs, (here, there)
+        self.crs = here.crs
+        self._geometries = (here, there)
 
     def extents(self) -> str:
         """The end of a message about layers that do not meet."""
@@ -58,7 +61,8 @@ class Pair:
         units, features = (_on_the_globe(each, ruler) for each in self._geometries)
         rows = np.flatnonzero(~shapely.is_missing(units))
         features = _narrow(parts(features)[0])
-        (here, size), (there, reach) = _balls(units[rows], ruler), _balls(features, ruler)
+        (here, size) = _balls(units[rows], ruler)
+        (there, reach) = _balls(features, ruler)
         cells = pd.DataFrame((here - here.min(axis=0)) // _CELL)
         for group in cells.groupby([0, 1, 2]).indices.values():
             middle = group[np.linalg.norm(here[group] - here[group].mean(axis=0), axis=1).argmin()]
@@ -92,7 +96,8 @@ def _narrow(features: Array) -> Array:
 def _balls(shapes: Array, ruler: Ruler) -> tuple[Array, Array]:
     """The middle and radius of a ball around each shape, whose middle is its first vertex."""
     degrees, owner = shapely.get_coordinates(shapes, return_index=True)
-    points, first = ruler.geocentric(degrees), np.flatnonzero(np.diff(owner, prepend=-1))
+    points = ruler.geocentric(degrees)
+    first = np.flatnonzero(np.diff(owner, prepend=-1))
     return points[first], np.maximum.reduceat(np.linalg.norm(points - points[first][owner], axis=1), first)
 
 

@@ -10,8 +10,8 @@ from pyproj.exceptions import ProjError
 
 from geochoice._errors import InputError
 from geochoice._typing import Array
-from geochoice.layers.geometry import repair
-from geochoice.weights.checks import both_extents
+from geochoice.geometry.shapes import repair
+from geochoice.weights._checks import both_extents
 
 _STRAIGHT = 50_000  # meters; a longer edge keeps its course in its own CRS, a shorter one is straight in any
 _RADIUS = 6_371_000
@@ -26,7 +26,8 @@ def clean(geometry: gpd.GeoSeries) -> Array:
 
 def densified(geometry: gpd.GeoSeries) -> gpd.GeoSeries:
     """The shapes with vertices along very long edges, so that these bend when they are reprojected."""
-    crs, shapes = geometry.crs, np.array(geometry.array)
+    crs = geometry.crs
+    shapes = np.array(geometry.array)
     if crs is not None and crs.axis_info:
         step = _STRAIGHT / crs.axis_info[0].unit_conversion_factor / (_RADIUS if crs.is_geographic else 1)
         west, south, east, north = shapely.bounds(shapes).T

@@ -50,7 +50,8 @@ def share(layer: LayerLike, other: LayerLike) -> pd.Series:
         raise InputError(
             "The other layer has no polygons, so it covers nothing. Buffer it, or use distance_to."
         )
-    shares, met = np.full(len(pair.layer), np.nan), False
+    shares = np.full(len(pair.layer), np.nan)
+    met = False
     for rows, units, features, _ in pair.planes(nearest=False):
         covers = _small_pieces(features)
         cover, unit = shapely.STRtree(units).query(covers, "intersects")
@@ -88,7 +89,8 @@ def _covered(units: Array, covers: Array, unit: Array, cover: Array) -> Array:
     inside = np.isin(unit, unit[shapely.contains_properly(covers[cover], units[unit])])
     left[unit[inside]] = shapely.Point()
     pairs = pd.Series(cover[~inside]).groupby(unit[~inside])
-    unit, cover = unit[~inside], cover[~inside]
+    unit = unit[~inside]
+    cover = cover[~inside]
     crowded = pairs.transform("size").to_numpy() > _ROUNDS
     for row, own in pd.Series(cover[crowded]).groupby(unit[crowded]):
         left[row] = shapely.difference(left[row], shapely.union_all(covers[own]))

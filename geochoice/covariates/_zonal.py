@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geochoice._errors import InputError, Message, MissingExtraError, Option, check_choice, some, warn
+from geochoice._errors import InputError, Message, MissingExtraError, Option, check_choice, listing, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array, LayerLike, PathLike
 from geochoice.covariates._cells import coverage
 from geochoice.covariates._shapes import clean, not_meeting, parts, reprojected
-from geochoice.layers.nodata import Code, NoData
-from geochoice.layers.paths import existing_path
-from geochoice.layers.projection import in_degrees, ruler_for
-from geochoice.weights.checks import check_count, in_one_crs, units_of
+from geochoice.geometry.projection import in_degrees, ruler_for
+from geochoice.io.paths import existing_path
+from geochoice.values.nodata import Code, NoData
+from geochoice.weights._checks import check_count, in_one_crs, units_of
 
 Statistic: TypeAlias = Literal["mean", "sum", "min", "max", "std", "median", "majority", "count"]
 
@@ -83,7 +83,9 @@ def zonal(
     [4.0, nan]
     """
     check_choice("stat", stat, get_args(Statistic))
-    geometry, band, codes = units_of(layer), check_count("band", band), NoData.parse(na)
+    geometry = units_of(layer)
+    band = check_count("band", band)
+    codes = NoData.parse(na)
     result = np.full(len(geometry), np.nan)
     suspects: set[float] = set()
     with _opened(raster) as data:
@@ -96,14 +98,15 @@ def zonal(
             owner, cells, weights = coverage(single[batch], sides)
             stored = codes.blank(pd.DataFrame({"value": _read(data, band, cells)}))["value"].to_numpy(float)
             suspects.update(stored[np.isin(stored, (-9999, -32768)) | (np.abs(stored) > 1e30)][:1].tolist())
-            values, known = stored * data.scales[band - 1] + data.offsets[band - 1], np.isfinite(stored)
+            values = stored * data.scales[band - 1] + data.offsets[band - 1]
+            known = np.isfinite(stored)
             rows, group = np.unique(unit[batch][owner[known]], return_inverse=True)
             if len(rows):
                 result[rows] = _summarize(stat, group, values[known], weights[known])
     if suspects:
         warn(
             Message(
-                f"The raster holds {some(sorted(suspects))}, which was taken as a value. If it means no data, pass ",
+                f"The raster holds {listing(sorted(suspects))}, which was taken as a value. If it means no data, pass ",
                 Option("na", min(suspects)),
                 ".",
             )
@@ -133,14 +136,16 @@ def _opened(raster: Any) -> Iterator[Any]:
 
 def _on_grid(geometry: gpd.GeoSeries, data: Any) -> tuple[Array, Array, Array]:
     """The single parts of the units that are on the raster, in columns and rows; their units; a cell's sides."""
-    grid, matrix = shapely.box(0, 0, data.width, data.height), np.reshape(data.transform, (3, 3))[:2]
+    grid = shapely.box(0, 0, data.width, data.height)
+    matrix = np.reshape(data.transform, (3, 3))[:2]
     outline = shapely.transform(grid, lambda cells: cells @ matrix[:, :2].T + matrix[:, 2])
     area = gpd.GeoSeries([outline], crs=data.crs.to_wkt() if data.crs else None)
     if geometry.crs and area.crs:
         placed = geometry if geometry.crs == area.crs else reprojected(geometry, area.crs, "The layer")
     else:
         placed = in_one_crs(geometry, area, "raster")[0]
-    sides, turns = np.hypot(*matrix[:, :2]), [0]
+    sides = np.hypot(*matrix[:, :2])
+    turns = [0]
     if placed.crs and placed.crs.is_geographic:  # the raster may count longitudes from 0 or from -180
         shapes = placed.to_numpy()
         placed = gpd.GeoSeries(in_degrees(shapes, ruler_for(placed.crs, np.empty((0, 4)))))
@@ -149,7 +154,9 @@ def _on_grid(geometry: gpd.GeoSeries, data: Any) -> tuple[Array, Array, Array]:
     shapes = clean(placed)
     single, unit = parts(shapes)
     whole = shapely.get_dimensions(single) == shapely.get_dimensions(shapes)[unit]
-    single, unit, inverse = single[whole], unit[whole], np.linalg.inv(matrix[:, :2])
+    single = single[whole]
+    unit = unit[whole]
+    inverse = np.linalg.inv(matrix[:, :2])
     west, _, east, _ = shapely.bounds(single).T
     found = []
     for turn in turns:
@@ -166,7 +173,8 @@ def _on_grid(geometry: gpd.GeoSeries, data: Any) -> tuple[Array, Array, Array]:
 
 def _clipped(single: Array, grid: shapely.Polygon) -> tuple[Array, Array]:
     """The parts of the shapes within the grid, and the shape that each is from."""
-    bounds, dimension = shapely.bounds(single), shapely.get_dimensions(single)
+    bounds = shapely.bounds(single)
+    dimension = shapely.get_dimensions(single)
     outside = (bounds < 0).any(axis=1) | (bounds[:, 2:] > grid.bounds[2:]).any(axis=1)
     single[outside] = shapely.intersection(shapely.make_valid(single[outside]), grid)
     pieces, within = parts(single)
@@ -195,7 +203,8 @@ def _read(data: Any, band: int, cells: Array) -> Array:
     tiles = cells // (2 * _TILE) @ [1, data.width]
     for tile in pd.unique(tiles):
         own = cells[tiles == tile]
-        (left, top), (right, bottom) = own.min(axis=0).tolist(), (own.max(axis=0) + 1).tolist()
+        (left, top) = own.min(axis=0).tolist()
+        (right, bottom) = (own.max(axis=0) + 1).tolist()
         window = data.read(band, window=((top, bottom), (left, right)), masked=True)
         values[tiles == tile] = window[own[:, 1] - top, own[:, 0] - left].astype(float).filled(np.nan)
     return values
@@ -205,7 +214,8 @@ def _summarize(stat: Statistic, group: Array, values: Array, weights: Array) -> 
     """The weighted statistic of each group. Groups are numbered from 0, and none is empty."""
     if stat in ("min", "max"):
         return pd.Series(values).groupby(group).agg(stat).to_numpy()
-    count, total = np.bincount(group, weights), np.bincount(group, weights * values)
+    count = np.bincount(group, weights)
+    total = np.bincount(group, weights * values)
     if stat in ("median", "majority"):
         shares = pd.Series(weights / count[group]).groupby([group, values]).sum()
         # Rounded, so that a tie goes to the lower value whatever the CRS.

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, Message, some, warn
+from geochoice._errors import Advice, InputError, Message, listing, warn
 from geochoice._typing import Array
 
 _WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
@@ -34,7 +34,7 @@ def binary_coding(outcome: pd.Series, notes: list[str]) -> dict[float | str, flo
             " for classes.",
         )
         raise InputError(
-            f"The outcome {outcome.name!r} {found} ({some(spelling.values())}) in the rows used, "
+            f"The outcome {outcome.name!r} {found} ({listing(spelling.values())}) in the rows used, "
             f"but a binary model needs exactly two.",
             advice if len(spelling) > 2 else "",
         )
@@ -42,10 +42,11 @@ def binary_coding(outcome: pd.Series, notes: list[str]) -> dict[float | str, flo
         spelling if outcome.dtype == "category" else sorted(spelling, key=lambda k: (isinstance(k, str), k))
     )
     if set(spelling) == {0.0, 1.0}:
-        zero, one = 0.0, 1.0
+        zero = 0.0
+        one = 1.0
     else:
         notes.append(
-            f"In {outcome.name!r}, {some([spelling[one]])} is taken as 1 and {some([spelling[zero]])} as 0."
+            f"In {outcome.name!r}, {listing([spelling[one]])} is taken as 1 and {listing([spelling[zero]])} as 0."
         )
         warn(notes[-1])
     return {zero: 0.0, one: 1.0}
@@ -53,5 +54,6 @@ def binary_coding(outcome: pd.Series, notes: list[str]) -> dict[float | str, flo
 
 def binary_outcome(outcome: pd.Series, notes: list[str]) -> Array:
     """The outcome as 0, 1 and NaN."""
-    coding, (codes, values) = binary_coding(outcome, notes), pd.factorize(outcome)
+    coding = binary_coding(outcome, notes)
+    (codes, values) = pd.factorize(outcome)
     return np.array([coding.get(meaning(value), np.nan) for value in values] + [np.nan])[codes]

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, Message, check_choice, some, warn
+from geochoice._errors import Advice, InputError, Message, check_choice, listing, warn
 from geochoice._typing import Array
 from geochoice.design.identification import are_dummies, dummy_levels
-from geochoice.design.quoting import with_names
-from geochoice.design.regressors import Regressors
-from geochoice.design.smooth import smooth_columns
 from geochoice.design.variable import SEVERAL, Variable
+from geochoice.formula.quoting import with_names
+from geochoice.formula.regressors import Regressors
+from geochoice.formula.smooth import smooth_columns
 
 
 class Change(NamedTuple):
@@ -51,7 +51,10 @@ class Changes:
 
     def __init__(self, regressors: Regressors, x: Array, frame: pd.DataFrame, by: str) -> None:
         check_choice("by", by, ("term", "variable"))
-        self._regressors, self._x, self._data, self._by = regressors, x, frame, by
+        self._regressors = regressors
+        self._x = x
+        self._data = frame
+        self._by = by
         self._arguments = {with_names(c): c for smooth in regressors.smooths for c in smooth.term.arguments}
         self._terms = [
             term
@@ -60,7 +63,7 @@ class Changes:
         ]
         if by == "term" and (tangled := self._tangled()):
             warn(
-                f"The formula has several columns that move with {some(sorted(tangled))}, and each row of these "
+                f"The formula has several columns that move with {listing(sorted(tangled))}, and each row of these "
                 "impacts holds the other columns fixed. Use "
                 + Message(Advice("impacts(by='variable')", "--impacts variable"), " for the whole effect.")
             )
@@ -87,7 +90,8 @@ class Changes:
         """For each row that is a discrete change, the states compared, such as ``"4 to 7 against 1 to 3"``."""
         if self._by == "variable":
             return {row.name: row.words for row in self._rows if row.words}
-        found, names = {}, self._regressors.names
+        found = {}
+        names = self._regressors.names
         for term in self._terms:
             if not (levels := dummy_levels(term, self._x, names)):
                 continue
@@ -113,7 +117,8 @@ class Changes:
                 yield from (Change(names[j], [j], np.ones((len(block), 1))) for j in term.columns)
                 continue
             # Without an intercept every level has a column, and the first serves as the base.
-            states, every_level = np.eye(len(term.columns)), bool(block.any(axis=1).all())
+            states = np.eye(len(term.columns))
+            every_level = bool(block.any(axis=1).all())
             base = states[0] * every_level
             for j, state in list(zip(term.columns, states, strict=True))[every_level:]:
                 yield Change(names[j], term.columns, state - block, base - block)
@@ -125,7 +130,8 @@ class Changes:
 
     def _along(self, name: str, code: str) -> Change:
         """The derivative by one argument of the smooths, or its change from 0 to 1 if it has no other values."""
-        regressors, here = self._regressors, self._readings[code]
+        regressors = self._regressors
+        here = self._readings[code]
         smooths = [term for term in regressors.terms if term.penalized]
         plain = [j for term in regressors.terms if term.name == name for j in term.columns]
         columns = plain + [j for term in smooths for j in term.columns]
@@ -141,7 +147,8 @@ class Changes:
             now = self._x[:, plain + moving]
             return Change(name, plain + moving, at(np.ones_like(here)) - now, at(np.zeros_like(here)) - now)
         step = 1e-6 * np.subtract(*np.quantile(np.unique(here), [0.75, 0.25])) + 1e-12 * np.abs(here)
-        up, down = np.minimum(here + step, here.max()), np.maximum(here - step, here.min())
+        up = np.minimum(here + step, here.max())
+        down = np.maximum(here - step, here.min())
         return Change(name, plain + moving, (at(up) - at(down)) / (up - down)[:, None])
 
     @cached_property
@@ -153,7 +160,8 @@ class Changes:
 
 def telling_rows(regressors: Regressors, x: Array, data: pd.DataFrame) -> Array:
     """A few rows of the data such that any rows that include them have the same rows of impacts by variable."""
-    frame, rows = regressors.prepared(data), [np.zeros(1, int)]
+    frame = regressors.prepared(data)
+    rows = [np.zeros(1, int)]
     if any(len(reads) > 1 for reads in regressors.reads.values()):  # whose thresholds may differ by row
         rows.append(np.arange(0, len(frame), len(frame) // 200 + 1))
     for name in regressors.variables:
@@ -170,7 +178,8 @@ def telling_rows(regressors: Regressors, x: Array, data: pd.DataFrame) -> Array:
 
 
 def _rows_of(variable: Variable) -> list[_Row]:
-    name, values = variable.name, variable.values
+    name = variable.name
+    values = variable.values
     levels = variable.own_levels()
     if not levels and not variable.numeric and len(variable.distinct) <= SEVERAL:
         levels = list(variable.distinct)
@@ -192,7 +201,8 @@ def _rows_of(variable: Variable) -> list[_Row]:
         return _between_states(variable) or _one_step(variable)
     if np.isnan(rate).any() or (jumps := variable.jumps()) is None:
         return _one_step(variable)
-    rows, digits = [_Row(name, variable)], 9 - int(np.log10(float(values.max() - values.min()) or 1))
+    rows = [_Row(name, variable)]
+    digits = 9 - int(np.log10(float(values.max() - values.min()) or 1))
     for below, above in jumps:
         place = f"{round(above, digits) + 0.0:.7g}"
         rows.append(_Row(f"{name}[at {place}]", variable, f"the jump at {place}", above, below))
@@ -226,14 +236,18 @@ def _between_states(variable: Variable) -> list[_Row]:
 
 def _one_step(variable: Variable) -> list[_Row]:
     """Where there is neither a derivative nor a few states: one more, or a power of ten for a narrow range."""
-    name, values = variable.name, variable.values.astype(float)
-    whole, span = bool((values.dropna() % 1 == 0).all()), values.max() - values.min()
+    name = variable.name
+    values = variable.values.astype(float)
+    whole = bool((values.dropna() % 1 == 0).all())
+    span = values.max() - values.min()
     step = 1.0 if whole or not span else min(10 ** np.floor(np.log10(span / 2)), 1.0)
-    after, words = values + step, f"{step:g} more"
+    after = values + step
+    words = f"{step:g} more"
     try:
         variable.shift(after.array)
     except InputError:
-        after, words = after.clip(upper=values.max()), f"{words}, up to {values.max():g}"
+        after = after.clip(upper=values.max())
+        words = f"{words}, up to {values.max():g}"
     if not whole:
         warn(
             f"The formula has no average derivative by {name!r}, because of a root at zero or of steps. Its row of "

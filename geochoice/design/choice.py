@@ -11,15 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geochoice._errors import Advice, InputError, Message, some, warn
+from geochoice._errors import Advice, InputError, Message, listing, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
-from geochoice.design.columns import require_frame
-from geochoice.design.formula import evaluate_formula
 from geochoice.design.graphs import Source, align, graph_facts, row_standardized
 from geochoice.design.plan_cut import review_plans
-from geochoice.design.regressors import Regressors
-from geochoice.design.response import Response
 from geochoice.design.rows import (
     fitted_rows,
     outcome_in,
@@ -28,13 +24,17 @@ from geochoice.design.rows import (
     review_further,
     with_values,
 )
-from geochoice.layers.geometry import has_geometry, metric_coordinates
-from geochoice.layers.places import joined_layers
-from geochoice.weights.alignment import misfit, misfit_note
-from geochoice.weights.checks import argument
-from geochoice.weights.description import HUB_RATIO
-from geochoice.weights.plans import Plans
-from geochoice.weights.spec import GraphSpec
+from geochoice.formula.columns import require_frame
+from geochoice.formula.evaluate import evaluate_formula
+from geochoice.formula.regressors import Regressors
+from geochoice.formula.response import Response
+from geochoice.geometry.places import joined_layers
+from geochoice.geometry.shapes import has_geometry, metric_coordinates
+from geochoice.weights._alignment import misfit, misfit_note
+from geochoice.weights._checks import argument
+from geochoice.weights._description import HUB_RATIO
+from geochoice.weights._regional.plans import Plans
+from geochoice.weights._spec import GraphSpec
 
 SPATIAL_NAMES = ("rho", "rho2", "lambda")
 
@@ -87,7 +87,8 @@ class Weights:
         if not self.sources or not len(further):
             return self
         built = {source: source.extended(further) for source in dict.fromkeys(self.sources)}
-        layer, matrices = frame[kept], {source: matrix for source, (matrix, _) in built.items()}
+        layer = frame[kept]
+        matrices = {source: matrix for source, (matrix, _) in built.items()}
         review_further(list(matrices.values()), layer, len(further))
         for source, matrix in matrices.items():
             unchecked = source.origin is None and has_geometry(layer)  # then labels alone placed the rows
@@ -112,7 +113,8 @@ def choice_weights(
         raise InputError(f"lag takes one graph or a list of two, not {len(lags)}.")
     given = [(name, "lag", graph) for name, graph in zip(("W", "W2"), lags, strict=False)]
     given += [] if error is None else [("M", "error", error)]
-    weights, most = Weights(standardize=standardize), 0
+    weights = Weights(standardize=standardize)
+    most = 0
     built: dict[object, tuple[Sparse, Source]] = {}
     for symbol, name, graph in given:
         key = graph if isinstance(graph, str | GraphSpec) else id(graph)
@@ -131,8 +133,9 @@ def choice_weights(
         weights.facts[f"Weights {symbol}"] = text + graph_facts(matrix) + stacked + given_as
         degree = np.diff(matrix.indptr)
         if degree.max() > most:
-            most, hubs = degree.max(), np.argsort(-degree, kind="stable")[:3]
-            listed = ", ".join(f"{some([frame.index[kept][i]])} ({degree[i]:,})" for i in hubs)
+            most = degree.max()
+            hubs = np.argsort(-degree, kind="stable")[:3]
+            listed = ", ".join(f"{listing([frame.index[kept][i]])} ({degree[i]:,})" for i in hubs)
             weights.advice = (
                 Message(
                     "The units with most neighbors in ",
@@ -184,11 +187,10 @@ class OnUnits:
         if complete is None:
             rows = fitted_rows(self.frame, data)
             return replace(design, frame=with_values(self.frame, data, rows)), positions_of(self.kept)[rows]
-        frame, kept = joined_layers(self.frame, data), np.r_[self.kept, complete]
-        weights, anchor = (
-            self.weights.extended(frame, kept, data[complete]),
-            self.anchor or int(self.kept.sum()),
-        )
+        frame = joined_layers(self.frame, data)
+        kept = np.r_[self.kept, complete]
+        weights = self.weights.extended(frame, kept, data[complete])
+        anchor = self.anchor or int(self.kept.sum())
         design = replace(design, frame=frame, kept=kept, weights=weights, anchor=anchor)
         return design, positions_of(kept)[len(self.frame) :]
 
@@ -235,7 +237,8 @@ class ChoiceDesign(OnUnits):
         """
         require_frame(data)
         design, places = self._placed(data, self.regressors.complete(data) if new else None)
-        used, n = places >= 0, int(design.kept.sum())
+        used = places >= 0
+        n = int(design.kept.sum())
         own = np.empty((n, self.own.shape[1]))
         own[: len(self.x)] = self.own
         if used.any():
@@ -308,7 +311,7 @@ def _durbin_columns(regressors: Regressors, durbin: bool | str | Sequence[str]) 
         if not found:
             raise InputError(
                 argument("durbin"),
-                f" names {name!r}, which is not a term. Terms: {some((t.name for t in terms), 20)}.",
+                f" names {name!r}, which is not a term. Terms: {listing((t.name for t in terms), 20)}.",
             )
         chosen.update(j for term in found for j in term.columns)
     return sorted(chosen)

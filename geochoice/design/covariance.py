@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, Option, check_choice, some
+from geochoice._errors import Advice, InputError, Option, check_choice, listing
 from geochoice._typing import Array, Sparse
-from geochoice.design.columns import blanks_as_missing, require_columns
-from geochoice.layers.geometry import has_geometry, metric_coordinates
-from geochoice.weights.checks import argument, check_count, check_distance
+from geochoice.formula.columns import blanks_as_missing, require_columns
+from geochoice.geometry.shapes import has_geometry, metric_coordinates
+from geochoice.weights._checks import argument, check_count, check_distance
 
 KINDS = ("hac", "robust", "cluster", "bootstrap")
-DRAWS, SEED = 200, 0
+DRAWS = 200
+SEED = 0
 
 
 @dataclass
@@ -87,7 +88,8 @@ def covariance_request(
     if kind == "cluster":
         request.groups = _group_codes(groups, frame, kept)
     if kind == "bootstrap":
-        request.draws, request.seed = check_count("draws", draws, 2), check_count("seed", seed, 0)
+        request.draws = check_count("draws", draws, 2)
+        request.seed = check_count("seed", seed, 0)
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise InputError(
                 argument("n_jobs"), f" must be a number of processes, or -1 for all cores, not {n_jobs!r}."
@@ -100,7 +102,8 @@ def covariance_request(
 
 def _locate(request: CovarianceRequest, frame: pd.DataFrame, kept: Array, bandwidth: float | None) -> None:
     if has_geometry(frame) and np.isfinite(xy := metric_coordinates(frame.geometry[kept])).any():
-        request.coordinates, request.unit = xy, "layer units" if frame.crs is None else "m"
+        request.coordinates = xy
+        request.unit = "layer units" if frame.crs is None else "m"
         if bandwidth is not None:
             request.bandwidth = check_distance("bandwidth", bandwidth, frame.geometry)
     elif not request.graphs:
@@ -142,11 +145,11 @@ def _group_codes(groups: Any, frame: pd.DataFrame, kept: Array) -> Array:
     if (missing := codes < 0).any():
         raise InputError(
             argument("groups"),
-            f" is missing for {missing.sum():,} rows ({some(frame.index[kept][missing])}). "
+            f" is missing for {missing.sum():,} rows ({listing(frame.index[kept][missing])}). "
             "Give them a cluster, or leave them out.",
         )
     if len(levels) < 2:
         raise InputError(
-            argument("groups"), f" has only one value ({some(levels)}), but clustered errors need many."
+            argument("groups"), f" has only one value ({listing(levels)}), but clustered errors need many."
         )
     return codes

@@ -10,18 +10,18 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from geochoice._errors import Advice, InputError, Message, Option, some, warn, withheld
+from geochoice._errors import Advice, InputError, Message, Option, listing, warn, withheld
 from geochoice._options import require_memory
 from geochoice._typing import Array, GraphLike, Sparse
-from geochoice.layers.geometry import has_geometry, shapes_in
-from geochoice.layers.places import Places, joined_layers
-from geochoice.weights.alignment import copies_note, stacked_rows, units_by_place
-from geochoice.weights.checks import argument
-from geochoice.weights.convert import among, is_labeled, row_numbers, to_matrix
-from geochoice.weights.origin import Origin, origin_of
-from geochoice.weights.plans import Plans
-from geochoice.weights.points import label_ranks
-from geochoice.weights.spec import GraphSpec
+from geochoice.geometry.places import Places, joined_layers
+from geochoice.geometry.shapes import has_geometry, shapes_in
+from geochoice.weights._alignment import copies_note, stacked_rows, units_by_place
+from geochoice.weights._checks import argument
+from geochoice.weights._convert import among, is_labeled, row_numbers, to_matrix
+from geochoice.weights._geometric.points import label_ranks
+from geochoice.weights._origin import Origin, origin_of
+from geochoice.weights._regional.plans import Plans
+from geochoice.weights._spec import GraphSpec
 
 _BYTES_PER_LINK = 160  # in a model: the graph, its standardized copy, and the first products of these
 
@@ -57,14 +57,15 @@ class Source:
 
     def extended(self, further: pd.DataFrame) -> tuple[Sparse, Source]:
         """The weights among the rows and then further ones: from the graph if it has them, or built again."""
-        found, origin = self._spare_units(further), self.origin
+        found = self._spare_units(further)
+        origin = self.origin
         if self.whole is not None and (found >= 0).all():
             matrix = self.whole[0]
         elif origin is None or origin.build is None:
             raise InputError(
                 "The weights in ",
                 argument(self.name),
-                f" have no place for the new rows {some(further.index[found < 0])}, and no rule to link them by. "
+                f" have no place for the new rows {listing(further.index[found < 0])}, and no rule to link them by. "
                 "Fit with text such as 'knn:6', with a graph that geochoice built, or with a Graph "
                 "that also holds the new rows, under labels of their own.",
             )
@@ -98,7 +99,7 @@ class Source:
         lacking = [c for c in layer.columns if not (has_geometry(further) if c == geometry else c in further)]
         if lacking:
             raise InputError(
-                f"The new rows need {some(lacking)} to find their neighbors in ", argument(self.name), "."
+                f"The new rows need {listing(lacking)} to find their neighbors in ", argument(self.name), "."
             )
         ranks = np.r_[label_ranks(layer.index), len(layer) + label_ranks(further.index)]
         return joined_layers(layer, further).set_axis(ranks)
@@ -132,7 +133,8 @@ def align(
         matrix, source = _built(graph, frame, rows, name)
     else:
         matrix, labels, units = _matched(graph, frame, name)
-        units, origin = units[rows], origin_of(graph)
+        units = units[rows]
+        origin = origin_of(graph)
         if geometry is not None:
             units = units_by_place(matrix, labels, origin, units, geometry, rows, name, found)
         spare = labels is not None and len(labels) > len(units)
@@ -161,7 +163,8 @@ def _built(rule: str | GraphSpec, frame: pd.DataFrame, rows: Array, name: str) -
                 "geometry. Add it with --join and --on.",
             ),
         )
-    spec, n = GraphSpec.parse(rule) if isinstance(rule, str) else rule, len(rows)
+    spec = GraphSpec.parse(rule) if isinstance(rule, str) else rule
+    n = len(rows)
     if spec.kind == "knn" and spec.size < n:
         what = f"A model with the {n * spec.size:,} links of {spec}"
         require_memory(n * spec.size * _BYTES_PER_LINK, what, "Use a smaller k.")
@@ -196,7 +199,8 @@ def row_standardized(matrix: Sparse) -> Sparse:
 def graph_facts(matrix: Sparse) -> str:
     """Neighbors, islands and components, in one line for a summary."""
     degree = np.diff(matrix.indptr)
-    islands, components = int((degree == 0).sum()), connected_components(matrix, directed=False)[0]
+    islands = int((degree == 0).sum())
+    components = connected_components(matrix, directed=False)[0]
     return (
         f"{degree.mean():.1f} neighbors on average, {islands:,} island{'s' * (islands != 1)}, "
         f"{components:,} component{'s' * (components != 1)}"
@@ -206,14 +210,14 @@ def graph_facts(matrix: Sparse) -> str:
 def _positions(labels: pd.Index, index: pd.Index, name: str) -> Array:
     if not index.is_unique:
         raise InputError(
-            f"The data's index has repeated labels ({some(index[index.duplicated()].unique())}), so rows cannot "
+            f"The data's index has repeated labels ({listing(index[index.duplicated()].unique())}), so rows cannot "
             f"be matched to {name}. Give each row its own label, then build the graph."
         )
     positions = labels.get_indexer(index)
     if (unknown := positions < 0).any():
         raise InputError(
-            f"{unknown.sum():,} of the data's {len(index):,} labels are not in {name}: {some(index[unknown])}. "
-            f"Its labels look like {some(labels, 3)}. Graphs are matched to rows by label: build the graph on "
+            f"{unknown.sum():,} of the data's {len(index):,} labels are not in {name}: {listing(index[unknown])}. "
+            f"Its labels look like {listing(labels, 3)}. Graphs are matched to rows by label: build the graph on "
             "this layer, or index the layer by the graph's ids with set_index."
         )
     return positions

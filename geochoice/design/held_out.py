@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, Option, some
+from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign, Weights
-from geochoice.design.columns import blanks_as_missing, require_columns
-from geochoice.design.multinomial import UnitDesign
-from geochoice.layers.geometry import has_geometry, metric_coordinates
-from geochoice.weights.checks import check_count, check_distance
-from geochoice.weights.points import label_ranks
+from geochoice.design.multinomial.units import UnitDesign
+from geochoice.formula.columns import blanks_as_missing, require_columns
+from geochoice.geometry.shapes import has_geometry, metric_coordinates
+from geochoice.weights._checks import check_count, check_distance
+from geochoice.weights._geometric.points import label_ranks
 
 _OFFSET = 0.0137  # of a block, so that the cells of a regular grid do not lie on the blocks' edges
 
@@ -27,7 +27,8 @@ def assign_folds(
 
     With no more blocks than folds, each is a fold.
     """
-    folds, rng = check_count("folds", folds, 2), np.random.default_rng(check_count("seed", seed, 0))
+    folds = check_count("folds", folds, 2)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
     block = _blocks(frame, scored, blocks)
     used = np.bincount(block, scored) > 0
     if used.sum() < 2:
@@ -47,15 +48,17 @@ def _blocks(frame: pd.DataFrame, scored: Array, blocks: float | str | None) -> A
         if (lacking := scored & (codes < 0)).any():
             raise InputError(
                 Option("blocks", blocks),
-                f" is missing for {lacking.sum():,} rows ({some(frame.index[lacking])}). Give them a block.",
+                f" is missing for {lacking.sum():,} rows ({listing(frame.index[lacking])}). Give them a block.",
             )
         return label_ranks(values)[codes]
     if pd.api.types.is_list_like(blocks) or not has_geometry(frame):
         raise InputError(
             Option("blocks"), " must name a column, or for data with geometry be a side in meters."
         )
-    size, xy = check_distance("blocks", blocks, frame.geometry), metric_coordinates(frame.geometry)
-    cells, placeless = np.floor((xy - np.nanmin(xy, axis=0)) / size + _OFFSET), np.isnan(xy[:, 0])
+    size = check_distance("blocks", blocks, frame.geometry)
+    xy = metric_coordinates(frame.geometry)
+    cells = np.floor((xy - np.nanmin(xy, axis=0)) / size + _OFFSET)
+    placeless = np.isnan(xy[:, 0])
     cells[placeless] = -1 - label_ranks(frame.index)[placeless, None]
     return np.unique(cells @ [1, 1j], return_inverse=True)[1]
 

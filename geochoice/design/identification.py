@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geochoice._errors import InputError, some
+from geochoice._errors import InputError, listing
 from geochoice._typing import Array
-from geochoice.design.regressors import Regressors, Term
+from geochoice.formula.regressors import Regressors, Term
 
 _COLLINEAR = 1e-7  # the share of a column's length that the columns before it must leave unexplained
 LP_ROWS = 300
@@ -38,7 +38,7 @@ def check_rank(x: Array, names: Sequence[str]) -> None:
         if not partners:
             raise InputError(f"{names[j]} is zero in every row with an outcome. Remove it from the formula.")
         raise InputError(
-            f"{names[j]} is collinear with {some(partners, 8)}. Remove one of them from the formula."
+            f"{names[j]} is collinear with {listing(partners, 8)}. Remove one of them from the formula."
         )
 
 
@@ -93,7 +93,8 @@ class Separation:
         """Whether there is such a b that is zero in all but the allowed columns."""
         from scipy.optimize import linprog
 
-        gain, bounds = self.total * allowed, np.outer(allowed, [-1, 1])
+        gain = self.total * allowed
+        bounds = np.outer(allowed, [-1, 1])
         gain = gain / max(np.abs(gain).max(), 1e-300)
         for _ in range(100):
             b = linprog(-gain, -self.active, np.zeros(len(self.active)), bounds=bounds).x
@@ -131,11 +132,11 @@ def check_binary_separation(x: Array, y: Array, regressors: Regressors, names: S
         if pure := [level for level, rows in levels if rows.any() and np.ptp(y[rows]) == 0]:
             raise InputError(
                 f"Separation in {term.name}: the outcome never varies within {len(pure)} of its {len(levels)} "
-                f"levels ({some(pure, 40)}), so their coefficients would be infinite. Merge those levels with "
+                f"levels ({listing(pure, 40)}), so their coefficients would be infinite. Merge those levels with "
                 "others, leave out their rows, or remove the term."
             )
     culprits = [names[j] for j in separation.columns() if names[j] != "Intercept"]
     raise InputError(
-        f"Separation: the outcome is predicted perfectly, in some or all rows, by {some(culprits, 12)}, so the "
+        f"Separation: the outcome is predicted perfectly, in some or all rows, by {listing(culprits, 12)}, so the "
         "coefficients would be infinite. Remove or coarsen a term; it may have been derived from the outcome."
     )

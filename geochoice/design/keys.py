@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, some
+from geochoice._errors import Advice, InputError, listing
 from geochoice._typing import Array
-from geochoice.design.column_types import level_codes
-from geochoice.design.columns import blanks_as_missing, require_columns
+from geochoice.formula.column_types import level_codes
+from geochoice.formula.columns import blanks_as_missing, require_columns
 
 
 def key_values(data: pd.DataFrame, name: str) -> pd.Index:
@@ -19,7 +19,7 @@ def key_values(data: pd.DataFrame, name: str) -> pd.Index:
     keys = data[name] if name in data.columns else pd.Series(data.index.get_level_values(name))
     if (missing := blanks_as_missing(keys).isna().to_numpy()).any():
         raise InputError(
-            f"{name!r} is missing in {missing.sum():,} rows ({some(data.index[missing])}). Fill it in, or "
+            f"{name!r} is missing in {missing.sum():,} rows ({listing(data.index[missing])}). Fill it in, or "
             "drop those rows."
         )
     if isinstance(keys.dtype, pd.CategoricalDtype):
@@ -36,15 +36,15 @@ def find_keys(data: pd.DataFrame, name: str, known: pd.Index, complaint: str) ->
     keys = key_values(data, name)
     found, unknown = level_codes(keys, list(known))
     if unknown:
-        raise InputError(complaint, f" {some(unknown)} in {name!r}. Leave those rows out.")
+        raise InputError(complaint, f" {listing(unknown)} in {name!r}. Leave those rows out.")
     return found
 
 
 def require_units(units: pd.Index, labels: pd.Index, unit: str, where: str) -> None:
     if len(unknown := units[~units.isin(labels)]):
         raise InputError(
-            f"{len(unknown):,} of the {len(units):,} units in {unit!r} are missing from {where}: {some(unknown)}. "
-            f"Its labels look like {some(labels, 3)}. They must be the values of {unit!r}, of the same type: ",
+            f"{len(unknown):,} of the {len(units):,} units in {unit!r} are missing from {where}: {listing(unknown)}. "
+            f"Its labels look like {listing(labels, 3)}. They must be the values of {unit!r}, of the same type: ",
             Advice(f"start from layer.set_index({unit!r})", "match the ids in the files"),
             ", or drop the rows of those units.",
         )

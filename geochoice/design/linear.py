@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geochoice._typing import Array
-from geochoice.design.formula import Regressors
+from geochoice.formula.evaluate import Regressors
 
 
 @dataclass

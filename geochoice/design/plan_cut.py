@@ -7,7 +7,7 @@ import pandas as pd
 
 from geochoice._errors import Advice, Message, warn
 from geochoice._typing import Array
-from geochoice.weights.plans import Plans
+from geochoice.weights._regional.plans import Plans
 
 _NEARLY = 0.2  # of the outcome's variety: a group with less has nearly one outcome
 _MOSTLY = 0.35  # of the outcome's variety, explained by having a plan

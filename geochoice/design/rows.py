@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geochoice._errors import InputError, Message, Option, some, warn
+from geochoice._errors import InputError, Message, Option, listing, warn
 from geochoice._typing import Array, Sparse
-from geochoice.design.response import Response
-from geochoice.layers.geometry import has_geometry, metric_coordinates, shapes_in
-from geochoice.layers.places import Places
+from geochoice.formula.response import Response
+from geochoice.geometry.places import Places
+from geochoice.geometry.shapes import has_geometry, metric_coordinates, shapes_in
 
 _NEW = Message("If they are further units, predict for them with ", Option("new", True), ".")
 _SAME_SPOT = 0.01  # of a new unit's longest link
@@ -31,7 +31,7 @@ def fitted_rows(frame: pd.DataFrame, data: pd.DataFrame) -> Array:
         )
     elif (unknown := (rows := frame.index.get_indexer(data.index)) < 0).any():
         raise InputError(
-            f"{unknown.sum():,} labels are not among the fitted units: {some(data.index[unknown])}. ", _NEW
+            f"{unknown.sum():,} labels are not among the fitted units: {listing(data.index[unknown])}. ", _NEW
         )
     if (fitted := shapes_in(frame)) is None or (shapes := shapes_in(data)) is None:
         return rows
@@ -39,7 +39,7 @@ def fitted_rows(frame: pd.DataFrame, data: pd.DataFrame) -> Array:
     if not (moved := places.elsewhere(shapes, rows)).any():
         return rows
     found = (
-        f"{moved.sum():,} of {len(data):,} rows ({some(data.index[moved])}) are not at the places of the fitted "
+        f"{moved.sum():,} of {len(data):,} rows ({listing(data.index[moved])}) are not at the places of the fitted "
         "units that have their labels. "
     )
     if (better := places.rematched(shapes, rows, moved)) is not None:
@@ -81,11 +81,12 @@ def with_values(frame: pd.DataFrame, data: pd.DataFrame, rows: Array) -> pd.Data
 
 def review_further(matrices: list[Sparse], layer: pd.DataFrame, count: int) -> None:
     """Warn if the last ``count`` units have no neighbors, or are linked to a fitted unit at their own place."""
-    first, labels = len(layer) - count, layer.index[-count:]
+    first = len(layer) - count
+    labels = layer.index[-count:]
     links = sparse.coo_array(sum(matrix[first:] for matrix in matrices))
     if (alone := np.bincount(links.row, minlength=count) == 0).any():
         warn(
-            f"{alone.sum():,} of {count:,} new units have no neighbors, so no spillover: {some(labels[alone])}."
+            f"{alone.sum():,} of {count:,} new units have no neighbors, so no spillover: {listing(labels[alone])}."
         )
     if not (has_geometry(layer) and links.nnz):
         return
@@ -98,7 +99,7 @@ def review_further(matrices: list[Sparse], layer: pd.DataFrame, count: int) -> N
         warn(
             Message(
                 f"{len(twins):,} of {count:,} new units stand at the place of a fitted unit, and become its "
-                f"neighbor: {some(labels[twins])}. If they are the fitted units with other values, leave out ",
+                f"neighbor: {listing(labels[twins])}. If they are the fitted units with other values, leave out ",
                 Option("new", True),
                 ".",
             )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, Message, Option, some
+from geochoice._errors import Advice, InputError, Message, Option, listing
 from geochoice._typing import Array
 
 #: A class, or a pair of these.
@@ -52,7 +52,8 @@ class Tree:
     @classmethod
     def given(cls, classes: pd.Index, tree: Nested) -> Tree:
         """From nested pairs. A class that is a number may be given as text."""
-        labels, used = classes.tolist(), list[int]()
+        labels = classes.tolist()
+        used = list[int]()
         splits: list[Split] = []
 
         def walk(node: Any) -> tuple[Any, list[int]]:
@@ -61,19 +62,22 @@ class Tree:
                 return labels[used[-1]], used[-1:]
             if len(node) != 2:
                 raise InputError(Option("tree"), f" holds {node!r}, which is not a pair.", _FORM)
-            place, sides = len(splits), np.full(len(labels), np.nan)
+            place = len(splits)
+            sides = np.full(len(labels), np.nan)
             (first, ones), (second, zeros) = map(walk, node)
-            sides[ones], sides[zeros] = 1, 0
+            sides[ones] = 1
+            sides[zeros] = 0
             splits.insert(place, Split("+".join(str(labels[j]) for j in ones), sides))
             return (first, second), ones + zeros
 
         if not isinstance(tree, tuple | list):
             raise InputError(Option("tree", tree), " is not a pair.", _FORM)
-        nested, times = walk(tree)[0], np.bincount(used, minlength=len(labels))
+        nested = walk(tree)[0]
+        times = np.bincount(used, minlength=len(labels))
         for wrong, fault in ((times > 1, "repeats"), (times == 0, "lacks")):
             if wrong.any():
                 raise InputError(
-                    Option("tree"), f" {fault} {some(classes[wrong], 20)}. It must hold each class once."
+                    Option("tree"), f" {fault} {listing(classes[wrong], 20)}. It must hold each class once."
                 )
         if len(twice := (names := pd.Index([split.name for split in splits]))[names.duplicated()]):
             raise InputError(f"Two splits would be named {twice[0]!r}. Rename that class.")
@@ -97,6 +101,6 @@ def _position(node: object, labels: list[Any]) -> int:
     found = found or [j for j, label in enumerate(labels) if str(label) == str(node)]
     if not found:
         raise InputError(
-            Option("tree"), f" names {node!r}, which no row used has. The classes are {some(labels, 20)}."
+            Option("tree"), f" names {node!r}, which no row used has. The classes are {listing(labels, 20)}."
         )
     return found[0]

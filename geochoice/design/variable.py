@@ -14,8 +14,8 @@ import pandas as pd
 
 from geochoice._errors import InputError
 from geochoice._typing import Array
-from geochoice.design.quoting import alias
-from geochoice.design.regressors import Regressors
+from geochoice.formula.quoting import alias
+from geochoice.formula.regressors import Regressors
 
 FEW = 4  # the most states or jumps that get a row each, unless the formula has a column for each
 SEVERAL = 12  # the most values of a text column that get a row each
@@ -26,7 +26,10 @@ class Variable:
     """One variable on prepared rows, whose matrix is ``x``."""
 
     def __init__(self, regressors: Regressors, x: Array, frame: pd.DataFrame, name: str) -> None:
-        self._regressors, self._x, self._frame, self.name = regressors, x, frame, name
+        self._regressors = regressors
+        self._x = x
+        self._frame = frame
+        self.name = name
         self.values = frame[name]
         self.columns = [j for term in regressors.terms if name in term.variables for j in term.columns]
         self.codes = [code for code, reads in regressors.reads.items() if name in reads]
@@ -66,7 +69,8 @@ class Variable:
         def moved(rows: Array, *steps: int) -> Array:
             """The columns of these rows, after each of these numbers of steps."""
             wanted = (values[rows] + np.outer(steps, step[rows])).ravel()
-            allowed, frame = wanted.clip(low, high) if high > low else wanted, self._frame
+            allowed = wanted.clip(low, high) if high > low else wanted
+            frame = self._frame
             try:
                 x = self._regressors.at(
                     frame.iloc[np.tile(rows, len(steps))], self.name, allowed, strict=False
@@ -87,7 +91,8 @@ class Variable:
             rate = (up - down) / (2 * step[:, None])
             rows = np.flatnonzero(~agree(up - here, here - down, slice(None)) | (values == 0))
             if len(rows):
-                sides, smooth = [], []
+                sides = []
+                smooth = []
                 for sign in (1, -1):
                     near, middle, far = moved(rows, sign, 2 * sign, 3 * sign)
                     sides.append((middle - near) / (sign * step[rows, None]))
@@ -120,14 +125,16 @@ class Variable:
         alike = self.values.where(places < 0, self.distinct.array[firsts[states[places]]])
         if np.abs(self.shift(alike.array)).max() > 1e-9 * np.abs(self._x[:, self.columns]).max():
             return None
-        levels, base = self.derived_levels(), 0
+        levels = self.derived_levels()
+        base = 0
         if levels:
             base = states[levels.index(self._regressors.bases[self.codes[0]])]
         return np.where(states == base, 0, states + (states < base))
 
     def derived_levels(self) -> list[Any]:
         """Each distinct value's level, if the formula only makes one category of the variable, as a cut does."""
-        code, levels = self.codes[0], self._regressors.levels.get(self.codes[0], [])
+        code = self.codes[0]
+        levels = self._regressors.levels.get(self.codes[0], [])
         if len(self.codes) > 1 or len(levels) < 2 or self._regressors.reads[code] != [self.name]:
             return []
         found = [levels[int(place)] for place in self._reading(code, 0, self.distinct.array)[:, 0]]
@@ -142,7 +149,8 @@ class Variable:
         written = [float(n) for code in codes for n in re.findall(r"\d+\.?\d*", code)]
         shares = np.r_[np.linspace(0, 1, 257), np.geomspace(1e-7, 1, 256)]
         grid = np.unique(np.r_[low + (high - low) * shares, written, np.negative(written)].clip(low, high))
-        close, found = 1e-9 * (high - low), list[tuple[float, float]]()
+        close = 1e-9 * (high - low)
+        found = list[tuple[float, float]]()
         for code in codes:
             each = [jumps for row in self._others(code) if (jumps := self._bisect(code, row, grid))]
             if any(len(one) != len(each[0]) or not np.allclose(one, each[0], 0, close) for one in each):
@@ -154,7 +162,8 @@ class Variable:
 
     def _bisect(self, code: str, row: int, grid: Array) -> list[tuple[float, float]]:
         """Halve the grid's intervals toward the larger change. A jump is a change that does not shrink."""
-        ends, at = np.array([grid[:-1], grid[1:]]), self._reading(code, row, grid)
+        ends = np.array([grid[:-1], grid[1:]])
+        at = self._reading(code, row, grid)
         size = np.abs(np.where(np.isfinite(at), at, 0)).max(axis=0) + 1e-300
         read = np.array([at[:-1], at[1:]])
 
@@ -166,11 +175,14 @@ class Variable:
             left = change(*read) > 1e-4
             if not left.any():
                 return []
-            ends, read = ends[:, left], read[:, left]
-            middle, each = ends.mean(axis=0), np.arange(left.sum())
+            ends = ends[:, left]
+            read = read[:, left]
+            middle = ends.mean(axis=0)
+            each = np.arange(left.sum())
             between = self._reading(code, row, middle)
             replaced = (change(read[0], between) > change(between, read[1])).astype(int)
-            ends[replaced, each], read[replaced, each] = middle, between
+            ends[replaced, each] = middle
+            read[replaced, each] = between
         return [(low, high) for low, high in ends.T.tolist()]
 
     def _reading(self, code: str, row: int, values: Any) -> Array:

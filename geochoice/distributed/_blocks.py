@@ -13,11 +13,11 @@ import pyarrow as pa
 import shapely
 
 from geochoice._typing import Array
-from geochoice.design.formula import report_missing, warned
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.distributed._recipe import Recipe, Rows
 from geochoice.distributed._space import Space, dots, outermost
-from geochoice.layers.suspect_codes import no_data_note
+from geochoice.formula.evaluate import report_missing, warned
+from geochoice.values.suspect_codes import no_data_note
 
 
 @dataclass
@@ -71,7 +71,8 @@ class _Survey(NamedTuple):
 
 def _survey(rows: Rows, *, recipe: Recipe) -> _Survey:
     missing = recipe.right.missing(frame := recipe.frame(rows))
-    kept, table = ~missing.any(axis=1).to_numpy(bool), rows.table
+    kept = ~missing.any(axis=1).to_numpy(bool)
+    table = rows.table
     gaps = {name for name in table.column_names if table[name].null_count}
     shapes = recipe.layout.shapes(table[recipe.layout.geometry].filter(pa.array(kept)))
     return _Survey(
@@ -111,6 +112,7 @@ def survey(
 
 
 def to_units(rows: Rows, *, recipe: Recipe, space: Space) -> Units:
-    rows, name = recipe.complete(rows), recipe.layout.geometry
+    rows = recipe.complete(rows)
+    name = recipe.layout.geometry
     located = space.locate(recipe.layout.shapes(rows.table[name]))
     return Units(rows if space.contiguity else rows.without([name]), *recipe.arrays(rows), *located)

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 from geochoice._errors import Advice, EstimationError, InputError, MissingExtraError, warn
 from geochoice._options import options
 from geochoice._typing import Client
-from geochoice.weights.checks import argument
+from geochoice.weights._checks import argument
 
 Future: TypeAlias = Any  # a distributed.Future; Dask is imported on first use
 

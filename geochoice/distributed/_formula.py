@@ -17,16 +17,16 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from geochoice._errors import InputError, some, withheld
+from geochoice._errors import InputError, listing, withheld
 from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.design.binary import binary_outcome
-from geochoice.design.columns import Usage, plain
-from geochoice.design.expressions import evaluate
-from geochoice.design.formula import Side, warned
-from geochoice.design.quoting import with_names
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.distributed._recipe import ONE_PART, Recipe, Rows, on_a_piece
+from geochoice.formula.columns import Usage, plain
+from geochoice.formula.evaluate import Side, warned
+from geochoice.formula.expressions import evaluate
+from geochoice.formula.quoting import with_names
 
 _MOST_LEVELS = 2_000
 _ROW_FUNCTIONS = (abs, np.where, np.clip, np.round, *(TRANSFORMS[name] for name in ("I", "C", "Treatment")))
@@ -47,8 +47,8 @@ def learn_formula(workers: Workers, recipe: Recipe, chunks: list[Future], notes:
                 columns = workers.map(_columns_for, chunks, **fixed)
                 state |= workers.submit(_learn_from_columns, *columns, **fixed).result()
     recipe = replace(recipe, state=state)
-    witnesses, doubts = zip(*workers.collect(_level_witnesses, chunks, recipe=recipe), strict=True)
-    notes += warned([doubt + ONE_PART for doubt in ChainMap(*doubts).values()])
+    witnesses, warnings = zip(*workers.collect(_level_witnesses, chunks, recipe=recipe), strict=True)
+    notes += warned([warning + ONE_PART for warning in ChainMap(*warnings).values()])
     frame = recipe.frame(Rows.joined(witnesses))
     prepared = recipe.right.prepared(frame)
     with on_a_piece():
@@ -120,7 +120,8 @@ def _learn_from_columns(*pieces: Rows, recipe: Recipe, code: str, outcome: bool)
         16.0 * count * width, f"Evaluating {with_names(code)} on all {count:,} rows at once", way_out
     )
     rows = Rows.joined(pieces)
-    whole, ends = values(rows, state), np.cumsum([len(piece.numbers) for piece in pieces])
+    whole = values(rows, state)
+    ends = np.cumsum([len(piece.numbers) for piece in pieces])
     probes = [*np.split(np.arange(count), ends[:-1]), np.arange(count // 3 + 1), np.array([count - 1])]
     for places in probes:
         if not _same(
@@ -143,7 +144,8 @@ def _as_array(values: Any) -> Array:
 def _same(first: Array, second: Array) -> bool:
     if first.shape != second.shape or (pd.isna(first) != pd.isna(second)).any():
         return False
-    first, second = first[~pd.isna(first)], second[~pd.isna(second)]
+    first = first[~pd.isna(first)]
+    second = second[~pd.isna(second)]
     if first.dtype.kind == second.dtype.kind == "f":
         return np.allclose(
             first, second, rtol=1e-10, atol=1e-13 * np.abs(second[np.isfinite(second)]).max(initial=0)
@@ -159,17 +161,19 @@ def _level_witnesses(rows: Rows, *, recipe: Recipe) -> tuple[Rows, dict[str, str
     rows = recipe.complete(rows.without([recipe.layout.geometry]))
     if not len(rows.numbers):
         return rows, {}
-    frame, right, doubts = recipe.frame(rows), recipe.right, dict[str, list[str]](outcome=[])
+    frame = recipe.frame(rows)
+    right = recipe.right
+    warnings = dict[str, list[str]](outcome=[])
     ordered = {
         name: frame[name] for name in right.usage.values if getattr(frame[name].dtype, "ordered", False)
     }
     with on_a_piece():
-        columns = {"The outcome": recipe.left.response().learn(frame, doubts["outcome"])} | ordered
+        columns = {"The outcome": recipe.left.response().learn(frame, warnings["outcome"])} | ordered
         prepared = recipe.piecewise.prepared(frame).assign(**ordered)  # with the levels that this piece lacks
         for code in _expressions(right):
             state = copy.deepcopy(recipe.state)
             if _is_category(
-                values := evaluate(code, prepared, right.context, state, doubts.setdefault(code, []))
+                values := evaluate(code, prepared, right.context, state, warnings.setdefault(code, []))
             ):
                 columns[with_names(code)] = _as_array(values)
     columns |= {name: frame[name] for name in right.usage.bare if plain(frame[name]).dtype.kind not in "iuf"}
@@ -177,13 +181,13 @@ def _level_witnesses(rows: Rows, *, recipe: Recipe) -> tuple[Rows, dict[str, str
     for name, places in found.items():
         if len(places) > _MOST_LEVELS:
             right.prepared(frame)  # may have a more telling complaint
-            shown = some(np.asarray(columns[name])[places], 3)
+            shown = listing(np.asarray(columns[name])[places], 3)
             raise InputError(
                 f"{name} has more than {_MOST_LEVELS:,} different values ({shown}). A binary outcome needs "
                 "exactly two, and a category far fewer: merge levels, or use it as a number."
             )
     witnesses = rows.take(np.unique(np.concatenate(list(found.values()))))
-    return witnesses, {code: said[0] for code, said in doubts.items() if said}
+    return witnesses, {code: said[0] for code, said in warnings.items() if said}
 
 
 def _is_category(values: Any) -> bool:

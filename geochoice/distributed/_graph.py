@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from geochoice._errors import InputError, Message, some, warn
+from geochoice._errors import InputError, Message, listing, warn
 from geochoice._typing import Array, Sparse
 from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
@@ -20,11 +20,11 @@ from geochoice.distributed._links import Linker
 from geochoice.distributed._partition import groups_of
 from geochoice.distributed._source import Layout
 from geochoice.distributed._space import Space, dots
-from geochoice.weights.alignment import copies_note, stacked_rows
-from geochoice.weights.checks import argument
-from geochoice.weights.convert import link_matrix, row_numbers
-from geochoice.weights.description import HUB_NEIGHBORS, HUB_RATIO, TOLERANCE_ADVICE, name_hubs
-from geochoice.weights.spec import GraphSpec
+from geochoice.weights._alignment import copies_note, stacked_rows
+from geochoice.weights._checks import argument
+from geochoice.weights._convert import link_matrix, row_numbers
+from geochoice.weights._description import HUB_NEIGHBORS, HUB_RATIO, TOLERANCE_ADVICE, name_hubs
+from geochoice.weights._spec import GraphSpec
 
 
 @dataclass
@@ -67,7 +67,8 @@ class Parts:
     def __init__(
         self, workers: Workers, tiles: list[Future], linkers: Sequence[Linker], layout: Layout
     ) -> None:
-        self.workers, self._layout = workers, layout
+        self.workers = workers
+        self._layout = layout
         self.starts = np.r_[0, np.cumsum(workers.collect(len, tiles))]
         graphs = [linker.build(workers, tiles, self.starts) for linker in linkers]
         fixed = {"total": int(self.starts[-1]), "geometry": layout.geometry}
@@ -96,7 +97,8 @@ class Parts:
         def known(t: int) -> list[Future]:
             return [self.parts[s] for s in (t, *sorted(self._reached[t] - {t}))]
 
-        homes, pending = self.workers.homes(len(self.parts)), list(range(len(self.parts)))
+        homes = self.workers.homes(len(self.parts))
+        pending = list(range(len(self.parts)))
         while pending:
             tries = [
                 self.workers.submit(_reached, *known(t), near=homes[t], steps=steps, starts=self.starts)
@@ -116,7 +118,9 @@ class Parts:
         """One line on a graph for the summary, after warnings of its islands, fragments and hubs."""
         shapes: list[_Shape] = self.workers.collect(_shape, self.parts, graph=graph, layout=self._layout)
         degrees = pd.concat([shape.degrees for shape in shapes]).groupby(level=0).sum()
-        n, islands, links = int(degrees.sum()), int(degrees.get(0, 0)), int(degrees @ degrees.index)
+        n = int(degrees.sum())
+        islands = int(degrees.get(0, 0))
+        links = int(degrees @ degrees.index)
         advice = (
             TOLERANCE_ADVICE if rule.contiguity else "Use a larger radius, or knn, which leaves no island."
         )
@@ -124,7 +128,7 @@ class Parts:
             raise InputError(argument(name), " has no links among these rows. ", advice)
         components, largest = _components(shapes)
         if islands:
-            labels = some(label for shape in shapes for label in shape.islands)
+            labels = listing(label for shape in shapes for label in shape.islands)
             warn(
                 f"{islands:,} of {n:,} units are islands, with no neighbors or with empty geometry ({labels}), "
                 f"and the graph has {components:,} components. Islands stay in the graph. "
@@ -153,8 +157,10 @@ def by_part(ids: Array, starts: Array) -> dict[int, Array]:
 
 def halo_of(parts: Sequence[Part], steps: int, starts: Array) -> Array:
     """The sorted numbers of the units within so many steps of the first part, as far as these parts tell."""
-    own, around = parts[0], {part.first: part.around for part in parts}
-    halo, front = np.empty(0, int), own.around.indices
+    own = parts[0]
+    around = {part.first: part.around for part in parts}
+    halo = np.empty(0, int)
+    front = own.around.indices
     for _ in range(steps):
         front = np.setdiff1d(front[(front < own.first) | (front >= own.first + len(own.units))], halo)
         if not len(front):
@@ -183,7 +189,8 @@ def _stacked(units: Units, part: Part, *, space: Space, layout: Layout) -> Messa
 
 
 def _differ(part: Part, *, one: int, other: int) -> bool:
-    first, second = part.links[one], part.links[other]
+    first = part.links[one]
+    second = part.links[other]
     return not (np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices))
 
 
@@ -199,7 +206,8 @@ class _Shape(NamedTuple):
 
 
 def _shape(part: Part, *, graph: int, layout: Layout) -> _Shape:
-    matrix, n = part.links[graph], len(part.units)
+    matrix = part.links[graph]
+    n = len(part.units)
     degree = pd.Series(np.diff(matrix.indptr), layout.frame(*part.units.rows).index)
     rows, cols = row_numbers(matrix), matrix.indices - part.first
     inside = (cols >= 0) & (cols < n)
@@ -207,7 +215,8 @@ def _shape(part: Part, *, graph: int, layout: Layout) -> _Shape:
     beyond = (part.around.indices < part.first) | (part.around.indices >= part.first + n)
     border = np.unique(row_numbers(part.around)[beyond])
     number = part.first + np.unique(piece, return_index=True)[1]
-    sizes, opened = pd.Series(np.bincount(piece), number), number[np.unique(piece[border])]
+    sizes = pd.Series(np.bincount(piece), number)
+    opened = number[np.unique(piece[border])]
     ties = np.array([number[piece[np.r_[border, rows[~inside]]]], part.first + np.r_[border, cols[~inside]]])
     closed = sizes.drop(opened).to_numpy()
     return _Shape(

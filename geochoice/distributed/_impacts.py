@@ -17,10 +17,10 @@ from geochoice.distributed._formula import first_of_each
 from geochoice.distributed._recipe import Recipe
 from geochoice.distributed._tile import Tile
 from geochoice.families.binary import Binary
-from geochoice.inference.effects import Contrast, average_effects
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.forecast import Forecast
-from geochoice.inference.full_likelihood import Problem, Solution
+from geochoice.inference.likelihood.fit import Problem, Solution
+from geochoice.inference.prediction.effects import Contrast, average_effects
+from geochoice.inference.prediction.forecast import Forecast
 from geochoice.linalg import serial_blas
 
 
@@ -42,7 +42,8 @@ class Witnesses:
 
     def __init__(self, workers: Workers, tiles: list[Future], recipe: Recipe) -> None:
         found = workers.collect(lambda tile: _telling(tile.units, recipe), tiles)
-        self._units, self._recipe = _telling(Units.joined(*found), recipe), recipe
+        self._units = _telling(Units.joined(*found), recipe)
+        self._recipe = recipe
 
     def _changes(self, by: str, *others: Units) -> Changes:
         units = Units.joined(self._units, *others)
@@ -62,7 +63,8 @@ class Witnesses:
 
     @serial_blas()
     def _core_sums(self, tile: Tile, *, by: str, beta: Array, theta: Array) -> tuple[Array, Array, int]:
-        extra, in_core = len(self._units), (np.arange(len(tile.ids)) < tile.size).astype(float)
+        extra = len(self._units)
+        in_core = (np.arange(len(tile.ids)) < tile.size).astype(float)
         problem = Problem(tile.units.x, tile.units.y, Binary(), tile.process)
         solution = Solution(problem, Estimate(np.r_[beta, theta], np.zeros(0), "", ""), problem.system(()))
         with withheld():

@@ -14,7 +14,7 @@ from geochoice.distributed._recipe import Recipe
 from geochoice.distributed._source import Source
 from geochoice.distributed._space import Space
 from geochoice.distributed._tile import Roles
-from geochoice.weights.spec import GraphSpec
+from geochoice.weights._spec import GraphSpec
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,13 @@ from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.distributed._source import Layout
 from geochoice.distributed._space import Space, coordinates
-from geochoice.weights.checks import require_links
-from geochoice.weights.distance import count_links
-from geochoice.weights.edges import MAX_BEND
-from geochoice.weights.nearest import Sites
-from geochoice.weights.points import label_ranks
-from geochoice.weights.polygons import touching
-from geochoice.weights.spec import GraphSpec
+from geochoice.weights._checks import require_links
+from geochoice.weights._geometric.distance import count_links
+from geochoice.weights._geometric.edges import MAX_BEND
+from geochoice.weights._geometric.nearest import Sites
+from geochoice.weights._geometric.points import label_ranks
+from geochoice.weights._geometric.polygons import touching
+from geochoice.weights._spec import GraphSpec
 
 _ROUNDING = 1e3  # times the resolution: wider than any run of distances that count as tied
 
@@ -109,7 +109,8 @@ class Linker:
 
     def _reaches(self, units: Units) -> Array:
         """A box around each unit that meets the box of each of its neighbors."""
-        points, boxes = self.space.points(units.places), self._boxes(units)
+        points = self.space.points(units.places)
+        boxes = self._boxes(units)
         reach = np.full(len(units), 1.1 * (self.rule.size + MAX_BEND * (points.ruler.geod is not None)))
         if self.rule.kind == "knn":  # no farther than the k-th place in its own tile
             xyz = points.xyz[points.known]
@@ -127,10 +128,12 @@ class Linker:
             )[0]
             links = np.array(matrix.nonzero())
             return piece.ids[links[:, (links < len(shapes)).all(axis=0)]]
-        points, radius = self.space.points(piece.units.places), self.rule.size
+        points = self.space.points(piece.units.places)
+        radius = self.rule.size
         if not len(points.known):
             return np.empty((2, 0), int)
-        tree, reach = cKDTree(points.xyz[points.known], balanced_tree=False), radius + points.resolution
+        tree = cKDTree(points.xyz[points.known], balanced_tree=False)
+        reach = radius + points.resolution
         require_links(
             count_links(tree.data, tree, reach), f"In one tile, {radius:,.10g} m", "Use a smaller radius."
         )
@@ -159,16 +162,19 @@ class Linker:
         low, high = np.hsplit(asking, 2)
         near = np.flatnonzero(_meet(self._boxes(units), _hull(asking)))
         places, place = np.unique(points.xyz[near], axis=0, return_inverse=True)
-        middles, slack = (low + high) / 2, _ROUNDING * points.resolution
+        middles = (low + high) / 2
+        slack = _ROUNDING * points.resolution
         reach = np.minimum(_kth_distance(places, middles, int(self.rule.size)), (high - low)[:, 0] / 2)
         found = cKDTree(places).query_ball_point(middles, reach + slack)
         return _all_of(units, first).take(near[np.isin(place.ravel(), np.concatenate(found))])
 
     def _nearest(self, units: Units, *offers: _Numbered, first: int) -> Array:
-        everyone, k = _together((_all_of(units, first), *offers)), int(self.rule.size)
+        everyone = _together((_all_of(units, first), *offers))
+        k = int(self.rule.size)
         everyone = everyone.take(np.argsort(everyone.units.rows.numbers))
         points = self.space.points(everyone.units.places)
-        known, ids = points.known, everyone.ids[points.known]
+        known = points.known
+        ids = everyone.ids[points.known]
         if not (own := (ids >= first) & (ids < first + len(units))).any():
             return np.empty((2, 0), int)
         if k >= len(known):

@@ -8,8 +8,6 @@ from geochoice._errors import Advice, InputError, Message, Option
 from geochoice._options import progress_bar
 from geochoice._typing import Client
 from geochoice.design.choice import SPATIAL_NAMES
-from geochoice.design.formula import warned
-from geochoice.design.syntax import doubtful_operators
 from geochoice.distributed._blocks import survey
 from geochoice.distributed._cluster import Workers, opened
 from geochoice.distributed._formula import learn_formula
@@ -24,15 +22,17 @@ from geochoice.distributed._space import Space
 from geochoice.distributed._start import Start, checked_start
 from geochoice.distributed._tile import Fitted, Roles, fitted
 from geochoice.families.binary import Binary
+from geochoice.formula.evaluate import warned
+from geochoice.formula.syntax import doubtful_operators
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.full_likelihood import likelihood_estimate, ratio_test
+from geochoice.inference.likelihood.fit import likelihood_estimate, ratio_test
 from geochoice.inference.newton import Maximum
 from geochoice.inference.ordinary import in_original_units
+from geochoice.io.paths import FilePath
 from geochoice.latent.autoregressive import Process
-from geochoice.layers.paths import FilePath
-from geochoice.weights.checks import argument, check_count, units_of
-from geochoice.weights.convert import link_matrix
-from geochoice.weights.spec import GraphSpec
+from geochoice.weights._checks import argument, check_count, units_of
+from geochoice.weights._convert import link_matrix
+from geochoice.weights._spec import GraphSpec
 
 _ARGUMENTS = {"W": "lag", "W2": "lag", "M": "error"}
 
@@ -96,7 +96,8 @@ def probit(
             Advice("with geochoice.probit", "without --scheduler"),
             ", or give each region its own intercept with C(region) in the formula.",
         )
-    graphs, tile_size = _graphs(lag, error), check_count("tile_size", tile_size)
+    graphs = _graphs(lag, error)
+    tile_size = check_count("tile_size", tile_size)
     rules = list(dict.fromkeys(graphs.values()))
     places = {symbol: rules.index(rule) for symbol, rule in graphs.items()}
     roles = Roles(tuple(place for symbol, place in places.items() if symbol != "M"), places.get("M"))
@@ -199,5 +200,5 @@ def _estimate(found: Maximum, moved: float, start: Start, process: Process, llf:
         estimate.tests = ratio_test("probit", llf, start.ordinary.value, len(process.names))
     if moved > APPROXIMATION:
         narrow = f"The halos may be too narrow: their last widening still moved an estimate by {moved:.2g}"
-        estimate.doubts.append(Message(narrow, " standard errors. Use a larger ", Option("tile_size"), "."))
+        estimate.warnings.append(Message(narrow, " standard errors. Use a larger ", Option("tile_size"), "."))
     return in_original_units(estimate, start.transform)

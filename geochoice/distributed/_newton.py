@@ -14,15 +14,17 @@ from geochoice.distributed._cluster import Future
 from geochoice.distributed._graph import Parts
 from geochoice.distributed._start import Start
 from geochoice.distributed._tile import Roles, assemble, newton_terms
+from geochoice.inference.likelihood.propagation import TOLERANCE
 from geochoice.inference.limits import Limits
 from geochoice.inference.newton import Maximum, newton, newton_step
-from geochoice.inference.propagation import TOLERANCE
 
 #: In standard errors: how far the last widening of the halos may have moved any estimate.
 APPROXIMATION = 0.02
 
 _SETTLED = 0.2  # standard errors; a Newton step this short leaves about a hundredth of itself
-_STEPS, _WIDENINGS, _GROWTH = 30, 4, 1.5
+_STEPS = 30
+_WIDENINGS = 4
+_GROWTH = 1.5
 
 
 def halo_for(theta: Array) -> int:
@@ -39,13 +41,16 @@ class Tiles:
     """The tiles on the workers, and each one's latest pass."""
 
     def __init__(self, parts: Parts, roles: Roles, halo: int) -> None:
-        self.workers, self._parts, self._roles = parts.workers, parts, roles
+        self.workers = parts.workers
+        self._parts = parts
+        self._roles = roles
         self.passes: list[Future] = [None] * len(parts.parts)
         self.widen(halo)
 
     def widen(self, halo: int) -> None:
         self.tiles: list[Future] = []  # frees the narrow ones first
-        parts, fixed = self._parts, {"steps": halo, "starts": self._parts.starts, "roles": self._roles}
+        parts = self._parts
+        fixed = {"steps": halo, "starts": self._parts.starts, "roles": self._roles}
         places = zip(parts.surroundings(halo), self.workers.homes(len(parts.parts)), strict=True)
         self.tiles = [self.workers.submit(assemble, *around, near=home, **fixed) for around, home in places]
         self.halo, self.whole = halo, all(self.workers.collect(attrgetter("whole"), self.tiles))
@@ -63,7 +68,10 @@ class Tiles:
 
 def maximize(tiles: Tiles, start: Start, spatial: int, report: Callable[[], object]) -> tuple[Maximum, float]:
     """The root of the score, and how far the last widening moved any estimate, in standard errors."""
-    k, passes, error, needed = len(start.transform), 0, math.inf, 0
+    k = len(start.transform)
+    passes = 0
+    error = math.inf
+    needed = 0
     limits = Limits(k, np.ones(spatial))
 
     def evaluate(params: Array) -> tuple[None, Array, Array]:
@@ -73,7 +81,8 @@ def maximize(tiles: Tiles, start: Start, spatial: int, report: Callable[[], obje
         # Sites need be no more accurate than the parameters, whose error each step squares.
         tolerance = float(np.clip(0.02 * error, TOLERANCE, 1e-2))
         gradient, information = tiles.sums(params, start.transform, tolerance)
-        passes, error = passes + 1, gradient @ newton_step(gradient, information) / start.nobs
+        passes = passes + 1
+        error = gradient @ newton_step(gradient, information) / start.nobs
         needed = math.ceil(halo_for(params[k:]) / _GROWTH)  # one more widening follows the climb
         report()
         return None, gradient, information
@@ -85,7 +94,8 @@ def maximize(tiles: Tiles, start: Start, spatial: int, report: Callable[[], obje
     for _ in range(_WIDENINGS):
         if not tiles.whole:
             tiles.widen(max(math.ceil(_GROWTH * tiles.halo), halo_for(found.point[k:])))
-        before, error = found.point, 0
+        before = found.point
+        error = 0
         found = climb(before)
         scale = np.sqrt(np.abs(np.linalg.pinv(found.curvature, hermitian=True).diagonal())).clip(1e-300)
         moved = float(np.max(np.abs(found.point - before) / scale)) if found.converged else math.nan

@@ -19,8 +19,8 @@ from geochoice.distributed._partition import groups_of
 from geochoice.distributed._source import Chunk, Layout, Source
 from geochoice.distributed._tile import Fitted
 from geochoice.families.links import PROBIT
-from geochoice.layers.atomic import already_exists, publish, staging
-from geochoice.layers.paths import FilePath, local_path
+from geochoice.io.atomic import already_exists, publish, staging
+from geochoice.io.paths import FilePath, local_path
 from geochoice.results.on_layer import free_names
 
 _COLUMNS = ("prob", "prob_cond", "pred", "resid")
@@ -29,7 +29,8 @@ _PART = re.compile(r"fitted-\d{5}\.parquet")
 
 def check_output(path: FilePath, source: Source, *, overwrite: bool) -> Path:
     """Refuse a folder that cannot or may not be written. Only earlier output is ever replaced."""
-    target, origin = Path(os.path.realpath(local_path(path))), Path(os.path.realpath(source.path))
+    target = Path(os.path.realpath(local_path(path)))
+    origin = Path(os.path.realpath(source.path))
     if target.is_relative_to(origin) or origin.is_relative_to(target):
         raise InputError(
             f"The output {str(target)!r} would hold the input or lie in it. Choose another folder."
@@ -51,7 +52,8 @@ def write_output(
     workers: Workers, source: Source, results: list[Future], path: FilePath, *, overwrite: bool
 ) -> None:
     """Each chunk of the input is read again and written with its results, so every row appears once."""
-    target, chunks = check_output(path, source, overwrite=overwrite), source.chunks
+    target = check_output(path, source, overwrite=overwrite)
+    chunks = source.chunks
     names = free_names(_COLUMNS, source.layout.schema.names)
     if moved := [f"{old} as {new}" for old, new in names.items() if old != new]:
         warn(f"Some result names are taken by the layer's columns, so these are written: {', '.join(moved)}.")

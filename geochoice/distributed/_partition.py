@@ -12,7 +12,8 @@ from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.distributed._space import coordinates
 
-_SAMPLE_PER_TILE, _MOST_TILES = 400, 5_000
+_SAMPLE_PER_TILE = 400
+_MOST_TILES = 5_000
 
 
 class _Cut(NamedTuple):
@@ -52,7 +53,8 @@ def _tree(sample: Array, first: int, count: int) -> _Cut | int:
     if count == 1 or len(sample) < 2:
         return first
     low, high = np.quantile(sample, [0.05, 0.95], axis=0)
-    axis, half = int(np.argmax(high - low)), count // 2
+    axis = int(np.argmax(high - low))
+    half = count // 2
     at = float(np.quantile(sample[:, axis], half / count))
     below = sample[:, axis] <= at
     return _Cut(

@@ -14,9 +14,9 @@ import pyarrow as pa
 
 from geochoice._errors import InputError, withheld
 from geochoice._typing import Array
-from geochoice.design.columns import require_columns
-from geochoice.design.formula import Regressors, Side, parse_formula
 from geochoice.distributed._source import Chunk, Layout
+from geochoice.formula.columns import require_columns
+from geochoice.formula.evaluate import Regressors, Side, parse_formula
 
 ONE_PART = " (The count is for one part of the layer; others may add to it.)"
 
@@ -117,7 +117,8 @@ class Recipe:
             return np.empty((0, len(self.learned.names))), np.empty(0)
         frame = self.frame(rows)
         with on_a_piece():
-            x, (places, values) = self.regressors.matrix(frame), pd.factorize(self.left.outcome(frame))
+            x = self.regressors.matrix(frame)
+            (places, values) = pd.factorize(self.left.outcome(frame))
         return x, np.array([self.codes[value] for value in values] + [np.nan])[places]
 
 

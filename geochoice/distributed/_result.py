@@ -19,8 +19,8 @@ from geochoice.distributed._newton import Tiles
 from geochoice.distributed._output import check_output, write_output
 from geochoice.distributed._tile import fitted
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.forecast import Kind
-from geochoice.layers.paths import FilePath
+from geochoice.inference.prediction.forecast import Kind
+from geochoice.io.paths import FilePath
 from geochoice.results import report_parts as parts
 from geochoice.results.base import Result
 from geochoice.results.binary import binary_measures
@@ -56,8 +56,12 @@ class TiledResult(Result):
     ) -> None:
         import cloudpickle
 
-        self.tiles, self.halo, self.approximation = len(tiles.tiles), tiles.halo, approximation
-        self._job, self._client, self._scores = cloudpickle.dumps(job), client, scores
+        self.tiles = len(tiles.tiles)
+        self.halo = tiles.halo
+        self.approximation = approximation
+        self._job = cloudpickle.dumps(job)
+        self._client = client
+        self._scores = scores
         self._beta, self._theta = np.split(estimate.params, [len(job.recipe.learned.names)])
         witnesses = Witnesses(tiles.workers, tiles.tiles, job.recipe)
         self._effects = {

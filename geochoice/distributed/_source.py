@@ -18,10 +18,12 @@ from pyproj import CRS
 
 from geochoice._errors import Advice, InputError, Message
 from geochoice._typing import Array
-from geochoice.layers.paths import FilePath, existing_path
+from geochoice.io.paths import FilePath, existing_path
 
 _SUFFIXES = (".parquet", ".geoparquet", ".parq", ".pq")
-_MOST_CHUNKS, _SMALL_CHUNK, _LARGEST_CHUNK = 100, 50_000, 1_000_000
+_MOST_CHUNKS = 100
+_SMALL_CHUNK = 50_000
+_LARGEST_CHUNK = 1_000_000
 _CONVERT = Message(
     "Save the layer as GeoParquet, with ", Advice("layer.to_parquet(path) or ", ""), "ogr2ogr -f Parquet."
 )
@@ -143,7 +145,8 @@ def open_source(path: FilePath, least_rows: int) -> Source:
     # Each chunk may have a piece for each tile, and each piece is a task, so chunks are kept few.
     length = max(least_rows, min(-(-rows // 4), _SMALL_CHUNK), -(-rows // _MOST_CHUNKS))
     length = min(length, _LARGEST_CHUNK)
-    chunks, done = [Chunk(first, []) for first in range(0, rows, length)], 0
+    chunks = [Chunk(first, []) for first in range(0, rows, length)]
+    done = 0
     for group, size in zip(groups, sizes, strict=True):
         cuts = [0, *range(length - done % length, size, length), size] if size else []
         for start, stop in pairwise(cuts):

@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 
 from geochoice._typing import Array
-from geochoice.layers.projection import Ruler, in_degrees
-from geochoice.weights.points import Points
+from geochoice.geometry.projection import Ruler, in_degrees
+from geochoice.weights._geometric.points import Points
 
 
 def outermost(corners: Array) -> Array:
@@ -30,9 +30,11 @@ class Space:
     """
 
     def __init__(self, landmarks: gpd.GeoSeries, contiguity: bool) -> None:
-        self.landmarks, self.contiguity = landmarks, contiguity
+        self.landmarks = landmarks
+        self.contiguity = contiguity
         marks = Points.of(landmarks)
-        self._resolution, self._ruler = marks.resolution, Ruler(marks.ruler.unit, marks.ruler.geod)
+        self._resolution = marks.resolution
+        self._ruler = Ruler(marks.ruler.unit, marks.ruler.geod)
 
     def marked(self, shapes: Array) -> gpd.GeoSeries:
         """The shapes, followed by the landmarks."""
@@ -44,7 +46,8 @@ class Space:
         A centroid has two coordinates on the plane. On the globe it has five: three geocentric ones, then
         longitude and latitude. All is NaN for an empty geometry.
         """
-        n, points = len(shapes), Points.of(self.marked(shapes))
+        n = len(shapes)
+        points = Points.of(self.marked(shapes))
         ruler = points.ruler
         places = (points.xyz if ruler.geod is None else np.c_[points.xyz, points.degrees])[:n]
         if not self.contiguity:

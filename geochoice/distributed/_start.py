@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from geochoice._typing import Array
-from geochoice.design.formula import Regressors, Term
 from geochoice.design.identification import LP_ROWS, Separation, check_rank, standardized, violations
 from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.families.binary import Binary, signs
+from geochoice.formula.evaluate import Regressors, Term
 from geochoice.inference.newton import Maximum, newton
 from geochoice.inference.ordinary import independent_derivatives, orthonormal
 
@@ -44,7 +44,8 @@ def _moments(units: Units) -> tuple[int, int, Array, Array]:
 def checked_start(workers: Workers, blocks: list[Future], regressors: Regressors) -> Start:
     """Refuse collinear terms and separation, then fit the ordinary probit."""
     counts, ones, means, roots = zip(*workers.collect(_moments, blocks), strict=True)
-    n, k = sum(counts), len(regressors.names)
+    n = sum(counts)
+    k = len(regressors.names)
     anchor = means[int(np.argmax(counts))]
     mean = anchor + np.array(counts) @ (np.array(means) - anchor) / n
     root = _root(np.vstack([*roots, np.sqrt(counts)[:, None] * (np.array(means) - mean)]))
@@ -67,7 +68,8 @@ def _derivatives(units: Units, *, transform: Array, beta: Array) -> tuple[float,
 
 def _check_separation(workers: Workers, blocks: list[Future], regressors: Regressors, like: Array) -> None:
     """The rows that the search gathers show what the layer shows, so the usual check names the cause from them."""
-    fixed, gathered = {"like": like, "most": LP_ROWS // len(blocks) + 1}, list[Array]()
+    fixed = {"like": like, "most": LP_ROWS // len(blocks) + 1}
+    gathered = list[Array]()
 
     def signed(pieces: tuple[Array, ...]) -> Array:
         gathered.append(rows := np.vstack(pieces))

@@ -20,14 +20,14 @@ from geochoice.distributed._graph import Part, by_part, halo_of
 from geochoice.families.base import Observed
 from geochoice.families.binary import Binary, signs
 from geochoice.families.links import PROBIT
-from geochoice.inference.information import observed_information
-from geochoice.inference.propagation import TOLERANCE, Posterior, converge, matching_sites
+from geochoice.inference.likelihood.information import observed_information
+from geochoice.inference.likelihood.propagation import TOLERANCE, Posterior, converge, matching_sites
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.latent.system import System
 from geochoice.linalg import serial_blas
 from geochoice.results.binary import score_sums
-from geochoice.weights.checks import argument
-from geochoice.weights.convert import link_matrix, row_numbers
+from geochoice.weights._checks import argument
+from geochoice.weights._convert import link_matrix, row_numbers
 
 _BYTES_PER_ENTRY = 50  # of a pattern with its analysis, besides 8 for each term of Q
 _ADVICE = Message(
@@ -85,8 +85,10 @@ def assemble(*parts: Part, steps: int, starts: Array, roles: Roles) -> Tile:
     Every unit has the weights that it has in the whole graph, but for those on the halo's rim: their
     remaining links are scaled up to sum to one, which keeps the level of the latent mean.
     """
-    own, held = parts[0], {part.first: part for part in parts}
-    halo, size = halo_of(parts, steps, starts), len(own.units)
+    own = parts[0]
+    held = {part.first: part for part in parts}
+    halo = halo_of(parts, steps, starts)
+    size = len(own.units)
     chosen = [(own, np.arange(size)), *((held[first], rows) for first, rows in by_part(halo, starts).items())]
     ids = np.r_[own.first + np.arange(size), halo]
     order = np.argsort(ids)
@@ -104,10 +106,8 @@ def assemble(*parts: Part, steps: int, starts: Array, roles: Roles) -> Tile:
         row_standardized(among([part.links[g] for part, _ in chosen])[0]) for g in range(len(own.links))
     ]
     whole = among([part.around for part, _ in chosen])[1]
-    units, process = (
-        Units.joined(*(part.units.take(rows) for part, rows in chosen)),
-        roles.process(len(ids), weights),
-    )
+    units = Units.joined(*(part.units.take(rows) for part, rows in chosen))
+    process = roles.process(len(ids), weights)
     entries = len(process.pattern.rows) if process.names else 0
     footprint = units.__sizeof__() + entries * (_BYTES_PER_ENTRY + 8 * 3 ** len(process.names))
     return Tile(units, ids, size, process, whole, footprint + 12 * sum(w.nnz for w in weights))
@@ -126,16 +126,14 @@ class Pass:
 
 
 def _posterior(tile: Tile, last: Pass | None, beta: Array, theta: Array, tolerance: float) -> Posterior:
-    prior, index, observed = (
-        System(tile.process).at(theta),
-        tile.units.x @ beta,
-        Observed(Binary(), tile.units.y),
-    )
+    prior = System(tile.process).at(theta)
+    index = tile.units.x @ beta
+    observed = Observed(Binary(), tile.units.y)
     if last is None:
         return converge(prior, index, observed, tolerance=tolerance)
     sites = last.sites
     if len(last.ids) < len(tile.ids):  # the halo has grown
-        sites = matching_sites(observed, prior.latent.spread(index), prior.latent.sd)
+        sites = matching_sites(observed, prior.latent.solve_s(index), prior.latent.sd)
         sites[:, np.isin(tile.ids, last.ids)] = last.sites
     return converge(prior, index, observed, sites, tolerance=tolerance)
 
@@ -143,18 +141,19 @@ def _posterior(tile: Tile, last: Pass | None, beta: Array, theta: Array, toleran
 @serial_blas()
 def newton_terms(tile: Tile, last: Pass | None, *, params: Array, transform: Array, tolerance: float) -> Pass:
     """The core's share of the score and of the observed information, in the basis ``x @ transform``."""
-    process, core, k = tile.process, tile.core, len(transform)
-    pattern, posterior = (
-        process.pattern,
-        _posterior(tile, last, transform @ params[:k], params[k:], tolerance=tolerance),
-    )
+    process = tile.process
+    core = tile.core
+    k = len(transform)
+    pattern = process.pattern
+    posterior = _posterior(tile, last, transform @ params[:k], params[k:], tolerance=tolerance)
     in_core = ((pattern.rows < tile.size).astype(float) + (pattern.cols < tile.size)) / 2
 
     x = tile.units.x @ transform
 
     def score(at: Posterior) -> Array:
         """The core's rows of ½ ∂Q∘(Q⁻¹ − P⁻¹), added to those of the innovations times their directions."""
-        prior, explained = at.prior, in_core * (at.prior.latent.covariance - at.covariance)
+        prior = at.prior
+        explained = in_core * (at.prior.latent.covariance - at.covariance)
         directions = np.c_[prior.whitened(x), prior.directions(at.state, at.index)]
         traces = process.precision.traces(prior.latent.theta, explained)[1] / 2
         return at.innovations[core] @ directions[core] + np.r_[np.zeros(k), traces]
@@ -187,20 +186,23 @@ class Fitted:
 
 @serial_blas()
 def fitted(tile: Tile, last: Pass | None, *, beta: Array, theta: Array) -> Fitted:
-    core, units = tile.core, tile.units
+    core = tile.core
+    units = tile.units
     marginal = conditional = index = units.x @ beta
     llf = Observed(Binary(), units.y[core]).tilted(index[core], np.ones(tile.size)).log_z.sum()
     if len(theta):
         posterior = _posterior(tile, last, beta, theta, TOLERANCE)
         latent = posterior.prior.latent
-        marginal, conditional = latent.spread(index) / latent.sd, posterior.cavity_mean / posterior.cavity_sd
+        marginal = latent.solve_s(index) / latent.sd
+        conditional = posterior.cavity_mean / posterior.cavity_sd
         llf = posterior.unit_terms[core].sum() + _log_determinants(tile, latent, posterior.sites[0]) / 2
     return Fitted(units.rows.numbers[core], units.y[core], marginal[core], conditional[core], float(llf))
 
 
 def _log_determinants(tile: Tile, latent: Latent, tau: Array) -> float:
     """The core's share of log|Q| − log|P|: what it adds to the rows and columns of the tiles before it."""
-    pattern, precision = tile.process.pattern, tile.process.precision(latent.theta)
+    pattern = tile.process.pattern
+    precision = tile.process.precision(latent.theta)
 
     def ratio(kept: Array) -> float:
         if not kept.any():

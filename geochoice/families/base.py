@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geochoice._typing import Array
-from geochoice.design.regressors import Regressors
+from geochoice.formula.regressors import Regressors
 
 
 class Tilted(Protocol):

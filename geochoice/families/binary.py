@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geochoice._errors import InputError, some
+from geochoice._errors import InputError, listing
 from geochoice._typing import Array
 from geochoice.design.binary import binary_coding, meaning
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.identification import check_binary_separation
-from geochoice.design.regressors import Regressors
 from geochoice.families.base import Family
 from geochoice.families.links import PROBIT, Link
+from geochoice.formula.regressors import Regressors
 
 
 def signs(y: Array) -> Array:
@@ -28,7 +28,9 @@ class _Signed:
     """The ``Tilted`` distribution where the outcome gives the sign q of y*, whose standardized mean is z."""
 
     def __init__(self, link: Link, q: Array, z: Array) -> None:
-        self._link, self._q, self._z = link, q, q * z
+        self._link = link
+        self._q = q
+        self._z = q * z
         self._ratio, self._shrink = link.score(self._z)
         self.shift, self.spread = q * self._ratio, 1 - q * q * self._shrink
 
@@ -51,7 +53,9 @@ class Binary(Family):
     outputs = ("probability",)
 
     def __init__(self, link: Link = PROBIT, coding: dict[float | str, float] | None = None) -> None:
-        self.link, self.name, self.gaussian = link, link.name, link.name == "probit"
+        self.link = link
+        self.name = link.name
+        self.gaussian = link.name == "probit"
         self.equation = f"u {'normal' if self.gaussian else 'logistic'},  y = 1 if y* > 0"
         self._coding: dict[float | str, float] = {0.0: 0.0, 1.0: 1.0} if coding is None else coding
 
@@ -66,7 +70,7 @@ class Binary(Family):
             v for v, key in zip(values, keys, strict=True) if key == key and key not in self._coding
         ]:
             raise InputError(
-                f"The outcome {outcome.name!r} has values that the fit did not see: {some(unknown)}. Code it as "
+                f"The outcome {outcome.name!r} has values that the fit did not see: {listing(unknown)}. Code it as "
                 "in the fit, or set them to missing."
             )
         return np.array([self._coding.get(key, np.nan) for key in keys] + [np.nan])[codes]

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, some, warn
+from geochoice._errors import InputError, listing, warn
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
-from geochoice.design.columns import blanks_as_missing
-from geochoice.design.multinomial import class_codes
+from geochoice.design.multinomial.units import class_codes
 from geochoice.families.binary import Binary
+from geochoice.formula.columns import blanks_as_missing
 
 
 def class_positions(classes: pd.Index, outcome: pd.Series) -> Array:
@@ -21,7 +21,7 @@ def class_positions(classes: pd.Index, outcome: pd.Series) -> Array:
     if (unknown := (codes < 0) & outcome.notna().to_numpy()).any():
         raise InputError(
             f"The outcome {outcome.name!r} has classes that the fit did not see: "
-            f"{some(outcome[unknown].unique())}. Code it as in the fit, or set them to missing."
+            f"{listing(outcome[unknown].unique())}. Code it as in the fit, or set them to missing."
         )
     return np.where(codes < 0, np.nan, codes)
 
@@ -33,7 +33,7 @@ def note_lost_classes(design: ChoiceDesign, classes: pd.Index) -> None:
     everywhere = class_codes(column, None)[1]
     if len(empty := everywhere[~everywhere.astype(object).isin(classes)]):
         design.notes.append(
-            f"No row used has the classes {some(empty, 20)} of {name!r}, so they are left out."
+            f"No row used has the classes {listing(empty, 20)} of {name!r}, so they are left out."
         )
         warn(design.notes[-1])
 
@@ -43,7 +43,8 @@ class Branch(Binary):
 
     def __init__(self, labels: pd.Index, sides: Array) -> None:
         super().__init__()
-        self._labels, self._sides = labels, sides
+        self._labels = labels
+        self._sides = sides
 
     def on(self, design: ChoiceDesign) -> Branch:
         """The family for any design: the tree has settled its coding."""
@@ -55,4 +56,4 @@ class Branch(Binary):
 
     def describe(self, y: Array) -> str:
         ones, zeros = (self._labels[self._sides == side] for side in (1, 0))
-        return f"{(y == 1).sum():,} of {some(ones, 4)} against {(y == 0).sum():,} of {some(zeros, 4)}"
+        return f"{(y == 1).sum():,} of {listing(ones, 4)} against {(y == 0).sum():,} of {listing(zeros, 4)}"

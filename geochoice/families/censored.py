@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geochoice._errors import Advice, InputError, Message, Option, some, warn
+from geochoice._errors import Advice, InputError, Message, Option, listing, warn
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
-from geochoice.design.columns import plain
 from geochoice.design.identification import check_binary_separation
-from geochoice.design.regressors import Regressors
-from geochoice.families._interval import Interval
 from geochoice.families.base import Family, Tilted
 from geochoice.families.links import PROBIT
-from geochoice.layers.names import counted
+from geochoice.families.truncated_normal import Interval
+from geochoice.formula.columns import plain
+from geochoice.formula.regressors import Regressors
+from geochoice.values.names import counted
 
 # An uncensored outcome counts as measured with this share of the noise's variance, which keeps its site finite.
 # Removing a site costs as many digits as this has zeros, and conditional intervals take differences of what is left.
@@ -30,7 +30,9 @@ _FAR = 3  # times the noise; an outcome whose mean is farther from zero is cente
 class Censored(Family):
     """Searches measure y* from ``origin``, since far from zero the intercept and a lag are nearly collinear."""
 
-    name, scaled, own_names = "Tobit", True, ("sigma",)
+    name = "Tobit"
+    scaled = True
+    own_names = ("sigma",)
     outputs = ("expected", "uncensored")
     origin = 0.0
 
@@ -60,7 +62,8 @@ class Censored(Family):
     def learn(cls, design: ChoiceDesign, left: float | None, right: float | None) -> Censored:
         family = cls(left, right)
         y = family.encode(design.outcome)
-        seen, name = ~np.isnan(y), design.outcome.name
+        seen = ~np.isnan(y)
+        name = design.outcome.name
         if (distinct := len(np.unique(y[family._inside(y)]))) < 3:
             raise InputError(
                 f"The outcome {name!r} has only {distinct} different values between the limits, but a Tobit needs a "
@@ -70,7 +73,8 @@ class Censored(Family):
                 Option("right"),
                 ", or use a probit or an ordered probit.",
             )
-        y, x = y[seen], design.x[seen] / np.abs(design.x).max(axis=0).clip(1e-300)
+        y = y[seen]
+        x = design.x[seen] / np.abs(design.x).max(axis=0).clip(1e-300)
         centered = y - y.mean() * ("Intercept" in design.names)
         family.unit = float(np.std(centered - x @ np.linalg.lstsq(x, centered, rcond=None)[0]))
         if not family.unit > 1e-7 * np.ptp(y):
@@ -78,12 +82,13 @@ class Censored(Family):
                 f"The regressors give {name!r} exactly. One of them may have been derived from it."
             )
         # Only where all rows of a lag's weights have one sum can the intercept make up for another origin.
-        sums, level = [w.sum(axis=1) for w in design.weights.lags], y.mean() / family.unit
+        sums = [w.sum(axis=1) for w in design.weights.lags]
+        level = y.mean() / family.unit
         if abs(level) > _FAR and "Intercept" in design.names and all(np.ptp(s) < 1e-12 for s in sums):
             family.origin = float(y.mean())
-        for doubt in (*family._heaps(y, name), *_islands(sums, seen, level)):
-            design.notes.append(doubt)
-            warn(doubt)
+        for warning in (*family._heaps(y, name), *_islands(sums, seen, level)):
+            design.notes.append(warning)
+            warn(warning)
         return family
 
     def _heaps(self, y: Array, name: object) -> Iterator[Message]:
@@ -102,7 +107,7 @@ class Censored(Family):
         values = plain(outcome.astype(object) if outcome.dtype == "category" else outcome)
         if values.notna().any() and values.dtype.kind not in "biuf":
             raise InputError(
-                f"The outcome {outcome.name!r} holds text ({some(values.dropna().unique(), 3)}), but a Tobit needs "
+                f"The outcome {outcome.name!r} holds text ({listing(values.dropna().unique(), 3)}), but a Tobit needs "
                 "numbers. Convert it ",
                 Advice("with pandas.to_numeric", "in the file"),
                 ".",
@@ -115,7 +120,7 @@ class Censored(Family):
         if (beyond := (y < self.left) | (y > self.right) | np.isinf(y)).any():
             raise InputError(
                 f"The outcome {outcome.name!r} is beyond the limits [{self.left:.10g}, {self.right:.10g}] "
-                f"in {beyond.sum():,} rows ({some(np.unique(y[beyond]), 3)}). "
+                f"in {beyond.sum():,} rows ({listing(np.unique(y[beyond]), 3)}). "
                 "Set codes for unknown to missing, or give other limits with ",
                 Option("left"),
                 " and ",
@@ -129,7 +134,8 @@ class Censored(Family):
 
     def check(self, x: Array, y: Array, regressors: Regressors, names: Sequence[str]) -> None:
         """An uncensored unit holds its index from both sides, and a censored one from one."""
-        above, below = np.flatnonzero(y > self.left), np.flatnonzero(y < self.right)
+        above = np.flatnonzero(y > self.left)
+        below = np.flatnonzero(y < self.right)
         sides = np.r_[np.ones(len(above)), np.zeros(len(below))]
         check_binary_separation(x[np.r_[above, below]], sides, regressors, names)
 
@@ -144,8 +150,10 @@ class Censored(Family):
         return y - self.origin, np.zeros(1)
 
     def tilted(self, y: Array, mean: Array, sd: Array, cuts: Array) -> Tilted:
-        noise, mean = _EXACT * self.unit**2, mean + self.origin
-        total, z = sd**2 + noise, (y - mean) / sd
+        noise = _EXACT * self.unit**2
+        mean = mean + self.origin
+        total = sd**2 + noise
+        z = (y - mean) / sd
         parts = {
             "log_z": -((y - mean) ** 2 / total + np.log(2 * np.pi * total)) / 2,
             "shift": z * sd**2 / total,

@@ -12,30 +12,33 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geochoice._errors import Advice, InputError, some, warn
+from geochoice._errors import Advice, InputError, listing, warn
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.identification import check_binary_separation
-from geochoice.design.multinomial import class_codes
-from geochoice.design.regressors import Regressors
-from geochoice.families._interval import Interval
+from geochoice.design.multinomial.units import class_codes
 from geochoice.families.base import Family, Sensitivity
 from geochoice.families.branch import class_positions, note_lost_classes
 from geochoice.families.links import PROBIT
+from geochoice.families.truncated_normal import Interval
+from geochoice.formula.regressors import Regressors
 
 _MOST_CLASSES = 50
 
 
 class Ordered(Family):
-    name, equation = "ordered probit", "u normal,  y = j if cut(j-1) < y* <= cut(j)"
+    name = "ordered probit"
+    equation = "u normal,  y = j if cut(j-1) < y* <= cut(j)"
     classes: pd.Index
 
     def __init__(self, classes: pd.Index) -> None:
-        self.classes, self.own_names = classes, [f"cut{j}" for j in range(1, len(classes))]
+        self.classes = classes
+        self.own_names = [f"cut{j}" for j in range(1, len(classes))]
 
     @classmethod
     def learn(cls, design: ChoiceDesign) -> Ordered:
-        outcome, name = design.outcome, design.outcome.name
+        outcome = design.outcome
+        name = design.outcome.name
         if "Intercept" not in design.names:
             raise InputError(
                 "The cutpoints take the place of the intercept. Leave '0 +' or '- 1' out of the formula."
@@ -51,7 +54,7 @@ class Ordered(Family):
             and classes.inferred_type != "interval"
         ):
             raise InputError(
-                f"The outcome {name!r} is text with no order ({some(classes)}). ",
+                f"The outcome {name!r} is text with no order ({listing(classes)}). ",
                 Advice(
                     "Give it one with pandas.Categorical(values, categories, ordered=True), or use sequential_probit",
                     "Number its classes in their order, or use --model sequential-probit",
@@ -60,7 +63,8 @@ class Ordered(Family):
             )
         if not 2 <= len(classes) <= _MOST_CLASSES or np.median(np.bincount(codes[codes >= 0])) < 2:
             raise InputError(
-                f"The outcome {name!r} has {len(classes):,} different values ({some(classes)}) in the rows used, but "
+                f"The outcome {name!r} has {len(classes):,} different values ({listing(classes)}) in "
+                "the rows used, but "
                 f"an ordered probit needs 2 to {_MOST_CLASSES} classes with several units each. "
                 "Group a measurement, or use a Tobit."
             )
@@ -79,9 +83,12 @@ class Ordered(Family):
 
     def check(self, x: Array, y: Array, regressors: Regressors, names: Sequence[str]) -> None:
         """Each unit says which side it is on of the cutpoints next to its class."""
-        last, cuts = len(self.classes) - 1, np.eye(len(self.classes) - 1)[:, 1:]
-        above, below = np.flatnonzero(y > 0), np.flatnonzero(y < last)
-        rows, which = np.r_[above, below], np.r_[y[above] - 1, y[below]].astype(int)
+        last = len(self.classes) - 1
+        cuts = np.eye(len(self.classes) - 1)[:, 1:]
+        above = np.flatnonzero(y > 0)
+        below = np.flatnonzero(y < last)
+        rows = np.r_[above, below]
+        which = np.r_[y[above] - 1, y[below]].astype(int)
         sides = np.r_[np.ones(len(above)), np.zeros(len(below))]
         check_binary_separation(
             np.c_[x[rows], -cuts[which]], sides, regressors, [*names, *self.own_names[1:]]
@@ -103,7 +110,8 @@ class Ordered(Family):
         return Interval((low - mean) / sd, (high - mean) / sd)
 
     def sensitivity(self, y: Array, mean: Array, sd: Array, cuts: Array) -> Sensitivity:
-        cut, number = self.tilted(y, mean, sd, cuts), np.arange(1, len(cuts) + 1)
+        cut = self.tilted(y, mean, sd, cuts)
+        number = np.arange(1, len(cuts) + 1)
         # How each free cutpoint moves each unit's lower and upper end.
         lower, upper = (y[:, None] == number + 1) / sd[:, None], (y[:, None] == number) / sd[:, None]
 

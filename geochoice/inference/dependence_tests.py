@@ -18,7 +18,8 @@ def dependence_tests(w: Sparse, index: Array, y: Array, link: Link) -> dict[str,
     distribution of the Moran I test statistic with applications" (raw residuals).
     """
     q = 2 * y - 1
-    raw, variance = q * link.cdf(-q * index), link.cdf(index) * link.cdf(-index)
+    raw = q * link.cdf(-q * index)
+    variance = link.cdf(index) * link.cdf(-index)
     generalized = q * link.score(q * index)[0]
     standardized = q * np.exp((link.log_cdf(-q * index) - link.log_cdf(q * index)) / 2)
     information = np.mean(link.score(index)[0] * link.score(-index)[0])

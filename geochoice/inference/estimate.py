@@ -32,7 +32,7 @@ class Estimate:
         ``llf`` is NaN for an estimator that maximizes no likelihood.
     statistics
         Further measures for the summary, by name.
-    doubts
+    warnings
         Sentences on non-convergence, bounds or weak identification. Each becomes a warning when the
         result is made, and is repeated in its summary.
     """
@@ -47,7 +47,7 @@ class Estimate:
     iterations: int = 0
     tests: dict[str, Test] = field(default_factory=dict)
     statistics: dict[str, float] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def delta_errors(slopes: Array, cov: Array, further: Array | float = 0.0) -> Array:

@@ -9,7 +9,8 @@ from geochoice.families.base import Family
 from geochoice.latent.autoregressive import EDGE
 
 #: The longest step of a spatial parameter, as atanh(θ/bound), and of the logarithm of a scale or precision.
-_SPATIAL_STEP, LOG_STEP = 0.5, 1.5
+_SPATIAL_STEP = 0.5
+LOG_STEP = 1.5
 
 
 class Steps:
@@ -31,7 +32,8 @@ class Limits:
     def __init__(
         self, k: int, bounds: Array | None = None, logs: int = 0, family: Family | None = None
     ) -> None:
-        self._bounds, self._family = np.zeros(0) if bounds is None else bounds, family
+        self._bounds = np.zeros(0) if bounds is None else bounds
+        self._family = family
         self._spatial = slice(k, k + len(self._bounds))
         self._logs = slice(self._spatial.stop, self._spatial.stop + logs + bool(family and family.scaled))
 
@@ -45,7 +47,9 @@ class Limits:
 
     def share(self, point: Array, step: Array) -> float:
         """The share of a step that moves no parameter too far."""
-        theta, change, bounds = point[self._spatial], step[self._spatial], self._bounds
+        theta = point[self._spatial]
+        change = step[self._spatial]
+        bounds = self._bounds
         reach = bounds * np.tanh(np.arctanh(theta / bounds) + np.copysign(_SPATIAL_STEP, change)) - theta
         share = 1 / np.r_[1.0, change / reach, np.abs(step[self._logs]) / LOG_STEP].max()
         cuts = slice(self._logs.stop, None)

@@ -15,10 +15,10 @@ import numpy as np
 from scipy import special
 
 from geochoice._typing import Array, Sparse
-from geochoice.inference.effects import Surface
-from geochoice.inference.full_likelihood import Solution
-from geochoice.inference.information import CutResponse, average_information
-from geochoice.inference.sandwich import LongRunVariance
+from geochoice.inference.covariance.sandwich import LongRunVariance
+from geochoice.inference.likelihood.fit import Solution
+from geochoice.inference.likelihood.information import CutResponse, average_information
+from geochoice.inference.prediction.effects import Surface
 
 _NEGLIGIBLE = 1e-8  # of a column's mean square: with less left, the model already has that column
 _EDGES = 1.25  # how much the dependence that a model implies may raise large cells' variance over small ones'
@@ -52,7 +52,8 @@ class Residuals(ABC):
     _least: float  # the adjusted variance is at least this share of the plain one
 
     def __init__(self, x: Array, seen: Array) -> None:
-        self._x, self.seen = x, seen
+        self._x = x
+        self.seen = seen
 
     @abstractmethod
     def _moments(self, columns: Array, output: int) -> _Moments: ...
@@ -79,19 +80,23 @@ class Residuals(ABC):
     def rough(self, columns: Array) -> Array:
         """For each output, the score statistic as if the residuals were independent and alike. It needs no solve."""
         z = self._felt(columns) * self.seen[:, None]
-        gram, shared = z.T @ z, z.T @ self._basis
+        gram = z.T @ z
+        shared = z.T @ self._basis
         scores = z.T @ self.values - shared @ (self._basis.T @ self.values)
         scores = _whitening(gram - shared @ shared.T, gram.diagonal()).T @ scores
         return (scores**2).sum(axis=0) * self.seen.sum() / np.einsum("ij,ij->j", self.values, self.values)
 
     def tests(self, candidates: Sequence[Array], output: int) -> list[Finding]:
         """Of each set of further columns. The size is the log-likelihood that they would gain, per unit."""
-        found, start, moments = [], 0, self._moments(np.hstack(candidates), output)
+        found = []
+        start = 0
+        moments = self._moments(np.hstack(candidates), output)
         for columns in candidates:
             own = slice(start, start := start + columns.shape[1])
             whitening = _whitening(moments.plain[own, own], moments.squares[own])
             ratios, axes = np.linalg.eigh(whitening.T @ moments.adjusted[own, own] @ whitening)
-            squares, df = (moments.score[own] @ whitening @ axes) ** 2, len(ratios)
+            squares = (moments.score[own] @ whitening @ axes) ** 2
+            df = len(ratios)
             statistic = float(squares @ (1 / ratios.clip(self._least)))
             gain = (max(statistic, squares.sum()) - df) / (2 * self.seen.sum())
             found.append(Finding(statistic, float(special.chdtrc(df, statistic)) if df else 1.0, gain))
@@ -105,7 +110,8 @@ class Innovations(Residuals):
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.problem.x, ~np.isnan(solution.problem.y))
-        self._at, self._cov = solution.posterior, solution.estimate.cov
+        self._at = solution.posterior
+        self._cov = solution.estimate.cov
         self.values = (self._at.innovations * self.seen)[:, None]
 
     def _felt(self, columns: Array) -> Array:
@@ -121,13 +127,17 @@ class Innovations(Residuals):
 
     def _moments(self, columns: Array, output: int) -> _Moments:
         """The average information understates the spatial parameters' own, so theirs is the observed one."""
-        at, k = self._at, self._x.shape[1]
+        at = self._at
+        k = self._x.shape[1]
         both = np.hstack([np.linalg.qr(self._x)[0], columns])
-        whole, score = average_information(at, both, CutResponse(at)), at.innovations @ self._felt(both)
+        whole = average_information(at, both, CutResponse(at))
+        score = at.innovations @ self._felt(both)
         root = _whitening(whole[:k, :k], whole.diagonal()[:k], 1e-13)
-        shared, q = whole[k:, :k] @ root, columns.shape[1]
+        shared = whole[k:, :k] @ root
+        q = columns.shape[1]
         left = whole[k:, k:] - shared @ shared.T
-        plain, cross = left[:q, :q], left[:q, q:]
+        plain = left[:q, :q]
+        cross = left[:q, q:]
         score = score[k:] - shared[:q] @ (score[:k] @ root)
         return _Moments(score, whole.diagonal()[k:], plain, plain - cross @ self._cov[k:, k:] @ cross.T)
 
@@ -142,7 +152,10 @@ class Differences(Residuals):
     ) -> None:
         """``y`` has a column for each of the surface's first outputs."""
         super().__init__(x, ~np.isnan(y[:, 0]))
-        self._y, self._surface, self._w, self._variance = y, surface, w, variance
+        self._y = y
+        self._surface = surface
+        self._w = w
+        self._variance = variance
         self.values = np.nan_to_num(y - surface.values[:, : y.shape[1]])
 
     @property
@@ -157,7 +170,8 @@ class Differences(Residuals):
         return self.values - lagged * slopes.clip(0, 0.9 / self._w.sum(axis=1).max())
 
     def _moments(self, columns: Array, output: int) -> _Moments:
-        residuals, predicted = self.values[:, output], self._surface.values[:, output]
+        residuals = self.values[:, output]
+        predicted = self._surface.values[:, output]
         chance = np.isin(self._y[self.seen, output], (0, 1)).all()
         variances = (
             predicted * (1 - predicted) if chance else np.full(len(columns), residuals[self.seen].var())
@@ -201,14 +215,18 @@ def regional_pattern(
             (squares / size).mean() ** 2 / ((squares / size) ** 2).mean(),
         )
 
-    (top, _, _), (middle, fewer, evenness), (finest, more, _) = level(1), level(count // 4), level(count)
+    (top, _, _) = level(1)
+    (middle, fewer, evenness) = level(count // 4)
+    (finest, more, _) = level(count)
     if more == fewer or not finest > middle:
         return []
-    within, found = (finest - middle) / (more - fewer), []
+    within = (finest - middle) / (more - fewer)
+    found = []
     while (count := count // 4) >= 4:
         between, regions, even = level(count)
         if regions > 1:
-            square, df = (between - top) / (regions - 1), (regions - 1) * even
+            square = (between - top) / (regions - 1)
+            df = (regions - 1) * even
             p = special.fdtrc(df, (more - fewer) * evenness, square / within / _EDGES**dependent)
             found.append((square / within, p))
             if expected:

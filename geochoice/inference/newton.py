@@ -74,7 +74,9 @@ def newton(
                     return trial, there
         return None
 
-    point, (value, gradient, curvature), iterations = start, evaluate(start), 0
+    point = start
+    (value, gradient, curvature) = evaluate(start)
+    iterations = 0
     while iterations < steps:
         iterations += 1
         if not (np.isfinite(value or 0) and np.isfinite(curvature).all()):

@@ -60,10 +60,16 @@ def independent_derivatives(
     With ``by_unit`` the gradient has a row for each unit.
     """
     beta, own = np.split(params, [x.shape[1]])
-    observed, mean, sd = Observed(family, y, family.cuts(own)), x @ beta, np.full(len(x), family.scale(own))
-    tilted, cuts = observed.tilted(mean, sd), observed.sensitivity(mean, sd)
-    shift, shrink = tilted.shift, 1 - tilted.spread
-    own_scores, cross, bend = cuts.log_z, cuts.shift, cuts.bend
+    observed = Observed(family, y, family.cuts(own))
+    mean = x @ beta
+    sd = np.full(len(x), family.scale(own))
+    tilted = observed.tilted(mean, sd)
+    cuts = observed.sensitivity(mean, sd)
+    shift = tilted.shift
+    shrink = 1 - tilted.spread
+    own_scores = cuts.log_z
+    cross = cuts.shift
+    bend = cuts.bend
     if family.scaled:  # widening a normal acts as the second derivative by its mean does
         own_scores = (shift**2 - shrink)[:, None]
         cross = (tilted.third - 2 * shift * shrink)[:, None]
@@ -83,7 +89,8 @@ def tune(smooths: Smooths, beta: Array, gradient: Array, information: Array) -> 
     """Choose the smoothness for a log-likelihood that is quadratic around β. Returns how far it moved."""
     if not smooths.blocks:
         return 0.0
-    k, before = len(beta), smooths.log_precisions
+    k = len(beta)
+    before = smooths.log_precisions
     information = information[:k, :k]
     target = information @ beta + gradient[:k]
     found = newton(
@@ -103,7 +110,8 @@ def maximize_penalized(
     noise: float = 0.0,
 ) -> Maximum:
     """Newton's method and the choice of smoothness, in turns. The result's value and curvature are penalized."""
-    k, iterations = len(smooths.precision()), 0
+    k = len(smooths.precision())
+    iterations = 0
 
     def penalized(params: Array) -> tuple[float, Array, Array]:
         value, gradient, information = derivatives(params)
@@ -113,7 +121,9 @@ def maximize_penalized(
     for _ in range(30):
         penalty = smooths.precision(len(start))
         found = newton(penalized, start, region=region, gain=gain, noise=noise)
-        start, iterations, before = found.point, iterations + found.iterations, smooths.log_precisions
+        start = found.point
+        iterations = iterations + found.iterations
+        before = smooths.log_precisions
         if not found.converged or tune(smooths, start[:k], penalty @ start, found.curvature - penalty) < 1e-3:
             break
     smooths.log_precisions = before
@@ -148,7 +158,7 @@ def independent_estimate(found: Maximum) -> Estimate:
         found.value,
         converged=bool(found.converged),
         iterations=found.iterations,
-        doubts=[] if found.converged else [NEAR_SEPARATION],
+        warnings=[] if found.converged else [NEAR_SEPARATION],
     )
 
 

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from geochoice._errors import Message
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
-from geochoice.latent._polynomial import Gram, filtered
+from geochoice.latent.polynomial import Gram, filtered
 from geochoice.linalg import Factor, Pattern
 
 #: Estimates stay within this share of a parameter's stable range.
@@ -45,7 +45,10 @@ class Process:
         self, n: int, lags: Sequence[Sparse] = (), error: Sparse | None = None, advice: str = ""
     ) -> None:
         """``advice`` is what to tell the user if the weights prove too large for memory."""
-        self.n, self.lags, self.error, self._advice = n, list(lags), error, advice
+        self.n = n
+        self.lags = list(lags)
+        self.error = error
+        self._advice = advice
         self.weights = self.lags + ([] if error is None else [error])
         self.names = ["rho", "rho2"][: len(self.lags)] + ([] if error is None else ["lambda"])
         self.bounds = np.array([1 / spectral_radius(w) for w in self.weights])
@@ -101,7 +104,8 @@ class Process:
 
     def expand(self, loadings: Sparse | None = None, extra: Sparse | None = None) -> Gram:
         """E'E as a polynomial in θ, for E = A or, given the ``loadings`` K of further effects, E = B[S, −K]."""
-        n, more = self.n, 0 if loadings is None else loadings.shape[1]
+        n = self.n
+        more = 0 if loadings is None else loadings.shape[1]
         order = np.arange(n)
         if self.weights:
             self._require_memory()
@@ -149,7 +153,8 @@ class Latent:
     """
 
     def __init__(self, process: Process, theta: Array) -> None:
-        self.process, self.theta = process, theta
+        self.process = process
+        self.theta = theta
         self.lender: Latent | None = None
 
     def _filter(self, v: Array, steps: range, by: int | None, transpose: bool) -> Array:
@@ -208,7 +213,7 @@ class Latent:
             x += solve(v - self.a(x, transpose=transpose))
         return x
 
-    def spread(self, v: Array, *, transpose: bool = False) -> Array:
+    def solve_s(self, v: Array, *, transpose: bool = False) -> Array:
         """S⁻¹v: what an index becomes once it has spilled over."""
         if not self.process.lags:
             return v
@@ -227,7 +232,7 @@ class Latent:
     def mean_slopes(self, mean: Array) -> list[Array]:
         """The derivative of μ = S⁻¹Xβ by each spatial parameter, given μ."""
         lags = len(self.process.lags)
-        return [-self.spread(self.s(mean, j)) if j < lags else 0 * mean for j in range(len(self.theta))]
+        return [-self.solve_s(self.s(mean, j)) if j < lags else 0 * mean for j in range(len(self.theta))]
 
     def nudged(self, j: int, size: float) -> tuple[Latent, float]:
         """The process a small step along parameter j, for differencing, and that step.
@@ -247,7 +252,8 @@ def spectral_radius(w: Sparse) -> float:
     sums = w.sum(axis=1)
     if np.allclose(sums[sums > 0], sums.max(), rtol=1e-6, atol=0):
         return float(f"{sums.max():.12g}")
-    x, shift = np.ones(w.shape[0]), sums.mean()
+    x = np.ones(w.shape[0])
+    shift = sums.mean()
     for _ in range(500):
         lagged = w @ x
         bound = (lagged / x).max()
@@ -255,20 +261,20 @@ def spectral_radius(w: Sparse) -> float:
     return float(bound)
 
 
-def spatial_doubts(process: Process, params: Array, cov: Array, advice: str = "") -> list[str]:
+def spatial_warnings(process: Process, params: Array, cov: Array, advice: str = "") -> list[str]:
     """Sentences on the spatial parameters, the last in ``params``, that are at a bound or hardly identified."""
-    doubts: list[str] = []
+    warnings: list[str] = []
     first = len(params) - len(process.names)
     at_bound = process.at_bound(params[first:])
     for j, (name, bound) in enumerate(zip(process.names, process.bounds, strict=True), first):
         if at_bound[j - first]:
-            doubts.append(
+            warnings.append(
                 f"{name} = {params[j]:.3g} is at the bound of its stable range ({-bound:.3g}, {bound:.3g}), so the "
                 "fit has no interior optimum and its standard errors do not hold. A regional trend may be missing "
                 "from the formula, or the weights may not suit the outcome."
             )
         elif not 0 < cov[j, j] < (bound / 2) ** 2:
-            doubts.append(
+            warnings.append(
                 Message(
                     f"{name} is weakly identified: the data cannot narrow it down within its stable range "
                     f"({-bound:.3g}, {bound:.3g}).",
@@ -276,4 +282,4 @@ def spatial_doubts(process: Process, params: Array, cov: Array, advice: str = ""
                     topic=f"weak {name}",
                 )
             )
-    return doubts
+    return warnings

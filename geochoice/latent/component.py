@@ -68,7 +68,8 @@ class Effects:
     """The distribution of a component's z at given ψ."""
 
     def __init__(self, component: Component, psi: Array) -> None:
-        self.component, self.weights = component, np.exp(psi)
+        self.component = component
+        self.weights = np.exp(psi)
         self._pattern, self._penalties = component._on_pattern
         self.factor = self._pattern.factor(self.weights @ self._penalties)
 

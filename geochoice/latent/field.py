@@ -17,13 +17,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 
-from geochoice._errors import InputError, Option, some
+from geochoice._errors import InputError, Option, listing
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.latent.component import Component
 from geochoice.linalg import Pattern
-from geochoice.weights.checks import check_distance
+from geochoice.weights._checks import check_distance
 
 _MARGIN = 3  # knots around the occupied cells, since a field varies too much at its own edge
 _ROW = 2**31  # a knot's number is its column times this plus its row
@@ -56,21 +56,23 @@ class _Lattice:
     """The knots near some points. Its effects are the field at each knot, then the slopes on crowding."""
 
     def __init__(self, xy: Array, spacing: float) -> None:
-        self._origin, self._spacing = (xy.min(axis=0) + xy.max(axis=0)) / 2, spacing
-        knots, steps = np.unique(_cells(xy, self._origin, spacing)[0]), np.arange(-_MARGIN, _MARGIN + 2)
+        self._origin = (xy.min(axis=0) + xy.max(axis=0)) / 2
+        self._spacing = spacing
+        knots = np.unique(_cells(xy, self._origin, spacing)[0])
+        steps = np.arange(-_MARGIN, _MARGIN + 2)
         for stride in (1, _ROW):
             knots = np.unique(knots[:, None] + stride * steps)
             require_memory(
                 _BYTES_PER_KNOT * len(knots), f"A field of {len(knots):,} knots", "Space them wider."
             )
-        self.knots, size = knots, len(knots)
+        self.knots = knots
+        size = len(knots)
         onward = self._find(knots[:, None] + [1, _ROW])
-        here, there = np.nonzero(onward >= 0)[0], onward[onward >= 0]
+        here = np.nonzero(onward >= 0)[0]
+        there = onward[onward >= 0]
         links = sparse.csr_array((np.ones(len(here)), (here, there)), (size, size))
-        rough, piece = (
-            sparse.csr_array(laplacian(links + links.T)),
-            connected_components(links, directed=False)[1],
-        )
+        rough = sparse.csr_array(laplacian(links + links.T))
+        piece = connected_components(links, directed=False)[1]
         # This ε gives the level of each connected piece about the variance that far-apart places have.
         level = sparse.diags_array(1 / np.bincount(piece)[piece])
         crowding = _crowding(self.loadings(xy, np.arange(len(xy)))[0].sum(axis=0)[:size], rough)
@@ -87,18 +89,18 @@ class _Lattice:
         """The interpolation at those of the chosen rows that lie on the lattice, and the rows that do not."""
         cells, part = _cells(xy[rows], self._origin, self._spacing)
         corners = self._find(cells[:, None] + _CORNERS)
-        inside, (east, north) = (corners >= 0).all(axis=1), part.T
+        inside = (corners >= 0).all(axis=1)
+        (east, north) = part.T
         weights = np.c_[(1 - east) * (1 - north), (1 - east) * north, east * (1 - north), east * north]
-        entries, shape = (
-            (np.repeat(rows[inside], 4), corners[inside].ravel()),
-            (len(xy), len(self.knots) + _SCALES),
-        )
+        entries = (np.repeat(rows[inside], 4), corners[inside].ravel())
+        shape = (len(xy), len(self.knots) + _SCALES)
         return sparse.csr_array((weights[inside].ravel(), entries), shape), rows[~inside]
 
 
 def _crowding(counts: Array, rough: Sparse) -> Array:
     """The log of the units' density at each knot, smoothed over about one cell and over a fifth of the layer."""
-    pattern, identity = Pattern(rough), sparse.eye_array(len(counts))
+    pattern = Pattern(rough)
+    identity = sparse.eye_array(len(counts))
     smoothed = [
         pattern.factor(pattern.gather(identity + reach * rough)).solve(counts)
         for reach in (2, len(counts) / 20)
@@ -110,7 +112,10 @@ def _crowding(counts: Array, rough: Sparse) -> Array:
 class Field(Component):
     """``unit`` is the size of the noise, and ``spacing`` is in meters."""
 
-    column, title, centered, negligible = "field", "Regional field", True, 3.0
+    column = "field"
+    title = "Regional field"
+    centered = True
+    negligible = 3.0
     start = np.array([1.0, 1.0])
     # The data often cannot tell the two terms apart, so log(b/a) has a prior, with a standard deviation of 2.
     restraint = np.array([[1, -1], [-1, 1]]) / 4
@@ -122,7 +127,8 @@ class Field(Component):
         if spacing is not None:
             spacing = check_distance("field", spacing, design.frame.geometry)
         self._in = "m" if design.frame.crs else "layer units"
-        self.spacing, self._unit = spacing or default_spacing(xy), unit
+        self.spacing = spacing or default_spacing(xy)
+        self._unit = unit
         if spacing and not extent / 1e8 < spacing <= extent:
             raise InputError(
                 Option("field", spacing),
@@ -164,6 +170,6 @@ def _places(design: ChoiceDesign) -> Array:
         raise InputError(
             Option("field"),
             f" needs every unit's place, but {lost.sum():,} have no geometry ",
-            f"({some(design.outcome.index[lost])}). Leave them out.",
+            f"({listing(design.outcome.index[lost])}). Leave them out.",
         )
     return xy

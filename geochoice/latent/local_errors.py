@@ -66,7 +66,8 @@ class ConstantCorrelation(LocalErrors):
 
     def require_joint(self, theta: Array) -> None:
         """Every pair has a distribution for |λ| < 1, but the whole layer only if Σ is positive definite."""
-        pattern, strength = Pattern(self.weights[0]), theta[0]
+        pattern = Pattern(self.weights[0])
+        strength = theta[0]
         try:
             pattern.factor(np.where(pattern.rows == pattern.cols, 1.0, strength))
         except NotPositiveDefinite:
@@ -83,7 +84,9 @@ class ConstantCorrelation(LocalErrors):
         """By a Chebyshev series of the square root, over an interval that holds Σ's eigenvalues."""
         links = self.weights[0]
         top = 1 + abs(strength) * np.diff(links.indptr).max()
-        total, previous, current = 0 * v, 0 * v, v
+        total = 0 * v
+        previous = 0 * v
+        current = v
         for degree, weight in enumerate(Chebyshev.interpolate(np.sqrt, 100, [0, top]).coef):
             total += weight * current
             mapped = 2 * (current + strength * (links @ current)) / top - current

@@ -20,13 +20,15 @@ class _Curve:
     """
 
     def __init__(self, process: Process) -> None:
-        self._process, self._bound = process, process.bounds[0]
+        self._process = process
+        self._bound = process.bounds[0]
         self._values = process.memo.setdefault("log-determinants", {0: -process.mutual[0].sum() / 2})
         self._visited = {0}  # by this fit, so that its path does not depend on earlier ones
 
     def _at_node(self, node: int) -> float:
         if node not in self._values:
-            process, theta = self._process, self._bound * np.tanh([node * _SPACING])
+            process = self._process
+            theta = self._bound * np.tanh([node * _SPACING])
             self._values[node] = process.pattern.log_determinant(process.precision(theta)) / 2 / theta[0] ** 2
         return self._values[node]
 
@@ -37,7 +39,8 @@ class _Curve:
         nodes = sorted(self._visited, key=lambda node: (abs(node - place), -node))[:4]
         curve = Polynomial.fit(nodes, list(map(self._at_node, nodes)), len(nodes) - 1, [place - 1, place + 1])
         here = np.arctanh(theta / self._bound) / _SPACING
-        ratio, slope = curve(here), curve.deriv()(here) * self._bound / (self._bound**2 - theta**2) / _SPACING
+        ratio = curve(here)
+        slope = curve.deriv()(here) * self._bound / (self._bound**2 - theta**2) / _SPACING
         return theta**2 * ratio, 2 * theta * ratio + theta**2 * slope
 
 

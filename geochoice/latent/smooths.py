@@ -15,7 +15,8 @@ from geochoice._typing import Array
 
 # A weak prior on each log-precision, so that a straight line is an interior answer. It expects
 # a wiggle of 0.25 on the latent scale, give or take a factor of 4.5.
-_USUAL, _RESTRAINT = np.log(16.0), 1 / 9
+_USUAL = np.log(16.0)
+_RESTRAINT = 1 / 9
 
 
 class Smooths:
@@ -25,7 +26,8 @@ class Smooths:
     """
 
     def __init__(self, plain: int, sizes: Sequence[int] = (), fixed: Array | None = None) -> None:
-        self.plain, self._sizes = plain, np.array(sizes, int)
+        self.plain = plain
+        self._sizes = np.array(sizes, int)
         self.blocks = [slice(*ends) for ends in pairwise(plain + np.cumsum([0, *sizes]))]
         size = plain + sum(sizes)
         self._fixed = np.zeros((size, size)) if fixed is None else fixed
@@ -42,7 +44,8 @@ class Smooths:
 
     def log_evidence(self, information: Array, log_precisions: Array | None = None) -> float:
         """What integrating the smooths' coefficients out adds to the penalized log-likelihood at its maximum."""
-        psi, k = self.log_precisions if log_precisions is None else log_precisions, len(self._fixed)
+        psi = self.log_precisions if log_precisions is None else log_precisions
+        k = len(self._fixed)
         penalized = (information[:k, :k] + self.precision(k, psi))[self.plain :, self.plain :]
         return float(self._sizes @ psi - np.linalg.slogdet(penalized)[1]) / 2
 
@@ -52,8 +55,10 @@ class Smooths:
         The log-likelihood of β is taken as target'β − β' information β/2.
         """
         penalized = information + self.precision(None, psi)
-        inverse, weights = np.linalg.inv(penalized), np.exp(psi)[:, None] * self._members
-        beta, away = inverse @ target, psi - _USUAL
+        inverse = np.linalg.inv(penalized)
+        weights = np.exp(psi)[:, None] * self._members
+        beta = inverse @ target
+        away = psi - _USUAL
         value = target @ beta + self._sizes @ psi - np.linalg.slogdet(penalized)[1] - _RESTRAINT * away @ away
         spent = weights @ (inverse.diagonal() + beta**2)
         shared = weights @ (inverse * (inverse + 2 * np.outer(beta, beta))) @ weights.T

@@ -17,9 +17,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from geochoice._typing import Array, Sparse
-from geochoice.latent._polynomial import Gram
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.latent.component import Component, Effects
+from geochoice.latent.polynomial import Gram
 from geochoice.linalg import Pattern
 
 _HUGE = 500_000  # units; beyond this, one more factorization is better than two factors in memory
@@ -43,8 +43,12 @@ class System:
     def __init__(
         self, process: Process, components: Sequence[Component] = (), unit: float | None = None
     ) -> None:
-        self.process, self.components, self.unit, self.n = process, list(components), unit, process.n
-        spatial, scaled = np.zeros(len(process.names)), np.zeros(0 if unit is None else 1)
+        self.process = process
+        self.components = list(components)
+        self.unit = unit
+        self.n = process.n
+        spatial = np.zeros(len(process.names))
+        scaled = np.zeros(0 if unit is None else 1)
         self.rows = _slices(self.n, [component.loadings.shape[1] for component in components])
         self.slots = _slices(len(spatial), [len(component.start) for component in components])
         self.start = np.concatenate([spatial, *(component.start for component in components), scaled])
@@ -58,7 +62,8 @@ class System:
         return Prior(self, np.asarray(params, float))
 
     def _embedded(self, rows: slice, matrix: Sparse) -> Sparse:
-        entries, size = matrix.tocoo(), self.n + self.loadings.shape[1]
+        entries = matrix.tocoo()
+        size = self.n + self.loadings.shape[1]
         return sparse.csr_array(
             (entries.data, (entries.row + rows.start, entries.col + rows.start)), (size, size)
         )
@@ -102,7 +107,9 @@ class Prior:
     """The system at given parameters. Methods take a vector or a matrix of columns."""
 
     def __init__(self, system: System, params: Array) -> None:
-        self.system, self.params, self._n = system, params, system.n
+        self.system = system
+        self.params = params
+        self._n = system.n
         self._spatial = len(system.process.names)
         self.latent: Latent = system.process.at(params[: self._spatial])
         self.effects = [Effects(c, params[at]) for c, at in zip(system.components, system.slots, strict=True)]
@@ -144,7 +151,8 @@ class Prior:
 
     def directions(self, state: Array, index: Array) -> Array:
         """Minus the derivative of the innovations by each parameter, at a fixed state."""
-        latent, errors = self.latent, self._errors(state, index)
+        latent = self.latent
+        errors = self._errors(state, index)
         directions = np.zeros((self._n, len(self.params)), order="F")
         for j in range(self._spatial):
             lagged = j < len(latent.process.lags)

@@ -1,7 +1,7 @@
 """Factor, solve and selected inverse of sparse symmetric positive definite matrices."""
 
-from geochoice.linalg._factor import Factor, NotPositiveDefinite
-from geochoice.linalg._pattern import Pattern
-from geochoice.linalg._threads import run_all, serial_blas
+from geochoice.linalg.factor import Factor, NotPositiveDefinite
+from geochoice.linalg.pattern import Pattern
+from geochoice.linalg.threads import run_all, serial_blas
 
 __all__ = ["Factor", "NotPositiveDefinite", "Pattern", "run_all", "serial_blas"]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, Option, some
+from geochoice._errors import InputError, Option, listing
 from geochoice.maps._edges import class_edges, range_labels
 from geochoice.maps._text import levels, number, text
 from geochoice.maps._theme import Theme, column_values
@@ -113,7 +113,8 @@ def _read(frame: pd.DataFrame, theme: Theme) -> tuple[pd.Series, str]:
 
 def _adopt_categories(values: pd.Series, other: pd.Series) -> pd.Series:
     """A class that is never predicted must not shift the colors of those that are."""
-    (codes, ours), theirs = _category_levels(values), _category_levels(other)[1]
+    (codes, ours) = _category_levels(values)
+    theirs = _category_levels(other)[1]
     if len(theirs) > len(_MANY) or not set(ours) < set(theirs):
         return values
     places = np.array([*map(theirs.index, ours), -1])
@@ -154,7 +155,7 @@ def _numbers(values: pd.Series, kind: str) -> np.ndarray:
         x = values.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         raise InputError(
-            f"Column {values.name!r} holds {some(values.dropna().astype(str).unique(), 3)}, but a {kind} "
+            f"Column {values.name!r} holds {listing(values.dropna().astype(str).unique(), 3)}, but a {kind} "
             'scale needs numbers. Convert it, or use kind="categorical".'
         ) from None
     x = np.where(np.isfinite(x), x, np.nan)
@@ -173,22 +174,23 @@ def _categories(
     if declared is not None:
         if unknown := [level for level in found if level not in declared]:
             raise InputError(
-                f"Column {values.name!r} holds {some(unknown)}, which its theme's classes lack. Add them there."
+                f"Column {values.name!r} holds {listing(unknown)}, which its theme's classes lack. Add them there."
             )
-        codes, found = np.array([*map(declared.index, found), -1])[codes], list(declared)
+        codes = np.array([*map(declared.index, found), -1])[codes]
+        found = list(declared)
     labels = [text(level, 40) for level in found]
     if kind == "clusters":
         names = list(_CLUSTERS)
         if unknown := [label for label in labels if label not in names]:
             raise InputError(
-                f"Column {values.name!r} holds {some(unknown)}, but local clusters are {some(names)}. "
+                f"Column {values.name!r} holds {listing(unknown)}, but local clusters are {listing(names)}. "
                 'Use kind="categorical" for other groups.'
             )
         return np.array([*map(names.index, labels), -1])[codes], [*names], list(_CLUSTERS.values())
     if kind == "binary":
         if len(labels) > 2:
             raise InputError(
-                f"Column {values.name!r} holds {len(labels):,} values ({some(labels)}), so it is not binary. "
+                f"Column {values.name!r} holds {len(labels):,} values ({listing(labels)}), so it is not binary. "
                 'Use kind="categorical".'
             )
         yes = [label.lower() in ("1", "true", "yes") for label in labels]

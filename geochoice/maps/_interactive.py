@@ -195,11 +195,13 @@ def _pictures(
     from matplotlib.figure import Figure
 
     if on_earth:
-        shapes, lines = shapely.transform(shapes, _mercator), shapely.transform(lines, _mercator)
+        shapes = shapely.transform(shapes, _mercator)
+        lines = shapely.transform(lines, _mercator)
     west, south, east, north = shapely.total_bounds(shapes)
     size = np.array([east - west, north - south]) + 1e-12
     inches = np.maximum(np.rint(_PICTURE_PIXELS * size / size.max()), 8) / 200
-    strokes, pictures = take_apart(shapes), []
+    strokes = take_apart(shapes)
+    pictures = []
     for theme in classes:
         figure = Figure(figsize=tuple(inches), dpi=200)
         ax = figure.add_axes((0, 0, 1, 1))
@@ -217,7 +219,8 @@ def _png(figure: Any) -> bytes:
     from PIL import Image
 
     figure.patch.set_alpha(0)
-    canvas, file = FigureCanvasAgg(figure), io.BytesIO()
+    canvas = FigureCanvasAgg(figure)
+    file = io.BytesIO()
     canvas.draw()
     Image.fromarray(np.asarray(canvas.buffer_rgba())).quantize().save(file, "png")
     return file.getvalue()

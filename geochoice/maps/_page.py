@@ -38,7 +38,8 @@ class _OfflineMap(folium.Map):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(tiles=None, **options)
-        self.default_js, self.default_css = [], []
+        self.default_js = []
+        self.default_css = []
 
     def render(self, **kwargs: Any) -> Any:
         root: Any = self.get_root()

@@ -32,7 +32,8 @@ def paint(
     from matplotlib.collections import Collection, PathCollection
     from matplotlib.colors import to_rgba_array
 
-    palette, count = to_rgba_array(colors), len(codes)
+    palette = to_rgba_array(colors)
+    count = len(codes)
     style = normalize_kwargs(style, Collection)
     hairline = {"edgecolor": "#00000059", "linewidth": min(0.5, 9 / count**0.5) * (count <= _SEPARATE)}
     for dimension, part in strokes.items():
@@ -74,7 +75,9 @@ def _paths(part: Strokes, codes: np.ndarray, *, closed: bool) -> tuple[list[Path
     """Paths of one color each, and their codes."""
     from matplotlib.path import Path
 
-    xy, starts, rows = part.xy, part.starts, part.rows
+    xy = part.xy
+    starts = part.starts
+    rows = part.rows
     groups = rows
     if len(codes) > _SEPARATE:
         # Where units share a pixel the last one drawn wins. Random batches keep that from favoring a color.
@@ -84,7 +87,9 @@ def _paths(part: Strokes, codes: np.ndarray, *, closed: bool) -> tuple[list[Path
         counts = np.diff(starts)[order]
         moved = np.append(0, np.cumsum(counts))
         xy = xy[np.repeat(starts[order] - moved[:-1], counts) + np.arange(len(xy))]
-        starts, rows, groups = moved, rows[order], groups[order]
+        starts = moved
+        rows = rows[order]
+        groups = groups[order]
     first = np.flatnonzero(np.diff(groups, prepend=-1))
     moves = np.full(len(xy), Path.LINETO, dtype=Path.code_type)
     moves[starts[:-1]] = Path.MOVETO

@@ -13,7 +13,9 @@ from geochoice._errors import InputError
 if TYPE_CHECKING:
     import geopandas as gpd
 
-POINTS, LINES, POLYGONS = 0, 1, 2
+POINTS = 0
+LINES = 1
+POLYGONS = 2
 
 
 @dataclass(frozen=True)
@@ -63,18 +65,21 @@ def take_apart(shapes: np.ndarray) -> dict[int, Strokes]:
         parts, whole = shapely.get_parts(shapes[several], return_index=True)
         rows = np.concatenate([rows[~several], rows[several][whole]])
         order = np.argsort(rows, kind="stable")
-        shapes, rows = np.concatenate([shapes[~several], parts])[order], rows[order]
+        shapes = np.concatenate([shapes[~several], parts])[order]
+        rows = rows[order]
     dimensions = np.where(shapely.is_empty(shapes), -1, shapely.get_dimensions(shapes))
     found = {}
     for dimension in (POLYGONS, LINES, POINTS):
-        parts, owners = shapes[dimensions == dimension], rows[dimensions == dimension]
+        parts = shapes[dimensions == dimension]
+        owners = rows[dimensions == dimension]
         if not len(parts):
             continue
         counts = shapely.get_num_coordinates(parts)
         if dimension == POLYGONS:
             holes = shapely.get_num_interior_rings(parts)
             parts = shapely.orient_polygons(parts)
-            counts, owners = np.repeat(counts, holes + 1), np.repeat(owners, holes + 1)
+            counts = np.repeat(counts, holes + 1)
+            owners = np.repeat(owners, holes + 1)
             rings = shapely.get_rings(parts[holes > 0])
             counts[np.repeat(holes > 0, holes + 1)] = shapely.get_num_coordinates(rings)
         starts = np.append(0, np.cumsum(counts[counts > 0]))

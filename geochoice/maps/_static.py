@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geochoice._errors import InputError, some
+from geochoice._errors import InputError, listing
 from geochoice._typing import Axes, GeoDataFrame, GeoSeries
 from geochoice.maps._classes import Classes, classify
 from geochoice.maps._paint import paint, paint_borders
@@ -63,7 +63,8 @@ def static_map(
     scale = {name: plot_kwargs.pop(name) for name in _SCALE_OPTIONS if name in plot_kwargs}
     rows = drawable(geometry.to_numpy())
     classes = classify(frame, as_theme(theme), **scale)
-    shapes, lines = geometry.to_numpy()[rows], outlines(borders, geometry.crs)
+    shapes = geometry.to_numpy()[rows]
+    lines = outlines(borders, geometry.crs)
     in_degrees = geometry.crs is not None and geometry.crs.is_geographic
     if in_degrees:
         shapes, lines = unwrap(shapes, lines)
@@ -74,7 +75,8 @@ def static_map(
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=figsize, layout="compressed")[1]
-    legend, legend_kwds = plot_kwargs.pop("legend", True), plot_kwargs.pop("legend_kwds", None) or {}
+    legend = plot_kwargs.pop("legend", True)
+    legend_kwds = plot_kwargs.pop("legend_kwds", None) or {}
     if np.ndim(plot_kwargs.get("markersize", 0)):
         raise InputError("markersize must be one number.")
     paint(ax, take_apart(shapes), classes.codes[rows], classes.colors, **plot_kwargs)
@@ -106,7 +108,7 @@ def _check_options(options: dict[str, Any]) -> None:
         name for name in options if name not in ours and not hasattr(PathCollection, f"set_{name}")
     ]:
         raise InputError(
-            f"A map has no option {some(unknown)}. It takes {some(ours, len(ours))}, and matplotlib's "
+            f"A map has no option {listing(unknown)}. It takes {listing(ours, len(ours))}, and matplotlib's "
             "properties such as 'edgecolor', 'linewidth' and 'alpha'."
         )
 

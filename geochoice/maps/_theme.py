@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Literal, get_args
 
-from geochoice._errors import InputError, check_choice, some
+from geochoice._errors import InputError, check_choice, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,11 +68,11 @@ def column_values(frame: pd.DataFrame, column: str) -> pd.Series:
     names = [str(name) for name in frame.columns if frame.dtypes[[name]].iloc[0].name != "geometry"]
     if column not in list(frame.columns):
         close = get_close_matches(str(column), names, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {some(names, 30)}."
+        hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(names, 30)}."
         raise InputError(f"The layer has no column {column!r} to map. {hint}")
     values = frame[column]
     if values.ndim > 1:
         raise InputError(f"The layer has several columns named {column!r}. Rename all but one.")
     if values.dtype.name == "geometry":
-        raise InputError(f"Column {column!r} is geometry. Choose one of {some(names, 30)}.")
+        raise InputError(f"Column {column!r} is geometry. Choose one of {listing(names, 30)}.")
     return values

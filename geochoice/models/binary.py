@@ -12,9 +12,9 @@ from geochoice.design.choice import choice_design
 from geochoice.design.covariance import DRAWS, SEED
 from geochoice.families.binary import Binary
 from geochoice.families.links import LOGIT, PROBIT
-from geochoice.models._arguments import Cov, Durbin, GroupLabels, Lag
-from geochoice.models._binary_method import Method
-from geochoice.models._latent import LatentModel, refuse_components
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
+from geochoice.models.binary_method import Method
+from geochoice.models.latent import LatentModel, refuse_components
 from geochoice.results.binary import BinaryResult
 
 _Steps = Literal["one-step", "two-step", "optimal"]

@@ -10,8 +10,8 @@ from geochoice._typing import GraphLike
 from geochoice.design.choice import choice_design
 from geochoice.design.covariance import DRAWS, SEED
 from geochoice.families.censored import Censored
-from geochoice.models._arguments import Cov, Durbin, GroupLabels, Lag
-from geochoice.models._latent import LatentModel
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
+from geochoice.models.latent import LatentModel
 from geochoice.results.censored import TobitResult
 
 

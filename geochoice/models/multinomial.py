@@ -10,19 +10,19 @@ import pandas as pd
 
 from geochoice._errors import InputError, Option, check_choice
 from geochoice.design.covariance import DRAWS, SEED, CovarianceRequest, covariance_request
-from geochoice.design.multinomial import MultinomialDesign, unit_design
-from geochoice.design.multinomial_checks import check_levels, check_separation
-from geochoice.design.multinomial_long import LongDesign, chooser_groups, long_design
-from geochoice.inference.bootstrap import bootstrapped
+from geochoice.design.multinomial.checks import check_levels, check_separation
+from geochoice.design.multinomial.long import LongDesign, chooser_groups, long_design
+from geochoice.design.multinomial.units import MultinomialDesign, unit_design
+from geochoice.inference.covariance.bootstrap import bootstrapped
+from geochoice.inference.covariance.sandwich import long_run_variance
 from geochoice.inference.methods.multinomial import SCALES, MultinomialModel, Redraw
 from geochoice.inference.methods.multinomial_logit import Choices, Utility
-from geochoice.inference.sandwich import long_run_variance
 from geochoice.latent.autoregressive import Process
-from geochoice.models._arguments import Cov, Durbin, GroupLabels, Lag, refuse_smooths
-from geochoice.models._latent import refuse_components
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, refuse_smooths
+from geochoice.models.latent import refuse_components
 from geochoice.results.multinomial import MultinomialResult
 from geochoice.results.multinomial_long import LongResult
-from geochoice.weights.points import label_ranks
+from geochoice.weights._geometric.points import label_ranks
 
 
 def mlogit(
@@ -140,7 +140,8 @@ class _Specification:
             check_levels(design)
         lags = design.weights.lags
         process = Process(len(design.y), lags, None, design.weights.advice)
-        utility, choices = Utility(design.z, design.x, design.base), Choices(design.y, design.available)
+        utility = Utility(design.z, design.x, design.base)
+        choices = Choices(design.y, design.available)
         model = MultinomialModel(process, utility, choices, self.scale)
         if strict and not model.is_finite:
             check_separation(design)
@@ -148,8 +149,8 @@ class _Specification:
         variance = None if own_information else long_run_variance(request, design.y >= 0)
         estimate = model.fit(variance)
         if request.kind == "bootstrap":
-            estimate.doubts = [
-                doubt for doubt in estimate.doubts if not variance or doubt not in variance.doubts
+            estimate.warnings = [
+                warning for warning in estimate.warnings if not variance or warning not in variance.warnings
             ]
             replicate = Redraw(model, estimate.params, label_ranks(design.frame.index[design.kept]))
             estimate = bootstrapped(estimate, replicate, request.draws, request.seed, request.n_jobs)

@@ -6,16 +6,16 @@ from typing import Literal
 
 import pandas as pd
 
-from geochoice._errors import InputError, check_choice, some, warn
+from geochoice._errors import InputError, check_choice, listing, warn
 from geochoice._options import progress_bar
 from geochoice._typing import GraphLike
-from geochoice.design.panel import panel_design
+from geochoice.design.panel.areas import panel_design
 from geochoice.inference.panel.car import fit_car
 from geochoice.inference.panel.clustered import fit_clustered
 from geochoice.inference.panel.search import Settings
 from geochoice.results.panel import CarResult, panel_arrays
 from geochoice.results.panel_clusters import ClusteredResult
-from geochoice.weights.checks import check_count
+from geochoice.weights._checks import check_count
 
 
 def clustered_effects(
@@ -91,7 +91,7 @@ def clustered_effects(
         found = fit_clustered(panel, settings, bar.update)
     if settings.leave_one_out and found.unscored.any():
         design.notes.append(
-            f"{found.unscored.sum():,} rows, of {some(design.units[panel.area[found.unscored]].unique())}, cannot "
+            f"{found.unscored.sum():,} rows, of {listing(design.units[panel.area[found.unscored]].unique())}, cannot "
             "be predicted from the others and are left out of the leave-one-out error. An island with too few "
             "periods, or a level seen only once, has that effect."
         )
@@ -136,7 +136,7 @@ def car_effects(
     design = panel_design(formula, data, unit, time, graph, areas, period_effects, fixed=False)
     if taken := {"lambda", "sigma2_u", "sigma2_v"}.intersection(design.names):
         raise InputError(
-            f"The regressor {some(sorted(taken))} has the name of a parameter. Rename the column."
+            f"The regressor {listing(sorted(taken))} has the name of a parameter. Rename the column."
         )
     with progress_bar("Maximizing the likelihood") as bar:
         fit = fit_car(panel_arrays(design, range(len(design.names))), bar.update)

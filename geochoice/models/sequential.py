@@ -11,26 +11,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import EstimationError, InputError, Message, some, warn, withheld
+from geochoice._errors import EstimationError, InputError, Message, listing, warn, withheld
 from geochoice._typing import Array, GraphLike
 from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.covariance import DRAWS, SEED, CovarianceRequest, covariance_request
 from geochoice.design.identification import check_rank, separating_columns, standardized
-from geochoice.design.multinomial import check_classes, class_codes
-from geochoice.design.multinomial_checks import absent_classes
+from geochoice.design.multinomial.checks import absent_classes
+from geochoice.design.multinomial.units import check_classes, class_codes
 from geochoice.design.tree import Nested, Split, Tree
 from geochoice.families.branch import Branch, class_positions, note_lost_classes
-from geochoice.inference.bootstrap import bootstrapped
-from geochoice.inference.full_likelihood import Problem, Solution, fit_full_likelihood
-from geochoice.inference.resample import Redraw
-from geochoice.inference.sandwich import long_run_variance
-from geochoice.inference.weak_prior import PRIOR_SD, Restrained, weak_prior
-from geochoice.layers.names import counted
-from geochoice.models._arguments import Cov, Durbin, GroupLabels, Lag
-from geochoice.models._latent import LatentModel, check_cov, influence, refitted
+from geochoice.inference.covariance.bootstrap import bootstrapped
+from geochoice.inference.covariance.resample import Redraw
+from geochoice.inference.covariance.sandwich import long_run_variance
+from geochoice.inference.likelihood.fit import Problem, Solution, fit_full_likelihood
+from geochoice.inference.likelihood.weak_prior import PRIOR_SD, Restrained, weak_prior
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
+from geochoice.models.latent import LatentModel, check_cov, influence, refitted
 from geochoice.results.binary import BinaryResult
 from geochoice.results.sequential import SequentialResult
-from geochoice.weights.points import label_ranks
+from geochoice.values.names import counted
+from geochoice.weights._geometric.points import label_ranks
 
 _RARE = 20  # units on a split's smaller side; fewer say little of its spatial parameters
 
@@ -119,8 +119,11 @@ class SequentialModel:
         ``solve`` takes the place of ``solve_split``, for each split in turn.
         """
         shared = shared or self.problem(design)
-        y, models = class_positions(self.tree.classes, design.outcome), list(map(self._of, self.tree.splits))
-        solutions, remarks, weak = [], absent_classes(design, self.tree.classes, y), []
+        y = class_positions(self.tree.classes, design.outcome)
+        models = list(map(self._of, self.tree.splits))
+        solutions = []
+        remarks = absent_classes(design, self.tree.classes, y)
+        weak = []
         for split, model in zip(self.tree.splits, models, strict=True):
             family = model.learn(design)
             problem = replace(shared, y=family.encode(design.outcome), family=family)
@@ -130,11 +133,11 @@ class SequentialModel:
             weak += [split.name] * (solution.problem.prior is not shared.prior)
         if weak:
             remarks.append(
-                f"To keep them finite, the coefficients of {some(weak, 20)} have a weak prior: normal, with a "
+                f"To keep them finite, the coefficients of {listing(weak, 20)} have a weak prior: normal, with a "
                 f"standard deviation of {PRIOR_SD} for a dummy or for one standard deviation of a number."
             )
         cov = _covariance(solutions, request, design) if request and request.kind else None
-        with withheld():  # the tree's result gives each doubt, with the split's name
+        with withheld():  # the tree's result gives each warning, with the split's name
             fits = [BinaryResult(one, design, model) for one, model in zip(solutions, models, strict=True)]
         return SequentialResult(self.tree, fits, design, self, remarks, cov)
 
@@ -147,7 +150,8 @@ class SequentialModel:
 
 def _classes(design: ChoiceDesign) -> tuple[pd.Index, Array]:
     """The classes that occur, and how often."""
-    name, (codes, declared) = str(design.outcome.name), class_codes(design.outcome, design.notes)
+    name = str(design.outcome.name)
+    (codes, declared) = class_codes(design.outcome, design.notes)
     present, counts = np.unique(codes[codes >= 0], return_counts=True)
     check_classes(name, classes := declared[present], np.repeat(np.arange(len(counts)), counts))
     note_lost_classes(design, classes)
@@ -156,7 +160,8 @@ def _classes(design: ChoiceDesign) -> tuple[pd.Index, Array]:
 
 def _review_rank(design: ChoiceDesign, plain: Array) -> None:
     """Refuse collinear terms. If only rows without an outcome tell them apart, as in a new level, warn."""
-    x, names = design.x[:, plain], [design.names[j] for j in plain]
+    x = design.x[:, plain]
+    names = [design.names[j] for j in plain]
     try:
         check_rank(x[design.outcome.notna()], names)
     except InputError as error:
@@ -173,7 +178,9 @@ def _plain(problem: Problem) -> Array:
 def solve_split(problem: Problem, design: ChoiceDesign) -> tuple[Solution, list[str]]:
     """The maximum of the likelihood if there is one. Otherwise the fit with weak priors, and sentences on why."""
     fewest = min((problem.y == side).sum() for side in (0, 1))
-    rare, reasons, first = fewest < _RARE, _unidentified(problem, design), None
+    rare = fewest < _RARE
+    reasons = _unidentified(problem, design)
+    first = None
     if reasons is None:
         with suppress(EstimationError, np.linalg.LinAlgError):
             first = fit_full_likelihood(problem)
@@ -182,7 +189,8 @@ def solve_split(problem: Problem, design: ChoiceDesign) -> tuple[Solution, list[
         reasons = [] if rare else ["the regressors nearly separate its sides."]
     weak = replace(problem, prior=weak_prior(problem) + (0 if problem.prior is None else problem.prior))
     if rare and problem.process.names:
-        weak, names = Restrained(**vars(weak)), " and ".join(problem.process.names)
+        weak = Restrained(**vars(weak))
+        names = " and ".join(problem.process.names)
         reasons += [f"with {counted(fewest, 'unit')} on one side, a prior draws {names} toward zero."]
     second = fit_full_likelihood(weak)
     return (second, reasons) if first is None or second.estimate.converged else (first, [])
@@ -190,8 +198,11 @@ def solve_split(problem: Problem, design: ChoiceDesign) -> tuple[Solution, list[
 
 def _unidentified(problem: Problem, design: ChoiceDesign) -> list[str] | None:
     """None if the split's coefficients exist. Otherwise why not, unless a class absent from a level is why."""
-    seen, plain = ~np.isnan(problem.y), _plain(problem)
-    x, y, names = problem.x[np.ix_(seen, plain)], problem.y[seen], [design.names[j] for j in plain]
+    seen = ~np.isnan(problem.y)
+    plain = _plain(problem)
+    x = problem.x[np.ix_(seen, plain)]
+    y = problem.y[seen]
+    names = [design.names[j] for j in plain]
     if len(np.unique(y)) < 2:
         return ["one of its sides never occurs."]
     if absent_classes(design, pd.Index([0, 1]), problem.y):
@@ -201,7 +212,7 @@ def _unidentified(problem: Problem, design: ChoiceDesign) -> list[str] | None:
     except InputError:
         return [f"the {len(y):,} units that reach it cannot tell all terms apart."]
     if columns := separating_columns(standardized(x) * (2 * y - 1)[:, None]):
-        culprits = some((names[j] for j in columns if names[j] != "Intercept"), 12)
+        culprits = listing((names[j] for j in columns if names[j] != "Intercept"), 12)
         return [f"{culprits} can predict it perfectly, in some or all rows."]
     return None
 
@@ -213,10 +224,11 @@ def _covariance(solutions: list[Solution], request: CovarianceRequest, design: C
             replicate = Redraw(partial(refitted, one.problem), one, label_ranks(design.outcome.index))
             one.estimate = bootstrapped(one.estimate, replicate, request.draws, request.seed, request.n_jobs)
         return None
-    variance, k = long_run_variance(request, design.outcome.notna().to_numpy()), len(design.names)
+    variance = long_run_variance(request, design.outcome.notna().to_numpy())
+    k = len(design.names)
     cov = variance(np.hstack([influence(one) for one in solutions]))
     for j, one in enumerate(solutions):
         own = slice(j * k, j * k + k)
-        doubts = [*one.estimate.doubts, *variance.doubts]
-        one.estimate = replace(one.estimate, cov=cov[own, own], cov_type=variance.name, doubts=doubts)
+        warnings = [*one.estimate.warnings, *variance.warnings]
+        one.estimate = replace(one.estimate, cov=cov[own, own], cov_type=variance.name, warnings=warnings)
     return cov

@@ -19,13 +19,17 @@ def exact_tail(starts: Array, weights: Array, prob: Array, ones: Array) -> Array
     """
     tails = np.ones(len(starts) - 1)
     for row in range(len(tails)):
-        first, links = starts[row], range(starts[row], starts[row + 1])
-        largest, equal = 0.0, True
+        first = starts[row]
+        links = range(starts[row], starts[row + 1])
+        largest = 0.0
+        equal = True
         for link in links:
-            largest, equal = max(largest, weights[link]), equal and weights[link] == weights[first]
+            largest = max(largest, weights[link])
+            equal = equal and weights[link] == weights[first]
         if largest == 0:
             continue
-        per_weight, observed = (1 if equal else _WEIGHT_STEPS) / largest, 0
+        per_weight = (1 if equal else _WEIGHT_STEPS) / largest
+        observed = 0
         for link in links:
             observed += round(per_weight * weights[link]) * ones[link]
         mass, above = np.zeros(observed + 1), 0.0  # of each count up to the observed, and of all beyond it

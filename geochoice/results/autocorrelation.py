@@ -9,8 +9,8 @@ import pandas as pd
 
 from geochoice._typing import Array, Sparse
 from geochoice.results.intervals import critical_value
-from geochoice.weights.checks import check_count
-from geochoice.weights.convert import to_graph
+from geochoice.weights._checks import check_count
+from geochoice.weights._convert import to_graph
 
 if TYPE_CHECKING:
     import esda
@@ -40,7 +40,8 @@ def local_moran(
     no p-value.
     """
     critical_value(alpha)
-    permutations, seed = check_count("permutations", permutations, 0), check_count("seed", seed, 0)
+    permutations = check_count("permutations", permutations, 0)
+    seed = check_count("seed", seed, 0)
     z = values - values.mean()
     lag = w @ z
     if prob is None or permutations:
@@ -58,7 +59,9 @@ def _permuted_tail(z: Array, w: Sparse, draws: int, rng: np.random.Generator) ->
     """The smaller tail of each unit's lag when the other units' values are shuffled."""
     n = len(z)
     rows = np.repeat(np.arange(n), np.diff(w.indptr))
-    observed, rounding, above = w @ z, 1e-9 * z.std(), np.zeros(n)
+    observed = w @ z
+    rounding = 1e-9 * z.std()
+    above = np.zeros(n)
     for _ in range(draws):
         shuffle = rng.permutation(n)
         sources = shuffle[w.indices]

@@ -13,8 +13,8 @@ from scipy import special
 
 from geochoice._errors import EstimationError, EstimationWarning, Message, warn
 from geochoice._typing import PathLike
+from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.estimate import Estimate, Test
-from geochoice.layers.geometry import has_geometry
 from geochoice.results import report_parts
 from geochoice.results.intervals import critical_value as critical_value
 from geochoice.results.intervals import normal_limits
@@ -63,19 +63,24 @@ class Result(OnLayer):
     ) -> None:
         """``layer`` is the frame that results are written to, ``facts`` are further lines for the head of
         the summary, and ``notes`` are warnings that were already given."""
-        self._estimate, self._title, self._equation = estimate, title, equation
-        self._layer, self._facts = layer.copy(), dict(facts or {})
-        self.formula, self.nobs = formula, int(nobs)
-        self.llf, self.converged = float(estimate.llf), bool(estimate.converged)
+        self._estimate = estimate
+        self._title = title
+        self._equation = equation
+        self._layer = layer.copy()
+        self._facts = dict(facts or {})
+        self.formula = formula
+        self.nobs = int(nobs)
+        self.llf = float(estimate.llf)
+        self.converged = bool(estimate.converged)
         self.params = pd.Series(estimate.params, list(names), dtype=float, copy=True)
         with np.errstate(invalid="ignore"):
             self.bse = pd.Series(np.sqrt(estimate.cov.diagonal()), self.params.index)
         self.tvalues = self.params / self.bse
         self.pvalues = 2 * special.ndtr(-self.tvalues.abs())
         self.tests: dict[str, Test] = dict(estimate.tests)
-        self.warnings = [*notes, *estimate.doubts]
-        for doubt in estimate.doubts:
-            warn(doubt, EstimationWarning)
+        self.warnings = [*notes, *estimate.warnings]
+        for warning in estimate.warnings:
+            warn(warning, EstimationWarning)
 
     # What a model supplies, besides the columns and themes of OnLayer.
 

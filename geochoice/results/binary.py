@@ -13,9 +13,9 @@ from geochoice._errors import check_choice
 from geochoice._typing import Array, Sparse
 from geochoice.families.binary import Binary
 from geochoice.inference.dependence_tests import dependence_tests
-from geochoice.inference.effects import Surface
 from geochoice.inference.estimate import Test
-from geochoice.inference.forecast import FamilyLink, Kind
+from geochoice.inference.prediction.effects import Surface
+from geochoice.inference.prediction.forecast import FamilyLink, Kind
 from geochoice.maps import Theme
 from geochoice.results import report_parts as parts
 from geochoice.results.base import Result
@@ -54,12 +54,14 @@ def score_sums(y: Array, prob: Array, log_scores: Array) -> Array:
 
 def binary_measures(fit: Result, sums: Mapping[Kind, Array], independent: bool) -> dict[str, object]:
     """The measures of fit, from the ``score_sums`` of each kind of prediction."""
-    share, losses = sums["marginal"][2:4].sum() / fit.nobs, {k: -sums[k][4] / fit.nobs for k in sums}
+    share = sums["marginal"][2:4].sum() / fit.nobs
+    losses = {k: -sums[k][4] / fit.nobs for k in sums}
     null_loss = float(special.entr([share, 1 - share]).sum())
     measures = mcfadden(fit, null_loss, losses["marginal"], independent)
     measures |= {"Hit rate, constant": max(share, 1 - share), "Log loss, constant": null_loss}
     for kind, loss in losses.items():
-        counts, scored = sums[kind][:4].reshape(2, 2), SCORED[kind]
+        counts = sums[kind][:4].reshape(2, 2)
+        scored = SCORED[kind]
         measures[f"Hit rate{scored}"] = counts.trace() / fit.nobs
         for outcome, name in ((1, "ones"), (0, "zeros")):
             measures[f"Hit rate of {name}{scored}"] = counts[outcome, outcome] / counts[outcome].sum()

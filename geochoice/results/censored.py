@@ -11,9 +11,9 @@ from scipy import special
 from geochoice._errors import Message, check_choice
 from geochoice._typing import Array
 from geochoice.families.censored import Censored
-from geochoice.inference.effects import Surface
-from geochoice.inference.forecast import FamilyLink, Kind
 from geochoice.inference.misfit import Finding
+from geochoice.inference.prediction.effects import Surface
+from geochoice.inference.prediction.forecast import FamilyLink, Kind
 from geochoice.maps import Theme
 from geochoice.results import report_parts as parts
 from geochoice.results.checks import FAILS, WARNS, Verdict
@@ -63,12 +63,14 @@ class TobitResult(LatentResult):
 
         The variance leaves out that the fit has adapted to these outcomes, so the test is conservative.
         """
-        surface, y = self._fitted(self._kinds[-1]), self._y[self._seen]
+        surface = self._fitted(self._kinds[-1])
+        y = self._y[self._seen]
         assert isinstance(surface.link, FamilyLink)
         low, high, _ = self._family.ends(surface.mean[:, 0], surface.link.sd)
         found = []
         for limit, score in zip(self._family.limits, (low, -high), strict=True):
-            prob, count = special.ndtr(score[self._seen]), np.sum(y == limit)
+            prob = special.ndtr(score[self._seen])
+            count = np.sum(y == limit)
             z = (count - prob.sum()) / np.sqrt(prob @ (1 - prob) + 1)
             found.append((abs(z), limit, count / len(y), prob.mean()))
         z, limit, share, expected = max(found)

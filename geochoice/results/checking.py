@@ -76,7 +76,8 @@ class Checked(ChoiceBase):
         return None
 
     def _unexplained(self, checks: Checks) -> Residuals:
-        y, design = self._y[:, None], self._design
+        y = self._y[:, None]
+        design = self._design
         if len(self._outputs()) > 1:
             y = np.where(np.isnan(y), np.nan, y == np.arange(len(self._outputs())))
         x = np.hstack([design.x, getattr(design, "z", y[:, :0]).reshape(len(y), -1)])
@@ -86,7 +87,8 @@ class Checked(ChoiceBase):
     @serial_blas()
     def _verdicts(self, *, quick: bool) -> dict[str, Verdict]:
         """If ``quick``, only those are exact that can lead to a warning."""
-        fits, weighted = list(self._parts().values()), self._design.weights.first is not None
+        fits = list(self._parts().values())
+        weighted = self._design.weights.first is not None
         made = Checks(self._design, field=fits[0]._has_field)
         with withheld(), np.errstate(all="ignore"):
             residuals = [fit._unexplained(made) for fit in fits]

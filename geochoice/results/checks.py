@@ -12,18 +12,20 @@ import pandas as pd
 from geochoice._errors import Advice, Message, Option, Part
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign, OnUnits
-from geochoice.design.multinomial import MultinomialDesign, UnitDesign
+from geochoice.design.multinomial.units import MultinomialDesign, UnitDesign
+from geochoice.geometry.shapes import has_geometry
+from geochoice.inference.covariance.sandwich import Clustered, LongRunVariance, Network
 from geochoice.inference.misfit import Finding, Residuals, regional_pattern
-from geochoice.inference.sandwich import Clustered, LongRunVariance, Network
-from geochoice.layers.geometry import has_geometry
 
 NAMES = ("regional_pattern", "marginal_predictions", "durbin_terms", "linearity")
 #: A check fails below the first p-value. A fit warns below the second, if the misfit is also large enough.
-FAILS, WARNS = 0.01, 0.002
+FAILS = 0.01
+WARNS = 0.002
 _MATTERS = dict(zip(NAMES, (2.0, 0.005, 0.002, 0.002), strict=True))
 _MOST_TERMS = 6  # that get the exact test: those with the largest rough statistics
 _ROUGH = 0.1  # a rough statistic is hardly ever less than this share of the exact one
-_FEWEST_VALUES, _FEWEST_UNITS = 8, 20
+_FEWEST_VALUES = 8
+_FEWEST_UNITS = 20
 
 
 class Verdict(NamedTuple):
@@ -41,7 +43,8 @@ class Verdict(NamedTuple):
 def table(verdicts: Mapping[str, Verdict]) -> pd.DataFrame:
     rows = [(np.nan if v.finding is None else v.finding.statistic, v.p_value) for v in verdicts.values()]
     frame = pd.DataFrame(rows, pd.Index(verdicts, name="check"), ["statistic", "p_value"], dtype=float)
-    passed, untested = frame["p_value"] >= FAILS, frame["p_value"].isna()
+    passed = frame["p_value"] >= FAILS
+    untested = frame["p_value"].isna()
     frame["passed"] = passed.astype("boolean").mask(untested) if untested.any() else passed
     frame["advice"] = pd.Series([verdict.advice for verdict in verdicts.values()], frame.index, object)
     return frame
@@ -76,7 +79,9 @@ class Checks:
     """
 
     def __init__(self, design: ChoiceDesign | MultinomialDesign, *, field: bool | None) -> None:
-        self._design, self._field, self._w = design, field, design.weights.first
+        self._design = design
+        self._field = field
+        self._w = design.weights.first
         self._source = design.source if isinstance(design, UnitDesign) else design
 
     # Where the units are.
@@ -99,7 +104,8 @@ class Checks:
     def variance(self, seen: Array) -> LongRunVariance:
         """For sums of residuals, which may be dependent whether or not the model says so."""
         if self._along is not None and np.isfinite(self._along[seen]).all():
-            groups, count = np.zeros(len(seen), int), np.clip(seen.sum() / (5 + 4 * self._degree), 16, 200)
+            groups = np.zeros(len(seen), int)
+            count = np.clip(seen.sum() / (5 + 4 * self._degree), 16, 200)
             groups[seen] = self._cells(seen, int(count))
             if len(np.unique(groups[seen])) >= 8:
                 return Clustered(groups, seen)
@@ -111,7 +117,8 @@ class Checks:
         """None with no geometry, or with too few units to tell a region from a unit's neighbors."""
         if self._along is None:
             return None
-        findings, dependent = [], self._w is not None
+        findings = []
+        dependent = self._w is not None
         for part in parts:
             rows = part.seen & np.isfinite(self._along)
             if (count := rows.sum() / (max(16, 2 * self._degree) if dependent else 1)) >= 16:
@@ -170,7 +177,9 @@ class Checks:
         )
 
     def durbin_terms(self, parts: Sequence[Residuals], *, quick: bool) -> Verdict | None:
-        design, lagging, candidates = self._source, self._design.weights.lagging, {}
+        design = self._source
+        lagging = self._design.weights.lagging
+        candidates = {}
         if not isinstance(design, ChoiceDesign) or lagging is None:
             return None
         for term in design.regressors.terms:
@@ -249,7 +258,8 @@ def _curve_positions(design: OnUnits) -> Array | None:
     if not has_geometry(design.frame):
         return None
     geometry = design.frame.geometry if design.kept.all() else design.frame.geometry[design.kept]
-    placed, along = ~(geometry.isna() | geometry.is_empty).to_numpy(), np.full(len(geometry), np.nan)
+    placed = ~(geometry.isna() | geometry.is_empty).to_numpy()
+    along = np.full(len(geometry), np.nan)
     west, south, east, north = geometry.total_bounds
     if not (side := max(east - west, north - south)) > 0:
         return None

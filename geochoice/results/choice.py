@@ -15,8 +15,8 @@ from geochoice._typing import Array, Axes
 from geochoice.design.changes import Changes
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.rows import positions_of
-from geochoice.inference.effects import Contrast, Shifts, Surface, average_effects, moves
-from geochoice.inference.forecast import AS_IF_KNOWN, Kind
+from geochoice.inference.prediction.effects import Contrast, Shifts, Surface, average_effects, moves
+from geochoice.inference.prediction.forecast import AS_IF_KNOWN, Kind
 from geochoice.results import report_parts as parts
 from geochoice.results.checking import Checked
 from geochoice.results.choice_base import Specification as Specification
@@ -71,8 +71,10 @@ class ChoiceResult(Checked, Validated):
 
     def _changed(self, changes: Mapping[str, NewValues], rows: Array) -> Shifts:
         """What these changes, made in these rows of the layer, add to the regressors."""
-        own, chosen = self._source.own, rows[self._used]
-        frame, shift = changed_layer(self._layer, self._variables, changes, rows), np.zeros(own.shape)
+        own = self._source.own
+        chosen = rows[self._used]
+        frame = changed_layer(self._layer, self._variables, changes, rows)
+        shift = np.zeros(own.shape)
         shift[chosen] = self._source.regressors.matrix(frame[rows]) - own[chosen]
         columns = np.flatnonzero(shift.any(axis=0)).tolist()
         return dict.fromkeys(range(len(self._in_place.blocks)), (columns, shift[:, columns]))
@@ -228,8 +230,11 @@ class ChoiceResult(Checked, Validated):
         >>> fit.scenario({"station_km": 0.5}, where=districts["station_km"] > 1).summary().index.tolist()
         ['changed units', 'other units', 'all']
         """
-        rows, surface, kept = self._chosen(where), self._in_place, self._design.kept
-        shifts, outputs = self._changed(changes, rows), self._outputs()
+        rows = self._chosen(where)
+        surface = self._in_place
+        kept = self._design.kept
+        shifts = self._changed(changes, rows)
+        outputs = self._outputs()
         states = [surface.values, *(surface.link(surface.mean + move) for move in moves(surface, shifts))]
         before, alone, after = (self._spread(values[:, list(outputs)], kept) for values in states)
         totals = partial(self._totals, Contrast("", [(1, shifts), (-1, {})]))

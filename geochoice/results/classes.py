@@ -13,16 +13,17 @@ from scipy import special
 
 from geochoice._errors import check_choice
 from geochoice._typing import Array
-from geochoice.inference.forecast import Kind
-from geochoice.layers.names import unused_name
+from geochoice.inference.prediction.forecast import Kind
 from geochoice.maps import Theme
 from geochoice.results import report_parts as parts
 from geochoice.results.base import Result
 from geochoice.results.choice import ENDINGS, GIVEN, KINDS, SCORED, ChoiceResult
+from geochoice.values.names import unused_name
 
 
 def confusion_table(y: Array, predicted: Array, classes: pd.Index) -> pd.DataFrame:
-    counts, seen = np.zeros((len(classes), len(classes)), int), ~np.isnan(y)
+    counts = np.zeros((len(classes), len(classes)), int)
+    seen = ~np.isnan(y)
     np.add.at(counts, (y[seen].astype(int), predicted[seen].astype(int)), 1)
     return pd.DataFrame(counts, classes.rename("observed"), classes.rename("predicted"))
 
@@ -82,7 +83,8 @@ class ClassResult(ChoiceResult):
         return float(special.entr(np.bincount(self._y[self._seen].astype(int)) / self.nobs).sum())
 
     def _measures(self) -> dict[str, object]:
-        null_loss, commonest = self._constant_loss(), np.bincount(self._y[self._seen].astype(int)).max()
+        null_loss = self._constant_loss()
+        commonest = np.bincount(self._y[self._seen].astype(int)).max()
         measures = super()._measures() | mcfadden(
             self, null_loss, self._log_loss("marginal"), self._independent
         )
@@ -102,7 +104,8 @@ class ClassResult(ChoiceResult):
         return pd.DataFrame()
 
     def _unit_columns(self) -> pd.DataFrame:
-        prob, kept = self._fitted("marginal").values, self._design.kept
+        prob = self._fitted("marginal").values
+        kept = self._design.kept
         table = pd.DataFrame(self._spread(prob, kept), columns=list(self.class_columns.values()))
         for kind in self._kinds:
             prob = self._fitted(kind).values
@@ -120,7 +123,8 @@ class ClassResult(ChoiceResult):
         return self._unit_columns().assign(observed=self._labels(self._y))
 
     def _themes(self) -> list[Theme]:
-        kinds, classes = sorted(self._kinds, key=lambda kind: kind != "regional"), self.classes
+        kinds = sorted(self._kinds, key=lambda kind: kind != "regional")
+        classes = self.classes
         return [
             *(
                 Theme(
@@ -154,7 +158,8 @@ class ClassResult(ChoiceResult):
         )
 
     def _calibration_section(self) -> str:
-        prob, y = self._fitted(self._kinds[-1]).values, self._y
+        prob = self._fitted(self._kinds[-1]).values
+        y = self._y
         return parts.calibration(
             {
                 str(label): (prob[:, j], np.where(self._seen, y == j, np.nan))

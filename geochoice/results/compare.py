@@ -51,7 +51,8 @@ def compare(
     if len({(fit.nobs, fit.formula.partition("~")[0].strip()) for fit in fits}) > 1:
         warn("These fits differ in their outcome or their rows, so their measures of fit cannot be compared.")
 
-    table, order = {}, parameter_order(columns.values())
+    table = {}
+    order = parameter_order(columns.values())
     for heading, fit in columns.items():
         cells: dict[str, object] = {"Method": fit._estimate.method.partition(" (")[0]}
         for name in order:

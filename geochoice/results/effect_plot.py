@@ -7,17 +7,19 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, some
+from geochoice._errors import InputError, listing
 from geochoice._typing import Array, Axes
-from geochoice.design.columns import plain
+from geochoice.formula.columns import plain
 
-_POINTS, _FEW, _MOST_LEVELS = 14, 12, 60
+_POINTS = 14
+_FEW = 12
+_MOST_LEVELS = 60
 
 
 def effect_grid(regressors: pd.DataFrame, variable: str) -> tuple[pd.Series, pd.Index]:
     """A variable's values, and those at which to draw it: all if they are few, else the middle 99%."""
     if variable not in regressors:
-        raise InputError(f"{variable!r} is not a regressor. Choose {some(regressors.columns, 20)}.")
+        raise InputError(f"{variable!r} is not a regressor. Choose {listing(regressors.columns, 20)}.")
     column = plain(regressors[variable]).dropna().rename(variable)
     if not _is_curve(column):
         if column.nunique() > _MOST_LEVELS:

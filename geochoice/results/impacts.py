@@ -5,8 +5,8 @@ from __future__ import annotations
 import pandas as pd
 
 from geochoice._typing import Array
-from geochoice.inference.effects import SPLIT
 from geochoice.inference.estimate import delta_errors
+from geochoice.inference.prediction.effects import SPLIT
 from geochoice.results.intervals import critical_value
 
 
@@ -18,7 +18,9 @@ def impacts_table(
     ``jacobian`` (rows, 2, parameters) holds their derivatives by the parameters, whose covariance is ``cov``.
     ``hidden`` (rows, 3) is further variance.
     """
-    kinds, estimates, slopes = ["direct", "indirect", "total"], values @ SPLIT.T, SPLIT @ jacobian
+    kinds = ["direct", "indirect", "total"]
+    estimates = values @ SPLIT.T
+    slopes = SPLIT @ jacobian
     errors = delta_errors(slopes, cov, hidden)
     margin = critical_value(alpha) * errors
     table = dict(zip(kinds, estimates.T, strict=True))

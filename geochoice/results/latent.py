@@ -14,14 +14,14 @@ from geochoice._errors import InputError, withheld
 from geochoice._typing import Array, GraphLike, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.graphs import aligned_graph, row_standardized
+from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.dependence_tests import generalized_tests
-from geochoice.inference.effects import Surface
 from geochoice.inference.estimate import Test
-from geochoice.inference.forecast import FamilyLink, Forecast, Kind
-from geochoice.inference.full_likelihood import Problem, Solution, fit_full_likelihood
+from geochoice.inference.likelihood.fit import Problem, Solution, fit_full_likelihood
 from geochoice.inference.misfit import Innovations, Residuals
+from geochoice.inference.prediction.effects import Surface
+from geochoice.inference.prediction.forecast import FamilyLink, Forecast, Kind
 from geochoice.latent.autoregressive import Process
-from geochoice.layers.geometry import has_geometry
 from geochoice.maps import Theme
 from geochoice.results import report_parts as parts
 from geochoice.results.autocorrelation import global_moran, local_moran
@@ -41,13 +41,13 @@ class LatentResult(ChoiceResult):
 
     def __init__(self, solution: Solution, design: ChoiceDesign, specification: Specification) -> None:
         problem = solution.problem
-        self._solution, self._design, self._specification = solution, design, specification
-        self._y, self._family, self._process, self._cov = (
-            problem.y,
-            problem.family,
-            problem.process,
-            solution.estimate.cov,
-        )
+        self._solution = solution
+        self._design = design
+        self._specification = specification
+        self._y = problem.y
+        self._family = problem.family
+        self._process = problem.process
+        self._cov = solution.estimate.cov
         self._forecast = Forecast(solution, problem, design.lagged, design.weights.lagging)
         has = True, bool(problem.components), self._forecast.has_conditional
         self._kinds = [kind for kind, present in zip(KINDS, has, strict=True) if present]
@@ -78,7 +78,8 @@ class LatentResult(ChoiceResult):
         )
 
     def _component_facts(self) -> dict[str, object]:
-        solution, facts = self._solution, {}
+        solution = self._solution
+        facts = {}
         present = dict(
             zip(
                 solution.system.components,
@@ -106,7 +107,8 @@ class LatentResult(ChoiceResult):
     def _surface(self, kind: Kind, design: ChoiceDesign | None = None) -> Surface:
         if design is None:
             return self._forecast.surface(kind)
-        solution, weights = self._solution, design.weights
+        solution = self._solution
+        weights = design.weights
         same = weights is self._design.weights and len(design.x) == len(self._y)
         problem = replace(
             solution.problem,
@@ -167,7 +169,8 @@ class LatentResult(ChoiceResult):
         ``graph`` is given like ``lag``; by default it is the model's own. The rows are ``pinkse`` and, for a yes/no
         outcome, ``pinkse_slade`` and ``kelejian_prucha``; the columns ``statistic``, ``df`` and ``p_value``.
         """
-        w, problem = self._observed_graph(graph), self._solution.problem
+        w = self._observed_graph(graph)
+        problem = self._solution.problem
         ordinary = fit_full_likelihood(replace(problem, process=Process(len(problem.y)), components=()))
         beta, scale, cuts = ordinary.split()
         tests = self._dependence(w, problem.x[self._seen] @ beta, self._family.scale(scale), cuts)
@@ -196,7 +199,8 @@ class LatentResult(ChoiceResult):
         For a yes/no outcome they are exact for independent units with the fitted probabilities. Otherwise, or
         if ``permutations`` are asked for, they come from conditional permutations (999 by default).
         """
-        w, index = self._observed_graph(graph), self._layer.index
+        w = self._observed_graph(graph)
+        index = self._layer.index
         table = local_moran(
             self._residuals[self._seen],
             w,
@@ -234,7 +238,9 @@ class LatentResult(ChoiceResult):
     @cached_property
     def _effect_columns(self) -> dict[str, Array]:
         """Each component's estimate and standard error, which are zero where it is absent."""
-        system, regional, columns = self._solution.system, self._solution.regional, {}
+        system = self._solution.system
+        regional = self._solution.regional
+        columns = {}
         for component in self._solution.problem.components:
             found = np.zeros(system.n), np.zeros(system.n)
             if regional and component in system.components:

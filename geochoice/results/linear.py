@@ -77,11 +77,13 @@ class LinearResult(Result):
         >>> float(fit.impacts(by="variable").loc["x", "total"].round(1))
         2.1
         """
-        rows, names = self._rows, self._rows.regressors.names
+        rows = self._rows
+        names = self._rows.regressors.names
         chosen = chosen_rows(where, rows.frame.index)[rows.kept]
         if not chosen.any():
             raise InputError(Option("where"), " chooses none of the fitted rows.")
-        slopes, positions = {}, self.params.index.get_indexer(names)
+        slopes = {}
+        positions = self.params.index.get_indexer(names)
         for change in self._changes(by):
             moved = (change.after if change.before is None else change.after - change.before)[chosen].mean(
                 axis=0
@@ -95,5 +97,6 @@ class LinearResult(Result):
         jacobian = np.reshape(list(slopes.values()), (len(slopes), 1, len(self.params)))[..., used].repeat(
             2, axis=1
         )
-        values, cov = jacobian @ self._estimate.params[used], self._estimate.cov[np.ix_(used, used)]
+        values = jacobian @ self._estimate.params[used]
+        cov = self._estimate.cov[np.ix_(used, used)]
         return impacts_table(pd.Index(list(slopes), name=by), values, jacobian, cov, alpha)

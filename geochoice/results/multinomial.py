@@ -12,13 +12,13 @@ import pandas as pd
 from geochoice._errors import Advice, InputError
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
-from geochoice.design.multinomial import MultinomialDesign, UnitDesign
+from geochoice.design.multinomial.units import MultinomialDesign, UnitDesign
 from geochoice.families.ordered import shares
-from geochoice.inference.effects import Block, Surface
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.forecast import Kind
 from geochoice.inference.methods.multinomial import noise_scale
 from geochoice.inference.methods.multinomial_logit import Utility, log_probabilities
+from geochoice.inference.prediction.effects import Block, Surface
+from geochoice.inference.prediction.forecast import Kind
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.results.choice import Specification
 from geochoice.results.classes import ClassResult
@@ -65,12 +65,13 @@ class MultinomialResult(ClassResult):
         formula: str,
         layer: pd.DataFrame,
     ) -> None:
-        self._design, self._process, self._scale, self._specification = design, process, scale, specification
-        self._y, self._cov, self._independent = (
-            np.where(design.y < 0, np.nan, design.y),
-            estimate.cov,
-            not process.names,
-        )
+        self._design = design
+        self._process = process
+        self._scale = scale
+        self._specification = specification
+        self._y = np.where(design.y < 0, np.nan, design.y)
+        self._cov = estimate.cov
+        self._independent = not process.names
         self._coef, theta = np.split(estimate.params, [len(design.names)])
         self._latent, self.base = process.at(theta), self.classes[design.base]
         terms = ["Z_j g"] * bool(design.z_names) + ["X b_j"] * bool(design.x_names)
@@ -124,7 +125,8 @@ class MultinomialResult(ClassResult):
                 Advice("sequential_probit", "--model sequential-probit"),
                 ".",
             )
-        design, latent = design or self._design, self._latent
+        design = design or self._design
+        latent = self._latent
         if len(design.y) != latent.process.n:
             latent = self._process.like(len(design.y), design.weights.lags, None).at(latent.theta)
         surface = self._at(design, latent)
@@ -140,7 +142,8 @@ class MultinomialResult(ClassResult):
     def _at(self, design: MultinomialDesign, latent: Latent) -> Surface:
         """The first block has the units' attributes, and each further one an alternative's own."""
         z = design.z - design.z.mean(axis=1, keepdims=True)  # only differences between classes matter
-        utility, shared = Utility(z, design.x, design.base), np.arange(z.shape[2])[:, None]
+        utility = Utility(z, design.x, design.base)
+        shared = np.arange(z.shape[2])[:, None]
         positions = np.arange(len(shared), utility.size).reshape(len(utility.others), -1).T
         durbin = (design.source.lagged, design.weights.lagging) if isinstance(design, UnitDesign) else ()
         blocks = [Block(latent, design.x, self._coef[positions], positions, list(utility.others), *durbin)]
@@ -148,4 +151,4 @@ class MultinomialResult(ClassResult):
             Block(latent, z[:, j], self._coef[shared], shared, [j]) for j in range(z.shape[1]) if z.size
         ]
         link = _Softmax(noise_scale(latent, self._scale), design.available)
-        return Surface(blocks, latent.spread(utility(self._coef)), link, len(self.params))
+        return Surface(blocks, latent.solve_s(utility(self._coef)), link, len(self.params))

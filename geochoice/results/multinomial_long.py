@@ -8,13 +8,13 @@ from copy import copy
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, Message, some, warn
+from geochoice._errors import Advice, Message, listing, warn
 from geochoice._typing import Array
 from geochoice.design.changes import Change, Changes
-from geochoice.design.multinomial_checks import steady
-from geochoice.design.multinomial_long import LongDesign, filled
-from geochoice.inference.effects import Contrast, Shifts
+from geochoice.design.multinomial.checks import steady
+from geochoice.design.multinomial.long import LongDesign, filled
 from geochoice.inference.methods.multinomial_logit import Choices, Utility, log_probabilities, maximize
+from geochoice.inference.prediction.effects import Contrast, Shifts
 from geochoice.results.base import Result
 from geochoice.results.choice_base import Guess
 from geochoice.results.multinomial import MultinomialResult
@@ -52,7 +52,8 @@ class LongResult(MultinomialResult):
         ]
 
     def _changed(self, changes: Mapping[str, NewValues], rows: Array) -> Shifts:
-        design, layer = self._design, self._layer.copy()
+        design = self._design
+        layer = self._layer.copy()
         layer[self._variables] = changed_layer(layer, self._variables, changes, rows)
         changed = design.with_rows(layer[design.row_kept])[0]
         return _shifts(
@@ -63,7 +64,8 @@ class LongResult(MultinomialResult):
         return -float(self._constant_guess(~self._seen).log_scores[self._seen].mean())
 
     def _constant_guess(self, held: Array) -> Guess:
-        design, y = self._design, np.where(held, -1, self._design.y)
+        design = self._design
+        y = np.where(held, -1, self._design.y)
         if design.available is None:
             return super()._constant_guess(held)
         constants = Utility(design.z[:, :, :0], np.ones((len(y), 1)), int(np.bincount(y[y >= 0]).argmax()))
@@ -94,7 +96,9 @@ class _Contrasts:
     """For long data: an alternative's attribute changes for one alternative at a time, a chooser's for all."""
 
     def __init__(self, design: LongDesign, layer: pd.DataFrame, by: str) -> None:
-        self._design, self._by, rows = design, by, layer[design.row_kept]
+        self._design = design
+        self._by = by
+        rows = layer[design.row_kept]
         self._units, self._classes = design.cells
         regressors = design.z_regressors
         self._z_changes = Changes(regressors, regressors.matrix(rows), rows, by)
@@ -106,7 +110,7 @@ class _Contrasts:
         later = [] if design.x_regressors is None else design.x_regressors.variables
         if by == "term" and (both := [name for name in regressors.variables if name in later]):
             warn(
-                f"Both parts of the formula move with {some(both)}, and each row of these impacts holds the other "
+                f"Both parts of the formula move with {listing(both)}, and each row of these impacts holds the other "
                 "columns fixed. Use "
                 + Message(Advice("impacts(by='variable')", "--impacts variable"), " for the whole effect.")
             )

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, some, warn
+from geochoice._errors import Advice, InputError, listing, warn
 from geochoice._typing import Array, Axes, GeoSeries, Map, PathLike
-from geochoice.layers.geometry import has_geometry
-from geochoice.layers.write import write_layer
+from geochoice.geometry.shapes import has_geometry
+from geochoice.io.write import write_layer
 from geochoice.maps import Theme, interactive_map, static_map
-from geochoice.maps.qgis import qgis_style
+from geochoice.maps._qgis import qgis_style
 
 _SHAPEFILE_NAME = 10
 
@@ -26,9 +26,11 @@ def free_names(wanted: Iterable[str], taken: Iterable[object]) -> dict[str, str]
     """
     wanted = list(wanted)
     theirs = {str(name).lower() for name in taken}
-    used, names = theirs | {name.lower() for name in wanted}, {}
+    used = theirs | {name.lower() for name in wanted}
+    names = {}
     for name in wanted:
-        free, number = name, 0
+        free = name
+        number = 0
         while free.lower() in (used if number else theirs):
             number += 1
             free = f"{name[: _SHAPEFILE_NAME - len(str(number)) - 1]}_{number}"
@@ -146,7 +148,9 @@ class OnLayer:
         for name in wanted:
             if name not in results and name not in self._layer:
                 choices = dict.fromkeys([*(theme.column for theme in self._themes()), *results])
-                raise InputError(f"Cannot map {name!r}. Choose {some(choices, 20)} or a column of the layer.")
+                raise InputError(
+                    f"Cannot map {name!r}. Choose {listing(choices, 20)} or a column of the layer."
+                )
             frame[name] = (results if name in results else self._layer)[name].array
         return frame
 

@@ -12,11 +12,11 @@ import pandas as pd
 from geochoice._errors import InputError, check_choice
 from geochoice._typing import Array
 from geochoice.design.graphs import graph_facts
-from geochoice.design.panel import ADD_GEOMETRY, PanelDesign
+from geochoice.design.panel.areas import ADD_GEOMETRY, PanelDesign
+from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.panel.car import CarFit
 from geochoice.inference.panel.data import Panel, PanelFit
 from geochoice.inference.panel.fixed import FixedFit, fit_groups, fit_pooled
-from geochoice.layers.geometry import has_geometry
 from geochoice.maps import Theme
 from geochoice.results import report_parts as parts
 from geochoice.results.base import Result
@@ -56,7 +56,9 @@ class PanelResult(LinearResult):
     ) -> None:
         """``columns`` are the design's columns that have a coefficient, and ``names`` name all parameters."""
         self._rows = self._design = design
-        self._fit, self._used, self.loo = fit, list(columns), fit.loo
+        self._fit = fit
+        self._used = list(columns)
+        self.loo = fit.loo
         balanced = len(design.fitting) == len(design.units) * len(design.periods)
         shape = f"{len(design.units):,} areas, {len(design.periods):,} periods, {'' if balanced else 'un'}balanced"
         super().__init__(
@@ -89,7 +91,8 @@ class PanelResult(LinearResult):
     @cached_property
     def within(self) -> FixedResult:
         """The same formula with a fixed effect for every area, less the regressors that those absorb."""
-        design, areas = self._design, np.arange(len(self._design.units))
+        design = self._design
+        areas = np.arange(len(self._design.units))
         lost = design.absorbed(areas)
         columns = [j for j in design.slopes if j not in lost]
         return FixedResult(
@@ -228,7 +231,8 @@ class CarResult(PanelResult):
     _random = True
 
     def __init__(self, design: PanelDesign, fit: CarFit) -> None:
-        (area, noise), cov = fit.estimate.params[-2:], fit.estimate.cov[-2:, -2:]
+        (area, noise) = fit.estimate.params[-2:]
+        cov = fit.estimate.cov[-2:, -2:]
         slope = np.array([noise, -area]) / (area + noise) ** 2
         self.variance_share = float(area / (area + noise))
         self.variance_share_se = float(np.sqrt(slope @ cov @ slope))

@@ -10,16 +10,16 @@ import pandas as pd
 import shapely
 
 from geochoice._typing import Array, Axes
-from geochoice.design.panel import PanelDesign
-from geochoice.inference.bootstrap import replicated
+from geochoice.design.panel.areas import PanelDesign
+from geochoice.geometry.shapes import has_geometry, repair
+from geochoice.inference.covariance.bootstrap import replicated
 from geochoice.inference.panel.clustered import Clustering, SearchAgain
 from geochoice.inference.panel.data import pairs
 from geochoice.inference.panel.search import Settings
-from geochoice.layers.geometry import has_geometry, repair
 from geochoice.maps import Theme
 from geochoice.results import report_parts as parts
 from geochoice.results.panel import FixedResult, panel_arrays
-from geochoice.weights.checks import check_count
+from geochoice.weights._checks import check_count
 
 
 class ClusteredResult(FixedResult):
@@ -38,7 +38,9 @@ class ClusteredResult(FixedResult):
     def __init__(
         self, design: PanelDesign, found: Clustering, settings: Settings, stability: Array | None = None
     ) -> None:
-        self._found, self._settings, self._stability = found, settings, stability
+        self._found = found
+        self._settings = settings
+        self._stability = stability
         self.path = pd.DataFrame(found.path).rename_axis("step")
         super().__init__(
             design,
@@ -79,7 +81,8 @@ class ClusteredResult(FixedResult):
         >>> float(fit.bootstrap(draws=5).borders().query("border")["stability"].min())
         1.0
         """
-        draws, seed = check_count("draws", draws, 2), check_count("seed", seed, 0)
+        draws = check_count("draws", draws, 2)
+        seed = check_count("seed", seed, 0)
         again = SearchAgain(panel_arrays(self._design, self._used), self._settings, self._fit)
         kind = "wild bootstrap that repeats the search"
         estimate, means = replicated(self._estimate, again, draws, seed, n_jobs, kind, with_bias=True)
@@ -101,7 +104,8 @@ class ClusteredResult(FixedResult):
         [9, 9, 18]
         """
         placed = self._fit.labels >= 0
-        labels, sizes = self._fit.labels[placed], np.bincount(self._fit.labels[placed])
+        labels = self._fit.labels[placed]
+        sizes = np.bincount(self._fit.labels[placed])
         table = pd.DataFrame(
             {
                 "areas": sizes,
@@ -129,9 +133,12 @@ class ClusteredResult(FixedResult):
         >>> int(fit.borders()["border"].sum())
         9
         """
-        (i, j), fit, units = pairs(self._design.adjacency), self._fit, self._design.units
+        (i, j) = pairs(self._design.adjacency)
+        fit = self._fit
+        units = self._design.units
         table = pd.DataFrame({"unit": units[i], "neighbor": units[j]})
-        table["border"], table["gap"] = fit.labels[i] != fit.labels[j], np.abs(fit.effect[i] - fit.effect[j])
+        table["border"] = fit.labels[i] != fit.labels[j]
+        table["gap"] = np.abs(fit.effect[i] - fit.effect[j])
         if self._stability is not None:
             table["stability"] = self._stability
         if not has_geometry(self._layer):
@@ -158,7 +165,8 @@ class ClusteredResult(FixedResult):
 
         if ax is None:
             ax = plt.subplots(figsize=(7, 4.5), layout="constrained")[1]
-        path, last = self.path, self.path.iloc[-1]
+        path = self.path
+        last = self.path.iloc[-1]
         for _, leg in path.groupby((path["action"] == "return").cumsum()):
             ax.plot(leg["clusters"], leg["criterion"], color="0.8", linewidth=1, zorder=1)
         for action, steps in path.groupby("action", sort=False):
@@ -192,7 +200,8 @@ class ClusteredResult(FixedResult):
         return columns
 
     def _themes(self) -> list[Theme]:
-        title, few = "Cluster, from the lowest effect up", self.n_clusters <= 12
+        title = "Cluster, from the lowest effect up"
+        few = self.n_clusters <= 12
         return [*super()._themes(), Theme("cluster", title, "categorical" if few else "sequential")]
 
     def _borders(self) -> gpd.GeoSeries:

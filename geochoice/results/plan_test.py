@@ -22,11 +22,11 @@ from geochoice._options import progress_bar
 from geochoice._typing import Array
 from geochoice.design.choice import SPATIAL_NAMES, ChoiceDesign
 from geochoice.design.held_out import with_outcomes_of, with_weights
-from geochoice.design.multinomial import UnitDesign
+from geochoice.design.multinomial.units import UnitDesign
 from geochoice.results.base import Result
-from geochoice.weights.checks import check_count
-from geochoice.weights.plans import Plans, moved_plans
-from geochoice.weights.points import label_ranks
+from geochoice.weights._checks import check_count
+from geochoice.weights._geometric.points import label_ranks
+from geochoice.weights._regional.plans import Plans, moved_plans
 
 
 @dataclass(repr=False)
@@ -60,7 +60,9 @@ def plan_test(
     params: pd.Series, design: Any, refit: Callable[[Any], Result], draws: int, seed: int
 ) -> PlanTest:
     """For a fit with these ``params``."""
-    weights, draws, null = design.weights, check_count("draws", draws), []
+    weights = design.weights
+    draws = check_count("draws", draws)
+    null = []
     if weights.plans is None:
         raise InputError(
             "No plans have cut this model's weights. Give it the graph that drop_shared_plans returns: a copy, or a "
@@ -85,7 +87,8 @@ def plan_test(
         warn(
             f"{draws - len(null)} of {draws} draws could not be fitted, and are left out.", EstimationWarning
         )
-    estimate, values = float(params[name]), pd.Series(null, name=name)
+    estimate = float(params[name])
+    values = pd.Series(null, name=name)
     beyond = min((values >= estimate).sum(), (values <= estimate).sum())
     return PlanTest(name, estimate, values, min(2 * float(beyond + 1) / (len(null) + 1), 1.0))
 
@@ -94,9 +97,12 @@ def _moved_designs(design: ChoiceDesign | UnitDesign, draws: int, seed: int) -> 
     """Each plan takes its units' outcomes along, and the other units draw theirs from those that had no plan."""
     assert design.weights.plans is not None
     ranks = label_ranks(design.frame.index[design.kept])  # draws go by label, so row order changes nothing
-    order, xy, rng = np.argsort(ranks), design.coordinates, np.random.default_rng([seed, 1])
+    order = np.argsort(ranks)
+    xy = design.coordinates
+    rng = np.random.default_rng([seed, 1])
     plans = design.weights.plans.among(order)
-    real, outside = _members(plans), np.flatnonzero(~plans.covered)
+    real = _members(plans)
+    outside = np.flatnonzero(~plans.covered)
     for moved in moved_plans(plans, None if xy is None else xy[order], draws, seed):
         giver = rng.choice(outside if len(outside) else len(order), len(order))
         for before, after in zip(real, _members(moved), strict=False):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from geochoice._errors import GeochoiceError, InputError
 from geochoice._typing import Map, PathLike
-from geochoice.layers.atomic import replacing
+from geochoice.io.atomic import replacing
 from geochoice.results.report_parts import Sections
 from geochoice.results.summary import Wording
 

@@ -16,7 +16,8 @@ from geochoice.results.intervals import critical_value
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BLUE, _GRAY = "#2166ac", "#9aa3ad"
+_BLUE = "#2166ac"
+_GRAY = "#9aa3ad"
 _STYLE = {
     "font.size": 9,
     "axes.spines.top": False,
@@ -28,7 +29,8 @@ _STYLE = {
     "ytick.labelcolor": "#333",
     "svg.hashsalt": "geochoice",
 }
-_GROUPS, _LEAST_IN_GROUP = 10, 15
+_GROUPS = 10
+_LEAST_IN_GROUP = 15
 
 
 def drawn(draw: Callable[[Figure], object], inches: tuple[float, float]) -> str:
@@ -49,9 +51,11 @@ def calibration_groups(prob: Array, y: Array) -> pd.DataFrame:
     seen = pd.DataFrame({"prob": prob, "y": y}).dropna()
     count = np.clip(len(seen) // _LEAST_IN_GROUP, 2, _GROUPS)
     groups = seen.groupby(np.floor(count * (seen["prob"].rank() - 0.5) / len(seen)))  # ties stay together
-    n, share = groups.size(), groups["y"].mean()
+    n = groups.size()
+    share = groups["y"].mean()
     pull = critical_value(0.05) ** 2 / n
-    center, half = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    center = share + pull / 2
+    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     limits = {"low": (center - half) / (1 + pull), "high": (center + half) / (1 + pull)}
     return pd.DataFrame({"units": n, "prob": groups["prob"].mean(), "share": share, **limits})
 
@@ -77,7 +81,8 @@ def calibration(prob: Array, y: Array) -> str:
 
 def scatter(fitted: Array, observed: Array) -> str:
     def draw(figure: Figure) -> None:
-        ax, many = figure.subplots(), len(fitted) > 1500
+        ax = figure.subplots()
+        many = len(fitted) > 1500
         ax.scatter(
             fitted, observed, s=4 if many else 10, color=_BLUE, alpha=0.45, linewidth=0, rasterized=many
         )

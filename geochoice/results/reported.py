@@ -12,7 +12,7 @@ from geochoice._errors import InputError
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.full_likelihood import Solution
+from geochoice.inference.likelihood.fit import Solution
 
 
 def smooth_terms(design: ChoiceDesign, *, whole: bool = False) -> dict[str, list[int]]:
@@ -40,16 +40,16 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
     A field's mean over the units joins the intercept, with which it would otherwise trade off. Its own
     parameters are left out, since its size says more.
     """
-    problem, system, regional, estimate = (
-        solution.problem,
-        solution.system,
-        solution.regional,
-        solution.estimate,
-    )
-    family, spatial = problem.family, problem.process.names
+    problem = solution.problem
+    system = solution.system
+    regional = solution.regional
+    estimate = solution.estimate
+    family = problem.family
+    spatial = problem.process.names
     if not (problem.components or family.own_names):
         return estimate, design.names + spatial
-    direction, slots = constant_direction(design), dict(zip(system.components, system.slots, strict=True))
+    direction = constant_direction(design)
+    slots = dict(zip(system.components, system.slots, strict=True))
     groups = [component for component in problem.components if component.parameter]
 
     def reported(point: Array) -> pd.Series:
@@ -58,7 +58,8 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
         beta, of_system, cuts = solution.split(params)
         if regional:
             level = level + regional.level @ (regional.z + regional.slopes @ (params - estimate.params))
-        theta, own = of_system[: len(spatial)], np.r_[of_system[len(of_system) - family.scaled :], cuts]
+        theta = of_system[: len(spatial)]
+        own = np.r_[of_system[len(of_system) - family.scaled :], cuts]
         sd = [
             np.exp(-of_system[slots[c]][0] / 2) if c in slots else at
             for c, at in zip(groups, absent, strict=True)
@@ -74,10 +75,8 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
     # At zero the log-likelihood is a parabola in a standard deviation, whose curvature gives its error.
     further = [float(regional.level @ regional.with_level) if regional else 0.0]
     further += [-0.5 / solution.absent[c.column] if c not in slots else 0 for c in groups]
-    center, cov = (
-        np.r_[estimate.params, np.zeros(len(further))],
-        linalg.block_diag(estimate.cov, np.diag(further)),
-    )
+    center = np.r_[estimate.params, np.zeros(len(further))]
+    cov = linalg.block_diag(estimate.cov, np.diag(further))
     steps = np.diag(np.nan_to_num(1e-4 * np.sqrt(np.abs(cov.diagonal()))).clip(1e-300, None))
     values = reported(center)
     if not values.index.is_unique:

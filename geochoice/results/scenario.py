@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, Option, some
+from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
-from geochoice.design.columns import plain
+from geochoice.formula.columns import plain
 from geochoice.maps import Theme
 from geochoice.results.on_layer import OnLayer
 
@@ -33,10 +33,10 @@ def chosen_rows(where: Any, index: pd.Index, option: str = "where") -> Array:
     if pd.api.types.infer_dtype(given) == "boolean" or (given.isin([0, 1]).all() and not given.is_unique):
         return _on_index(where, index, option).astype(object).isin([1]).to_numpy()
     if len(unknown := pd.Index(where).difference(index)):
-        raise InputError(Option(option), f" names labels that are not in the layer: {some(unknown)}.")
+        raise InputError(Option(option), f" names labels that are not in the layer: {listing(unknown)}.")
     if len(where) == len(index) and not given.is_unique:
         raise InputError(
-            Option(option), f" is a column with the values {some(given.unique())}. Compare it with one."
+            Option(option), f" is a column with the values {listing(given.unique())}. Compare it with one."
         )
     return index.isin(where)
 
@@ -62,7 +62,7 @@ def changed_layer(
     for name, change in changes.items():
         if name not in variables:
             raise InputError(
-                f"{name!r} is not a regressor, so changing it does nothing. Choose {some(variables, 20)}."
+                f"{name!r} is not a regressor, so changing it does nothing. Choose {listing(variables, 20)}."
             )
         new = change(_for_arithmetic(frame[name][rows])) if callable(change) else change
         values = frame[name].to_numpy(object, copy=True)
@@ -102,8 +102,11 @@ class Scenario(OnLayer):
 
         ``totals`` gives the impacts table of sums over some rows.
         """
-        self._layer, self._names, self._totals = layer, names, totals
-        self._rows, self._known = rows, ~np.isnan(before[:, 0])
+        self._layer = layer
+        self._names = names
+        self._totals = totals
+        self._rows = rows
+        self._known = ~np.isnan(before[:, 0])
         columns: dict[str, Any] = {"changed": rows.astype(int)}
         for j, (label, name) in enumerate(names.items()):
             columns[name] = before[:, j]

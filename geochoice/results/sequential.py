@@ -19,14 +19,14 @@ from geochoice.design.tree import Tree
 from geochoice.families.branch import class_positions
 from geochoice.families.links import PROBIT
 from geochoice.families.ordered import shares
-from geochoice.inference.effects import Block, Surface
 from geochoice.inference.estimate import Estimate, Test
-from geochoice.inference.forecast import FamilyLink, Kind
-from geochoice.layers.names import unused_name
+from geochoice.inference.prediction.effects import Block, Surface
+from geochoice.inference.prediction.forecast import FamilyLink, Kind
 from geochoice.maps import Theme
 from geochoice.results.binary import BinaryResult
 from geochoice.results.choice import KINDS, Specification
 from geochoice.results.classes import ClassResult
+from geochoice.values.names import unused_name
 
 
 @dataclass
@@ -58,14 +58,16 @@ def joined_surface(parts: Sequence[Surface], sides: Array) -> Surface:
         return part.link.sd
 
     blocks = [placed(j, part) for j, part in enumerate(parts)]
-    mean, sd = np.hstack([part.mean for part in parts]), np.column_stack([noise(part) for part in parts])
+    mean = np.hstack([part.mean for part in parts])
+    sd = np.column_stack([noise(part) for part in parts])
 
     def nudges() -> Iterator[tuple[int, Surface, float]]:
         for j, part in enumerate(parts):
             for place, moved, step in part.nudges():
                 others = [*blocks[:j], placed(j, moved), *blocks[j + 1 :]]
                 there = Surface(others, mean.copy(), link := _Paths(sides, sd.copy()), starts[-1])
-                there.mean[:, j], link.sd[:, j] = moved.mean[:, 0], noise(moved)
+                there.mean[:, j] = moved.mean[:, 0]
+                link.sd[:, j] = noise(moved)
                 yield starts[j] + place, there, step
 
     return Surface(blocks, mean, _Paths(sides, sd), starts[-1], nudges)
@@ -95,13 +97,14 @@ class SequentialResult(ClassResult):
         cov: Array | None = None,
     ) -> None:
         """``cov`` is that of all the coefficients, where the splits' estimates are not taken as independent."""
-        self._tree, self._design, self._specification, self._remarks = tree, design, specification, remarks
+        self._tree = tree
+        self._design = design
+        self._specification = specification
+        self._remarks = remarks
         self.tree = tree.nested
         self.splits = {split.name: fit for split, fit in zip(tree.splits, fits, strict=True)}
-        self._y, self._cov = (
-            class_positions(tree.classes, design.outcome),
-            linalg.block_diag(*(fit._cov for fit in fits)) if cov is None else cov,
-        )
+        self._y = class_positions(tree.classes, design.outcome)
+        self._cov = linalg.block_diag(*(fit._cov for fit in fits)) if cov is None else cov
         self._kinds = [kind for kind in KINDS if any(kind in fit._kinds for fit in fits)]
         self._independent = all(fit._independent for fit in fits)
         self._hidden = [f"{name}:{term}" for name, fit in self.splits.items() for term in fit._hidden]
@@ -183,16 +186,23 @@ class SequentialResult(ClassResult):
 
 def joined_estimate(parts: Mapping[str, Estimate], cov: Array | None = None) -> Estimate:
     """The splits' latent values are independent, so their likelihoods multiply and their tests add."""
-    each, tests = list(parts.values()), {}
+    each = list(parts.values())
+    tests = {}
     common = [
-        doubt for doubt in each[0].doubts if len(each) > 1 and all(doubt in part.doubts for part in each)
+        warning
+        for warning in each[0].warnings
+        if len(each) > 1 and all(warning in part.warnings for part in each)
     ]
     own = [
-        Message(f"Split {name}: ", d) for name, part in parts.items() for d in part.doubts if d not in common
+        Message(f"Split {name}: ", d)
+        for name, part in parts.items()
+        for d in part.warnings
+        if d not in common
     ]
     for name in dict.fromkeys(name for part in each for name in part.tests):
         found = [part.tests[name] for part in each if name in part.tests]
-        statistic, df = sum(test.statistic for test in found), sum(test.df or 0 for test in found)
+        statistic = sum(test.statistic for test in found)
+        df = sum(test.df or 0 for test in found)
         tests[name] = Test(float(statistic), float(df), float(special.chdtrc(df, statistic)))
     return Estimate(
         np.concatenate([part.params for part in each]),
@@ -203,5 +213,5 @@ def joined_estimate(parts: Mapping[str, Estimate], cov: Array | None = None) -> 
         converged=all(part.converged for part in each),
         iterations=sum(part.iterations for part in each),
         tests=tests,
-        doubts=[*common, *own],
+        warnings=[*common, *own],
     )

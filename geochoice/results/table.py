@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geochoice._errors import InputError, Option, check_choice, some
+from geochoice._errors import InputError, Option, check_choice, listing
 from geochoice.results.base import Result
 from geochoice.results.compare import headed, parameter_order
 from geochoice.results.report_parts import kinds_of
 from geochoice.results.summary import Summary
 from geochoice.results.table_formats import FORMATS, Block, Number, Row
-from geochoice.weights.checks import check_count
+from geochoice.weights._checks import check_count
 
 _MOST_DECIMALS = 6
 _MINOR = re.compile(r", (constant|regional)$| of (ones|zeros)|^Hit rate,")  # measures shown only if asked for
@@ -69,9 +69,11 @@ def table(
     check_choice("format", format, FORMATS)
     check_choice("what", what, ("estimates", "impacts"))
     check_choice("by", by, ("term", "variable"))
-    digits, levels = check_count("digits", digits, 0), _levels(stars)
+    digits = check_count("digits", digits, 0)
+    levels = _levels(stars)
     columns = headed(fits, names, "table")
-    fits, label = tuple(columns.values()), (labels or {}).get
+    fits = tuple(columns.values())
+    label = (labels or {}).get
 
     def rows(order: Sequence[str], pairs: Sequence[tuple[pd.Series, pd.Series]]) -> list[Row]:
         found: list[Row] = []
@@ -135,7 +137,8 @@ def _cells(value: float, error: float, digits: int, levels: Sequence[float]) -> 
     """An estimate and its error, to the same decimal place."""
     if not 0 < error < math.inf:
         return Number(_rounded(value, _decimals(value, value, digits))), ""
-    decimals, p = _decimals(max(abs(value), error), error, digits), 2 * special.ndtr(-abs(value) / error)
+    decimals = _decimals(max(abs(value), error), error, digits)
+    p = 2 * special.ndtr(-abs(value) / error)
     estimate = Number(_rounded(value, decimals), "*" * sum(p < level for level in levels))
     return estimate, Number(f"({_rounded(error, decimals)})")
 
@@ -180,7 +183,8 @@ def _measures(fits: Sequence[Result], wanted: Sequence[str] | None) -> dict[str,
     """Unlike objectives have rows of their own, as in ``compare``."""
     if wanted is not None and not len(wanted):
         return {}
-    columns, order = [fit._measures() for fit in fits], list[str]()
+    columns = [fit._measures() for fit in fits]
+    order = list[str]()
     for column in columns:  # a further measure goes after the one that it follows in its own fit
         for before, name in pairwise([None, *column]):
             if name not in order:
@@ -190,7 +194,7 @@ def _measures(fits: Sequence[Result], wanted: Sequence[str] | None) -> dict[str,
     wanted = [wanted] if isinstance(wanted, str) else wanted
     if unknown := [name for name in wanted if name not in order]:
         raise InputError(
-            Option("measures"), f" names {some(unknown)}, but these fits have {some(order, 30)}."
+            Option("measures"), f" names {listing(unknown)}, but these fits have {listing(order, 30)}."
         )
     return {name: [column.get(name, "") for column in columns] for name in wanted}
 

@@ -15,7 +15,7 @@ from geochoice._errors import (
     EstimationWarning,
     GeochoiceError,
     Message,
-    some,
+    listing,
     warn,
     withheld,
 )
@@ -88,27 +88,29 @@ class Validated(ChoiceBase):
         return self._validated(self._folds(folds, blocks, seed), baselines=True)
 
     def _folds(self, folds: int, blocks: float | str | None, seed: int) -> pd.Series:
-        frame, scored = self._design.frame, self._spread(self._seen, self._design.kept) == 1
+        frame = self._design.frame
+        scored = self._spread(self._seen, self._design.kept) == 1
         return pd.Series(assign_folds(frame, scored, folds, blocks, seed), frame.index, name="fold")
 
     def _validated(self, folds: pd.Series, *, baselines: bool) -> CrossValidation:
-        design, specification = self._design, self._specification
+        design = self._design
+        specification = self._specification
         models = {"model": partial(self._refit_guess, specification, design)}
         if baselines:
             ordinary = partial(self._refit_guess, specification.ordinary(), with_weights(design, Weights()))
             models |= {"ordinary": ordinary, "constant": partial(self._constant_guess)}
-        doubts = [
+        warnings = [
             "The graph was cut by plans that are tied to the outcome, so it gives away held-out outcomes, and the "
             "model's scores are too good."
         ] * any(getattr(note, "topic", None) == "plans" for note in self.warnings)
         fold = np.where(self._seen, folds.to_numpy()[design.kept], -1)
-        guesses = _held_out(models, fold, doubts)
-        for doubt in doubts:
-            warn(doubt, EstimationWarning)
+        guesses = _held_out(models, fold, warnings)
+        for warning in warnings:
+            warn(warning, EstimationWarning)
         places = positions_of(design.kept)
         predictions = self._labeled(at_places(guesses["model"].values, places), folds.index, "marginal")
         folds = folds.astype("Int64").where((places >= 0) & self._seen[places])
-        return CrossValidation(_scores(guesses, self._y), predictions, folds, doubts)
+        return CrossValidation(_scores(guesses, self._y), predictions, folds, warnings)
 
     def _refit_guess(self, specification: Specification, design: Any, held: Array) -> Guess:
         refit = specification.refit(without_outcomes(design, held))
@@ -124,13 +126,15 @@ class Validated(ChoiceBase):
 
 
 def _held_out(
-    models: Mapping[str, Callable[[Array], Guess]], folds: Array, doubts: list[str]
+    models: Mapping[str, Callable[[Array], Guess]], folds: Array, warnings: list[str]
 ) -> dict[str, Guess]:
     """Each unit's guess from its own fold. A model takes a mask of units to hold out; a fold of -1 is never held."""
-    numbers, found = np.unique(folds[folds >= 0]).tolist(), {}
+    numbers = np.unique(folds[folds >= 0]).tolist()
+    found = {}
     with progress_bar("Cross-validating", len(numbers) * len(models), " fits") as bar:
         for name, model in models.items():
-            unconverged, impossible = [], 0
+            unconverged = []
+            impossible = 0
             for number in numbers:
                 held = folds == number
                 values, log_scores, converged = _attempt(model, held, number)
@@ -139,17 +143,19 @@ def _held_out(
                 doubtful = held & (np.isneginf(log_scores) | (not converged))
                 least = -np.log(2 * (folds >= 0).sum()) if values.shape[1] > 1 else -np.inf
                 floored = np.where(doubtful, np.maximum(log_scores, least), log_scores)
-                found[name].values[held], found[name].log_scores[held] = values[held], floored[held]
+                found[name].values[held] = values[held]
+                found[name].log_scores[held] = floored[held]
                 unconverged += [number] * (not converged)
                 impossible += (floored > log_scores).sum()
                 bar.update()
             if unconverged and name != "constant":
-                doubts.append(
-                    f"In the folds {some(unconverged, 10)}, the {name.replace('ordinary', 'ordinary model')} did not "
+                warnings.append(
+                    f"In the folds {listing(unconverged, 10)}, "
+                    f"the {name.replace('ordinary', 'ordinary model')} did not "
                     "converge. Its scores count those folds as they came out."
                 )
             if impossible and name == "model":
-                doubts.append(
+                warnings.append(
                     f"{impossible:,} held-out units have a class that the other folds lack, or never show for units "
                     f"like them. The log loss counts their probability as {np.exp(least):.2g}. Merge rare classes."
                 )
@@ -168,9 +174,11 @@ def _attempt(model: Callable[[Array], Guess], held: Array, number: int) -> Guess
 
 def _scores(guesses: Mapping[str, Guess], y: Array) -> pd.DataFrame:
     """Over the units with an outcome. Guesses of several columns are probabilities of the classes 0, 1, …"""
-    seen, rows = ~np.isnan(y), {}
+    seen = ~np.isnan(y)
+    rows = {}
     for name, guess in guesses.items():
-        values, truth = guess.values[seen], y[seen, None]
+        values = guess.values[seen]
+        truth = y[seen, None]
         if values.shape[1] > 1:
             truth = (truth == np.arange(values.shape[1])).astype(float)
         areas = [concordance(*pair) for pair in zip(truth.T, values.T, strict=True) if np.ptp(pair[0])]

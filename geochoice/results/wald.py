@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from geochoice._errors import EstimationError, InputError, some
+from geochoice._errors import EstimationError, InputError, listing
 from geochoice._typing import Array
 from geochoice.inference.estimate import Test
 
@@ -24,10 +24,12 @@ def wald_test(params: pd.Series, cov: Array, restrictions: Restrictions) -> Test
     """The chi-squared test of R params = q."""
     matrix, values = _parse(restrictions, list(params.index))
     used = matrix.any(axis=0)  # other parameters may lack an error
-    matrix, cov = matrix[:, used], cov[np.ix_(used, used)]
+    matrix = matrix[:, used]
+    cov = cov[np.ix_(used, used)]
     if not np.isfinite(cov).all():
-        raise EstimationError(f"There is no standard error for some of {some(params.index[used])}.")
-    gaps, spread = matrix @ params.to_numpy()[used] - values, matrix @ cov @ matrix.T
+        raise EstimationError(f"There is no standard error for some of {listing(params.index[used])}.")
+    gaps = matrix @ params.to_numpy()[used] - values
+    spread = matrix @ cov @ matrix.T
     scale = np.sqrt(spread.diagonal())  # so that the rank does not depend on the regressors' units
     if not scale.all() or np.linalg.matrix_rank(spread / np.outer(scale, scale)) < len(gaps):
         raise InputError("Some of these restrictions are empty or follow from the others. Leave those out.")
@@ -40,7 +42,8 @@ def _parse(restrictions: Restrictions, names: list[str]) -> tuple[Array, Array]:
     try:
         if all(isinstance(each, str) for each in given):
             rows = _equations(",".join(given), names)
-            matrix, values = rows[:, :-1], -rows[:, -1]
+            matrix = rows[:, :-1]
+            values = -rows[:, -1]
         else:
             matrix, values = given if isinstance(given, tuple) and np.ndim(given[0]) else (given, 0)
             matrix = np.array(matrix, float, ndmin=2)
@@ -49,7 +52,7 @@ def _parse(restrictions: Restrictions, names: list[str]) -> tuple[Array, Array]:
         return matrix, np.broadcast_to(np.asarray(values, float).ravel(), len(matrix))
     except (SyntaxError, TypeError, ValueError) as error:
         raise InputError(
-            f"Cannot read the restrictions {restrictions!r}. Write linear equations in {some(names, 20)}, "
+            f"Cannot read the restrictions {restrictions!r}. Write linear equations in {listing(names, 20)}, "
             f"such as '{names[-1]} = 0', or give a matrix with {len(names)} columns."
         ) from error
 
@@ -73,7 +76,8 @@ def _equations(text: str, names: list[str]) -> Array:
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 return -linear(operand) if isinstance(sign, ast.USub) else linear(operand)
             case ast.BinOp(left, operator, right):
-                a, b = linear(left), linear(right)
+                a = linear(left)
+                b = linear(right)
                 match operator:
                     case ast.Add():
                         return a + b

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, check_choice, some
+from geochoice._errors import InputError, check_choice, listing
 from geochoice._typing import Array, GraphLike, Seed
 from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.tree import Nested, Tree, leaves
@@ -85,7 +85,7 @@ def ordered_probit(
     slopes = [j for j, name in enumerate(design.names) if name != "Intercept"]
     latent, beta, cuts = _truth(design, [design.names[j] for j in slopes], params, family.own_names)
     if not len(cuts) or (np.diff(cuts) <= 0).any():
-        raise InputError(f"There must be at least two classes, with rising cutpoints, not {some(cuts)}.")
+        raise InputError(f"There must be at least two classes, with rising cutpoints, not {listing(cuts)}.")
     index = design.x[:, slopes] @ beta - cuts[0] / latent.process.multiplier(latent.theta)
     codes = family.observe(_draw(latent, index, seed), cuts[1:] - cuts[0]).astype(int)
     return _on_rows(pd.Categorical.from_codes(codes, family.classes, ordered=True), design, data)
@@ -119,9 +119,11 @@ def sequential_probit(
     design = choice_design(
         formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
     )
-    chosen, process = Tree.given(pd.Index(leaves(tree), dtype=object).unique(), tree), _process(design)
+    chosen = Tree.given(pd.Index(leaves(tree), dtype=object).unique(), tree)
+    process = _process(design)
     wanted = [f"{split.name}:{name}" for split in chosen.splits for name in design.names + process.names]
-    rng, answers = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    answers = []
     for values in _values(wanted, params).reshape(len(chosen.splits), -1):
         beta, theta = np.split(values, [len(design.names)])
         answers.append(_draw(_stable(process, theta), design.x @ beta, rng) > 0)
@@ -186,7 +188,7 @@ def logit(
     """
     design = choice_design(formula, data, lag=lag, standardize=standardize, durbin=durbin, outcome=False)
     latent, beta, _ = _truth(design, design.names, params)
-    prob = LOGIT.cdf(latent.spread(design.x @ beta) / latent.sd)
+    prob = LOGIT.cdf(latent.solve_s(design.x @ beta) / latent.sd)
     return _on_rows((np.random.default_rng(seed).uniform(size=len(prob)) < prob).astype(int), design, data)
 
 
@@ -222,8 +224,8 @@ def mlogit(
     )
     index = np.column_stack([np.zeros(len(design.x)), design.x @ beta.reshape(len(classes) - 1, -1).T])
     noise = np.random.default_rng(seed).gumbel(size=index.shape)
-    utility = latent.spread(index) + (
-        latent.spread(noise) if shocks == "spread" else latent.sd[:, None] * noise
+    utility = latent.solve_s(index) + (
+        latent.solve_s(noise) if shocks == "spread" else latent.sd[:, None] * noise
     )
     return _on_rows(np.asarray(classes)[utility.argmax(axis=1)], design, data)
 
@@ -250,12 +252,12 @@ def _values(wanted: list[str], params: Params) -> Array:
     if isinstance(params, Mapping | pd.Series):
         if set(params.keys()) != set(wanted):
             raise InputError(
-                f"params must name exactly {some(wanted, 50)}, but names {some(params.keys(), 50)}."
+                f"params must name exactly {listing(wanted, 50)}, but names {listing(params.keys(), 50)}."
             )
         params = [params[name] for name in wanted]
     values = np.asarray(params, float)
     if values.shape != (len(wanted),) or not np.isfinite(values).all():
-        raise InputError(f"params must be {len(wanted)} finite numbers, for {some(wanted, 50)}.")
+        raise InputError(f"params must be {len(wanted)} finite numbers, for {listing(wanted, 50)}.")
     return values
 
 

@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, Option, some
+from geochoice._errors import InputError, Option, listing
 from geochoice._typing import GraphLike, Seed
 from geochoice.design.choice import choice_design
 from geochoice.design.graphs import aligned_graph, row_standardized
-from geochoice.weights.checks import check_count, column_of
+from geochoice.weights._checks import check_count, column_of
 
 
 def history(
@@ -63,13 +63,14 @@ def history(
     for j, given in enumerate(params.values()):
         if unknown := set(given) - {*design.names, "neighbors"}:
             raise InputError(
-                f"params names {some(sorted(unknown))}. Use 'neighbors' or {some(design.names, 20)}."
+                f"params names {listing(sorted(unknown))}. Use 'neighbors' or {listing(design.names, 20)}."
             )
         fixed[j, design.kept] = design.x @ [given.get(name, 0) for name in design.names]
     state, classes = pd.factorize(np.array([*first, *(label for pair in params for label in pair)], object))
     state, (before, after) = state[: len(layer)], state[len(layer) :].reshape(-1, 2).T
     pull = np.array([[given.get("neighbors", 0)] for given in params.values()])
-    rng, states = np.random.default_rng(seed), [state]
+    rng = np.random.default_rng(seed)
+    states = [state]
     for begin, end in pairwise(dates):
         for _ in range(int((end - begin) // step)):
             index = fixed + pull * (w @ (state[:, None] == after)).T + rng.standard_normal(fixed.shape)

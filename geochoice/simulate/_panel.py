@@ -11,7 +11,7 @@ from scipy import fft
 
 from geochoice._errors import InputError, check_choice
 from geochoice._options import require_memory
-from geochoice.weights.checks import check_count
+from geochoice.weights._checks import check_count
 
 _CRS, _CORNER, _CELL = "EPSG:32626", (500_000, 5_000_000), 1_000  # open sea, so that it is no real place
 
@@ -55,7 +55,8 @@ def panel(
     >>> gc.simulate.panel(side=4, periods=2)["zone"].value_counts().sort_index().tolist()
     [8, 8, 16]
     """
-    side, periods = check_count("side", side), check_count("periods", periods)
+    side = check_count("side", side)
+    periods = check_count("periods", periods)
     check_choice("effects", effects, ["clustered", "car"])
     if np.shape(levels) != (3,) or not min(sigma2_u, sigma2_v) >= 0:
         raise InputError("levels must be three numbers, and sigma2_u and sigma2_v zero or more.")
@@ -78,7 +79,8 @@ def panel(
     unit, period = np.divmod(np.arange(side**2 * periods), periods)
     x = rng.normal(3, 3, len(unit))
     y = beta * x + truth["u"][unit] + rng.normal(0, np.sqrt(sigma2_v), len(unit))
-    west, north = _CORNER[0] + _CELL * column, _CORNER[1] - _CELL * row
+    west = _CORNER[0] + _CELL * column
+    north = _CORNER[1] - _CELL * row
     return gpd.GeoDataFrame(
         {"unit": unit, "period": period + 1, "y": y, "x": x, **{k: v[unit] for k, v in truth.items()}},
         geometry=shapely.box(west, north - _CELL, west + _CELL, north)[unit],

@@ -17,12 +17,13 @@ from scipy.sparse.csgraph import dijkstra
 
 from geochoice import weights
 from geochoice._errors import InputError
-from geochoice.layers.atomic import replacing
+from geochoice.io.atomic import replacing
 from geochoice.simulate._choice import mlogit, probit
 from geochoice.simulate._town_layout import REACH, Layout, lay_out
 
 # Open sea in the North Atlantic, so that the town is never mistaken for a real place.
-_CRS, _CENTER = "EPSG:32626", (500_000, 5_000_000)
+_CRS = "EPSG:32626"
+_CENTER = (500_000, 5_000_000)
 _YEARS = range(2000, 2021, 5)
 _ACROSS_STREETS = {"tolerance": REACH, "drop_shared_plans": False}
 _TRUTH: dict[str, dict[str, Any]] = {
@@ -122,7 +123,9 @@ def town(*, size: int = 2500, seed: int | np.random.Generator | None = None) -> 
     across = weights.contiguity(parcels, tolerance=REACH)
     touching = weights.contiguity(districts)
     unshared = weights.drop_shared_plans(touching, districts, plans)
-    built, use, adopted = _TRUTH["built"], _TRUTH["land_use"], _TRUTH["adopted"]
+    built = _TRUTH["built"]
+    use = _TRUTH["land_use"]
+    adopted = _TRUTH["adopted"]
     parcels["built"] = probit(built["formula"], parcels, built["params"], lag=across, seed=outcomes)
     parcels["land_use"] = mlogit(
         use["formula"], parcels, use["params"], lag=across, classes=use["classes"], seed=outcomes
@@ -210,7 +213,8 @@ def _years_built(parcels: gpd.GeoDataFrame, layout: Layout, rng: np.random.Gener
 
 def _panel(districts: gpd.GeoDataFrame, links: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Prices and jobs in wide columns. Submarkets spread from three districts, so each is in one piece."""
-    truth, count = _TRUTH["price"], len(districts)
+    truth = _TRUTH["price"]
+    count = len(districts)
     x, y = _centers(districts.geometry.to_numpy()).T
     cores = np.unique([x.argmin(), (np.abs(x - x.mean()) + y).argmin(), (x + y).argmax()])
     submarket = np.array(list(truth["effects"]))[

@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from shapely import Geometry, affinity
 
 REACH = 20  # meters; more than any street is wide
-_STREET, _AVENUE = 10, 15
+_STREET = 10
+_AVENUE = 15
 _BLOCK = (125, 68)
 
 
@@ -42,7 +43,8 @@ def lay_out(size: int, rng: np.random.Generator) -> Layout:
     unbuildable = shapely.union(avenues, _river(radius, rng))
 
     districts: list[Geometry] = []
-    ward_of, blocks = [], []
+    ward_of = []
+    blocks = []
     for ward, shape in enumerate(wards):
         angle = _longest_side_angle(shape) + 90 * rng.integers(2)
         upright = affinity.rotate(shape, -angle, origin=(0, 0))
@@ -130,7 +132,8 @@ def _polygons(shapes: Geometry | np.ndarray, least: float) -> list[Geometry]:
 
 def _cut(shape: Geometry, axis: int, at: float, tilt: float = 0.0) -> list[Geometry]:
     """The pieces on both sides of a line that crosses the axis at a place."""
-    middle, far = (shape.bounds[1 - axis] + shape.bounds[3 - axis]) / 2, 5000
+    middle = (shape.bounds[1 - axis] + shape.bounds[3 - axis]) / 2
+    far = 5000
     ends = [(at - tilt * far, middle - far), (at + tilt * far, middle + far)]
     sides = np.array([[*ends, (at + side, middle + far), (at + side, middle - far)] for side in (-far, far)])
     return _polygons(shapely.intersection(shape, shapely.polygons(sides[..., :: 1 - 2 * axis])), 1e-3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from geochoice._typing import Graph, LayerLike
-from geochoice.weights.spec import GraphSpec
+from geochoice.weights._spec import GraphSpec
 
 
 def contiguity(

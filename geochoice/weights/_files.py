@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geochoice._errors import Advice, InputError, Message, Option, some, warn
+from geochoice._errors import Advice, InputError, Message, Option, listing, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array, GeoSeries, Graph, LabeledGraph, Sparse
-from geochoice.layers.atomic import replacing
-from geochoice.layers.cells import as_text
-from geochoice.layers.encoding import check_encoding, decode
-from geochoice.layers.geometry import has_geometry, metric_coordinates, shapes_in
-from geochoice.layers.names import fold
-from geochoice.layers.paths import FilePath, existing_path, local_path
+from geochoice.geometry.shapes import has_geometry, metric_coordinates, shapes_in
+from geochoice.io.atomic import replacing
+from geochoice.io.encoding import check_encoding, decode
+from geochoice.io.paths import FilePath, existing_path, local_path
+from geochoice.io.tables.cells import as_text
+from geochoice.values.names import fold
+from geochoice.weights._alignment import misfit, misfit_note
+from geochoice.weights._checks import column_of
+from geochoice.weights._convert import row_numbers, to_graph, to_matrix
 from geochoice.weights._formats import (
     NO_KEY,
     ROW_ORDER,
@@ -29,10 +32,7 @@ from geochoice.weights._formats import (
     parse_gwt,
     split,
 )
-from geochoice.weights.alignment import misfit, misfit_note
-from geochoice.weights.checks import column_of
-from geochoice.weights.convert import row_numbers, to_graph, to_matrix
-from geochoice.weights.origin import Origin, origin_of, remember, snapshot
+from geochoice.weights._origin import Origin, origin_of, remember, snapshot
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _MEMORY_PER_BYTE = 30  # of a file, while it is parsed
@@ -86,7 +86,8 @@ def read(
             ".",
         )
     file = existing_path(path)
-    where, suffix = repr(file.name), file.suffix.lower()
+    where = repr(file.name)
+    suffix = file.suffix.lower()
     if suffix not in (".gal", ".gwt", ".kwt") or not file.is_file():
         raise InputError(f"{where} is not a weights file. Give a file whose name ends in .gal or .gwt.")
     require_memory(file.stat().st_size * _MEMORY_PER_BYTE, f"Reading {where}")
@@ -110,7 +111,8 @@ def read(
     labels = links.ids.astype(np.int64 if all(map(_INTEGER.fullmatch, links.ids)) else str)
     if n < header.n:
         everyone = _with_islands(labels, header.n, where)
-        matrix, labels = _select(matrix, labels.get_indexer(everyone)), everyone
+        matrix = _select(matrix, labels.get_indexer(everyone))
+        labels = everyone
     return to_graph(matrix, labels)
 
 
@@ -151,7 +153,7 @@ def write(graph: LabeledGraph, path: FilePath, *, key: str | None = None, overwr
     unfit = [text for text in ids if text.split() != [text]] or list(ids[ids.duplicated()])
     if unfit:
         raise InputError(
-            f"GAL and GWT files need ids that are distinct and have no spaces, unlike {some(unfit)}. ",
+            f"GAL and GWT files need ids that are distinct and have no spaces, unlike {listing(unfit)}. ",
             Advice(
                 "Index the layer by a number or a code, and build the graph again.", "Choose another --id."
             ),
@@ -168,7 +170,7 @@ def write(graph: LabeledGraph, path: FilePath, *, key: str | None = None, overwr
         warn(
             Message(
                 f"GeoDa cannot match {name!r} to a layer. For that, name the column that holds "
-                f"its ids ({some(ids, 3)}) with ",
+                f"its ids ({listing(ids, 3)}) with ",
                 Option("key"),
                 ".",
             )
@@ -212,7 +214,8 @@ def _varies_in_a_row(rows: Array, values: Array) -> bool:
 def _warn_if_distances(links: Links, where: str) -> None:
     others = np.flatnonzero(links.rows != links.cols)
     others = others[np.argsort(links.rows[others], kind="stable")]
-    rows, values = links.rows[others], links.values[others]
+    rows = links.rows[others]
+    values = links.values[others]
     standardized = np.allclose(np.bincount(rows, values)[rows], 1, atol=1e-3)
     if _varies_in_a_row(rows, values) and not standardized:
         warn(
@@ -242,7 +245,7 @@ def _with_islands(labels: pd.Index, n: int, where: str) -> pd.Index:
         first = labels.min() if labels.max() - labels.min() == n - 1 else min(labels.min(), 1)
         everyone = pd.Index(np.arange(first, first + n))
         if labels.isin(everyone).all():
-            warn(f"{problem}. They are taken to be {some(everyone.difference(labels))}.")
+            warn(f"{problem}. They are taken to be {listing(everyone.difference(labels))}.")
             return everyone
     warn(
         Message(f"{problem}. ", Advice("Pass layer=", "Name the layer first"), " to have them in the graph.")
@@ -254,7 +257,8 @@ def _match(links: Links, header: Header, layer: Any, key: str | None, where: str
     """The position among the ids of each row of the layer; -1 for an island that the file left out."""
     if not isinstance(layer, pd.DataFrame | pd.Series):
         raise InputError(f"layer must be a GeoDataFrame or DataFrame, not a {type(layer).__name__}.")
-    ids, (keys, what) = links.ids, _keys(layer, header, key, where)
+    ids = links.ids
+    (keys, what) = _keys(layer, header, key, where)
     wanted = pd.Index([text.strip() for text in _as_text(keys)], dtype=object)
     spelled = ids
     if not wanted.isin(ids).all():  # one side may have lost its leading zeros, or gained decimals
@@ -262,10 +266,11 @@ def _match(links: Links, header: Header, layer: Any, key: str | None, where: str
         if all(each.is_unique for each in plain):
             wanted, spelled = plain
     if not wanted.is_unique:
-        repeated = some(wanted[wanted.duplicated()].unique())
+        repeated = listing(wanted[wanted.duplicated()].unique())
         raise InputError(f"{what} cannot be matched to {where}, because it repeats {repeated}.")
     position = spelled.get_indexer(wanted)
-    unmatched, left_out = position < 0, header.n - len(ids)
+    unmatched = position < 0
+    left_out = header.n - len(ids)
     doubtful = key is None and keys is layer.index and _counts_from_one(spelled, header, keys)
     if (
         unmatched.sum() > left_out
@@ -273,12 +278,12 @@ def _match(links: Links, header: Header, layer: Any, key: str | None, where: str
         or (doubtful and not _by_label(links, position, layer, where))
     ):
         problem = (
-            f"has {unmatched.sum():,} values that are not in {where}: {some(wanted[unmatched])}"
+            f"has {unmatched.sum():,} values that are not in {where}: {listing(wanted[unmatched])}"
             if unmatched.any()
             else f"may count rows from 0, and {where} from 1"
         )
         raise InputError(
-            f"{what} {problem}. The file's ids are {some(ids)}. Pass ",
+            f"{what} {problem}. The file's ids are {listing(ids)}. Pass ",
             Option("key"),
             " with the column that holds them; if they are row numbers from 1, ",
             Advice(
@@ -303,7 +308,8 @@ def _by_label(links: Links, position: Array, layer: Any, where: str) -> bool:
     shapes = shapes_in(layer if layer.ndim == 2 else layer.to_frame())
     lengths = [np.nan, np.nan]
     if shapes is not None:
-        middle, numbers = metric_coordinates(shapes), pd.Index(pd.to_numeric(links.ids))
+        middle = metric_coordinates(shapes)
+        numbers = pd.Index(pd.to_numeric(links.ids))
         for j, at in enumerate((position, numbers.get_indexer(layer.index + 1))):
             places = np.full((len(numbers), 2), np.nan)
             places[at[at >= 0]] = middle[at >= 0]
@@ -332,7 +338,7 @@ def _keys(layer: Any, header: Header, key: str | None, where: str) -> tuple[Any,
             raise InputError(
                 f"{where} names its units by {header.key!r}, but the layer has no such column. Pass ",
                 Option("key"),
-                f" with the one that holds the ids: {some(names[:-1], 20)}.",
+                f" with the one that holds the ids: {listing(names[:-1], 20)}.",
             )
         key = header.key if header.key in alike else next(iter(alike), None)
     if key is None or (key == layer.index.name and key not in getattr(layer, "columns", ())):

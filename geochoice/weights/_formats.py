@@ -12,7 +12,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, some
+from geochoice._errors import InputError, listing
 from geochoice._typing import Array, Sparse
 
 OUR_NAME = "geochoice"  # in a header, where GeoDa names the layer: it marks a GWT's numbers as weights
@@ -74,7 +74,9 @@ def split(text: str, where: str) -> tuple[Header, Lines]:
 
 def parse_gal(header: Header, lines: Lines, where: str) -> Links:
     """A line with a unit's id and neighbor count, then its neighbors, which an island leaves out."""
-    ids, counts, neighbors = [], [], []
+    ids = []
+    counts = []
+    neighbors = []
     remaining = iter(lines)
     for number, words in remaining:
         if len(words) != 2 or not re.fullmatch(r"[0-9]{1,12}", words[1]):
@@ -82,7 +84,8 @@ def parse_gal(header: Header, lines: Lines, where: str) -> Links:
                 f"Line {number} of {where} should hold an id and its number of neighbors, not "
                 f"{' '.join(words)[:60]!r}. Ids cannot contain spaces."
             )
-        count, listed = int(words[1]), 0
+        count = int(words[1])
+        listed = 0
         while listed < count and (line := next(remaining, None)):
             neighbors += line[1]
             listed += len(line[1])
@@ -98,13 +101,13 @@ def parse_gal(header: Header, lines: Lines, where: str) -> Links:
     index = pd.Index(ids, dtype=object)
     if not index.is_unique:
         raise InputError(
-            f"{where} lists these ids more than once: {some(index[index.duplicated()].unique())}. Export it "
+            f"{where} lists these ids more than once: {listing(index[index.duplicated()].unique())}. Export it "
             "again with an id variable that is unique."
         )
     cols = index.get_indexer(neighbors)
     if (cols < 0).any():
         unknown = pd.unique(np.array(neighbors, object)[cols < 0])
-        raise InputError(f"{where} names neighbors that it does not list: {some(unknown)}. {_CUT_SHORT}")
+        raise InputError(f"{where} names neighbors that it does not list: {listing(unknown)}. {_CUT_SHORT}")
     return Links(index, np.repeat(np.arange(len(ids)), counts), cols, np.ones(len(cols)))
 
 
@@ -131,7 +134,8 @@ def parse_gwt(header: Header, lines: Lines, where: str) -> Links:
     if header.unlinked and len(everyone) + len(header.unlinked) == header.n:
         for position, unit in header.unlinked.items():
             everyone.insert(position, unit)
-        codes, ids = pd.Index(everyone).get_indexer(ids)[codes], np.array(everyone, object)
+        codes = pd.Index(everyone).get_indexer(ids)[codes]
+        ids = np.array(everyone, object)
     rows, cols = codes.reshape(2, -1)
     table = pd.DataFrame({"row": rows, "col": cols, "value": values}).drop_duplicates()
     clashes = table.index[table.duplicated(["row", "col"])]

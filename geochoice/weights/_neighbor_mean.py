@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from geochoice._errors import some, warn
+from geochoice._errors import listing, warn
 from geochoice._typing import GeoDataFrame, LayerLike
-from geochoice.weights.checks import (
+from geochoice.weights._checks import (
     both_extents,
     check_distance,
     in_one_crs,
@@ -17,8 +17,8 @@ from geochoice.weights.checks import (
     require_links,
     units_of,
 )
-from geochoice.weights.distance import count_links
-from geochoice.weights.points import Points
+from geochoice.weights._geometric.distance import count_links
+from geochoice.weights._geometric.points import Points
 
 
 def neighbor_mean(layer: LayerLike, source: GeoDataFrame, column: str, radius: float) -> pd.Series:
@@ -52,13 +52,16 @@ def neighbor_mean(layer: LayerLike, source: GeoDataFrame, column: str, radius: f
     >>> gc.weights.neighbor_mean(town, town, "slope", 200).name
     'slope'
     """
-    here, there = units_of(layer), units_of(source, "The source layer")
+    here = units_of(layer)
+    there = units_of(source, "The source layer")
     values = numbers_of(source, column, "column")
     here, there = in_one_crs(here, there, "source")
     both = gpd.GeoSeries(np.r_[np.asarray(here.array), np.asarray(there.array)], crs=here.crs)
     radius = check_distance("radius", radius, both)
-    points, n = Points.of(both), len(here)
-    asking, offered = points.known[points.known < n], points.known[points.known >= n]
+    points = Points.of(both)
+    n = len(here)
+    asking = points.known[points.known < n]
+    offered = points.known[points.known >= n]
     offered = offered[~np.isnan(values[offered - n])]
 
     means = np.full(n, np.nan)
@@ -80,6 +83,6 @@ def neighbor_mean(layer: LayerLike, source: GeoDataFrame, column: str, radius: f
         where = f" {both_extents(units_of(layer), units_of(source), 'source')}" if len(lacking) == n else ""
         warn(
             f"{len(lacking):,} of {n:,} units have no value of {column!r} within {radius:,.10g} m and get "
-            f"NaN: {some(lacking)}.{where} Use a larger radius, or fill them in, or a model will drop them."
+            f"NaN: {listing(lacking)}.{where} Use a larger radius, or fill them in, or a model will drop them."
         )
     return pd.Series(means, index=here.index, name=column)

@@ -7,7 +7,7 @@ import pytest
 
 import geochoice as gc
 from geochoice._errors import Advice, Message, Option
-from geochoice.cli._console import Console
+from geochoice.cli.console import Console
 
 FIT = "fit districts.shp 'adopted ~ owners'"
 PANEL = "fit districts.shp 'price ~ jobs' --model clustered-effects"
@@ -135,7 +135,7 @@ def test_a_bug_is_one_message_unless_debugging(run, monkeypatch):
         warnings.warn("for programmers", DeprecationWarning, stacklevel=1)
         raise ZeroDivisionError("oops")
 
-    monkeypatch.setattr("geochoice.layers.read.read_layer", broken)
+    monkeypatch.setattr("geochoice.io.read.read_layer", broken)
     done = run(FIT)
     assert done.status == 1 and done.err.startswith("Error: Unexpected ZeroDivisionError: oops")
     with pytest.raises(ZeroDivisionError):

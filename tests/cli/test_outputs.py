@@ -132,7 +132,7 @@ def test_a_failure_in_the_last_output_leaves_none(run, monkeypatch, failure, sta
             raise failure
 
     Path("map.html").write_text("mine")
-    monkeypatch.setattr("geochoice.layers.write.write_csv", fail)
+    monkeypatch.setattr("geochoice.io.write.write_csv", fail)
     before, done = contents(), run(f"{FIT} --map map.html --table table.xlsx --out fit.csv --overwrite")
     assert (done.status, contents()) == (status, before)
     assert "Ordinary probit" in done.out and "Wrote" not in done.out and "Traceback" not in done.err

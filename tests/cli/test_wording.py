@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import geochoice as gc
-from geochoice.cli._parser import parse
+from geochoice.cli.parser import parse
 
 SOURCE = Path(gc.__file__).parent
 # The command never shows the messages of these, and writes its own in flags.

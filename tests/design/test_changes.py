@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 import geochoice as gc
 from geochoice.design.changes import Changes, telling_rows
-from geochoice.design.formula import evaluate_formula
+from geochoice.formula.evaluate import evaluate_formula
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -16,9 +16,9 @@ import geochoice as gc
 from geochoice._errors import withheld
 from geochoice.design.choice import choice_design
 from geochoice.design.graphs import aligned_graph
-from geochoice.design.multinomial import unit_design
-from geochoice.design.multinomial_long import long_design
-from geochoice.weights.spec import GraphSpec
+from geochoice.design.multinomial.long import long_design
+from geochoice.design.multinomial.units import unit_design
+from geochoice.weights._spec import GraphSpec
 
 FORMULA = "y ~ x + C(zone)"
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from geochoice.inference.bootstrap import Draw, bootstrapped
+from geochoice.inference.covariance.bootstrap import Draw, bootstrapped
 from geochoice.inference.estimate import Estimate
 
 
@@ -16,4 +16,4 @@ def test_stalled_draws_are_left_out_and_those_at_a_bound_are_kept():
     kept = np.minimum(values[values > -1], 1)
     found = bootstrapped(Estimate(np.zeros(1), np.eye(1), "", ""), replicate, 100, 3)
     assert found.cov[0, 0] == pytest.approx(kept.var(ddof=1))
-    assert found.doubts[0].startswith(f"{100 - len(kept)} of the 100 bootstrap draws have no estimate")
+    assert found.warnings[0].startswith(f"{100 - len(kept)} of the 100 bootstrap draws have no estimate")

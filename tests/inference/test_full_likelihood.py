@@ -12,8 +12,9 @@ from scipy import sparse, special, stats
 import geochoice as gc
 from geochoice.families.base import Observed
 from geochoice.families.binary import Binary, signs
-from geochoice.inference import _search, ordinary
-from geochoice.inference.propagation import converge
+from geochoice.inference import ordinary
+from geochoice.inference.likelihood import search as _search
+from geochoice.inference.likelihood.propagation import converge
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.log_determinant import LogDeterminant
 from geochoice.latent.system import System

@@ -12,8 +12,8 @@ import geochoice as gc
 from geochoice.design.choice import choice_design
 from geochoice.families.base import Observed
 from geochoice.families.binary import Binary
-from geochoice.inference import _search
-from geochoice.inference.propagation import converge
+from geochoice.inference.likelihood import search as _search
+from geochoice.inference.likelihood.propagation import converge
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.field import Field
 from geochoice.latent.groups import Groups

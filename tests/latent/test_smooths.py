@@ -6,7 +6,7 @@ from layers_for_tests import probit_layer
 from scipy import optimize, special, stats
 
 import geochoice as gc
-from geochoice.inference import _search
+from geochoice.inference.likelihood import search as _search
 
 
 @pytest.fixture(scope="module")

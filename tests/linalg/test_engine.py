@@ -14,7 +14,8 @@ from scipy.spatial import cKDTree
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import geochoice as gc
-from geochoice.linalg import NotPositiveDefinite, Pattern, _schedule, run_all
+from geochoice.linalg import NotPositiveDefinite, Pattern, run_all
+from geochoice.linalg import schedule as _schedule
 
 
 def precision(n, k, rho, seed, pieces=1, islands=0.0, far_links=0):

@@ -9,8 +9,10 @@ from scipy.sparse.csgraph import connected_components, maximum_flow
 from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
 
-from geochoice.linalg import Pattern, _cuts, _dissection
-from geochoice.linalg._minimum_degree import minimum_degree
+from geochoice.linalg import Pattern
+from geochoice.linalg import cuts as _cuts
+from geochoice.linalg import dissection as _dissection
+from geochoice.linalg.minimum_degree import minimum_degree
 
 seeded = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 

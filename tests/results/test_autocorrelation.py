@@ -11,7 +11,7 @@ from scipy import sparse, special
 
 from geochoice.design.graphs import row_standardized
 from geochoice.results.autocorrelation import global_moran, local_moran
-from geochoice.weights.convert import to_graph
+from geochoice.weights._convert import to_graph
 
 
 def lattice(side, criterion="rook"):

@@ -32,7 +32,7 @@ def at_params(fit, params):
     """The same result with other estimates."""
     cov = np.diag(np.linspace(0.01, 0.02, len(params))) + 0.003
     solution = replace(
-        fit._solution, estimate=replace(fit._estimate, params=np.array(params), cov=cov, doubts=[])
+        fit._solution, estimate=replace(fit._estimate, params=np.array(params), cov=cov, warnings=[])
     )
     return type(fit)(solution, fit._design, fit._specification)
 

@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import geochoice as gc
-from geochoice.layers import geopackage
+from geochoice.io.formats import geopackage
 
 FORMULA = "adopted ~ owners + station_km"
 

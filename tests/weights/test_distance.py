@@ -16,7 +16,7 @@ from weights.shapes import (
 )
 
 import geochoice as gc
-from geochoice.layers.geometry import metric_coordinates, repair
+from geochoice.geometry.shapes import metric_coordinates, repair
 from geochoice.weights import contiguity, distance_band, knn, neighbor_mean
 
 pytestmark = pytest.mark.filterwarnings(QUIET)

@@ -12,8 +12,8 @@ from weights.shapes import grid, links, scatter, shuffled
 
 import geochoice as gc
 from geochoice.weights import contiguity, describe, distance_band, knn
-from geochoice.weights.convert import to_graph, to_matrix
-from geochoice.weights.spec import GraphSpec
+from geochoice.weights._convert import to_graph, to_matrix
+from geochoice.weights._spec import GraphSpec
 
 DENSE = np.array([[0, 2, 0, 1], [0, 0, 0, 0], [3, 0, 0, 0], [0, 0, 4, 0.0]])
 LABELS = [
@@ -113,7 +113,7 @@ def test_bad_specs(spec):
 
 
 def test_a_spec_does_not_import_libpysal():
-    code = "import sys, geochoice.weights.spec; assert 'libpysal' not in sys.modules"
+    code = "import sys, geochoice.weights._spec; assert 'libpysal' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import geochoice as gc
 from geochoice.design.choice import choice_design
-from geochoice.weights.plans import moved_plans
+from geochoice.weights._regional.plans import moved_plans
 
 ROW, COLUMN = np.divmod(np.arange(400), 20)
 

@@ -7,7 +7,7 @@ from weights.shapes import QUIET, grid, links, links_where, planar_distances, sh
 
 import geochoice as gc
 from geochoice.weights import between_regions, contiguity
-from geochoice.weights._adjacency import adjacent_regions
+from geochoice.weights._regional.adjacency import adjacent_regions
 
 RULES = ["all", "adjacent", "larger", "largest"]
 POPULATION = np.array([5, 9, 2, 9, 1, 7, 3, 8, 4])

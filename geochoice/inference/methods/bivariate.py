@@ -18,9 +18,13 @@ def log_cdf2(a: Array, b: Array, r: Array) -> Array:
     Owen's T gives the mass of the corner that lies away from the origin, and the others follow from it by
     differences. Where those cancel, the density is integrated instead.
     """
-    h, k = np.maximum(np.abs(a), 1e-150), np.maximum(np.abs(b), 1e-150)
-    sign, tail_a, tail_b = np.where((a > 0) == (b > 0), 1, -1), special.ndtr(-h), special.ndtr(-k)
-    s, mirrored = np.sqrt((1 - r) * (1 + r)), sign * r
+    h = np.maximum(np.abs(a), 1e-150)
+    k = np.maximum(np.abs(b), 1e-150)
+    sign = np.where((a > 0) == (b > 0), 1, -1)
+    tail_a = special.ndtr(-h)
+    tail_b = special.ndtr(-k)
+    s = np.sqrt((1 - r) * (1 + r))
+    mirrored = sign * r
     corner = (tail_a + tail_b) / 2
     corner -= special.owens_t(h, (k / h - mirrored) / s) + special.owens_t(k, (h / k - mirrored) / s)
     p = sign * corner + np.where(a > 0, np.where(b > 0, 1 - tail_a - tail_b, tail_b), (b > 0) * tail_a)
@@ -33,7 +37,8 @@ def log_cdf2(a: Array, b: Array, r: Array) -> Array:
 def _by_quadrature(a: Array, b: Array, r: Array, s: Array) -> Array:
     """log ∫ φ(x) Φ((b − rx)/s) dx up to a, over the stretch in which the log-concave integrand falls by e³²."""
     ratio, bend = PROBIT.score((b - r * a) / s)
-    slope, curvature = -a - ratio * r / s, 1 + (r < 0) * bend * (r / s) ** 2
+    slope = -a - ratio * r / s
+    curvature = 1 + (r < 0) * bend * (r / s) ** 2
     half = 32 / (slope + np.sqrt(slope**2 + 64 * curvature))
     x = a - half * (1 + _NODES[:, None])
     terms = special.log_ndtr((b - r * x) / s) - x * x / 2
@@ -42,7 +47,11 @@ def _by_quadrature(a: Array, b: Array, r: Array, s: Array) -> Array:
 
 def log_cdf2_gradient(a: Array, b: Array, r: Array) -> tuple[Array, Array, Array, Array]:
     """log Φ₂, and its derivatives by a, b and r."""
-    value, s = log_cdf2(a, b, r), np.sqrt((1 - r) * (1 + r))
-    given_a, log_a, log_b = (b - r * a) / s, -(a * a + _LOG_2PI) / 2 - value, -(b * b + _LOG_2PI) / 2 - value
-    by_a, by_b = np.exp(log_a + special.log_ndtr(given_a)), np.exp(log_b + special.log_ndtr((a - r * b) / s))
+    value = log_cdf2(a, b, r)
+    s = np.sqrt((1 - r) * (1 + r))
+    given_a = (b - r * a) / s
+    log_a = -(a * a + _LOG_2PI) / 2 - value
+    log_b = -(b * b + _LOG_2PI) / 2 - value
+    by_a = np.exp(log_a + special.log_ndtr(given_a))
+    by_b = np.exp(log_b + special.log_ndtr((a - r * b) / s))
     return value, by_a, by_b, np.exp(log_a - (given_a**2 + _LOG_2PI) / 2) / s

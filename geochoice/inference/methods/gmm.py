@@ -15,10 +15,10 @@ from geochoice._errors import EstimationError, Option
 from geochoice._typing import Array
 from geochoice.families.binary import signs
 from geochoice.families.links import Link
+from geochoice.inference.covariance.sandwich import LongRunVariance, inverse_information, sandwich
 from geochoice.inference.estimate import Estimate, Test
 from geochoice.inference.methods.index import IndexModel, index_slopes, residuals
 from geochoice.inference.methods.instruments import independent_columns, instruments
-from geochoice.inference.sandwich import LongRunVariance, inverse_information, sandwich
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.linalg import serial_blas
 
@@ -31,7 +31,9 @@ class Moments:
     sees_correlations = False
 
     def __init__(self, link: Link, q: Array, h: Array) -> None:
-        self._link, self._q, self.h = link, q, h
+        self._link = link
+        self._q = q
+        self.h = h
 
     @classmethod
     def homoskedastic(cls, link: Link, q: Array, basis: Array, z: Array) -> Moments:
@@ -49,7 +51,8 @@ class Moments:
 
     def derivatives(self, latent: Latent, z: Array, x: Array) -> tuple[float, Array, Array]:
         u, jacobian = self.linearized(z, x)
-        moments, curvature = u @ self.h, jacobian.T @ jacobian
+        moments = u @ self.h
+        curvature = jacobian.T @ jacobian
         # Gauss-Newton alone crawls where the moments stay far from zero, so add the residuals' own bend.
         slope = self._link.score(self._q * z)[1]
         bend = self._q * (self._link.score(self._q * z + 1e-6)[1] - slope) / 1e-6
@@ -62,30 +65,37 @@ class Moments:
 def fit_gmm(
     process: Process, x: Array, y: Array, link: Link, variance: LongRunVariance, *, step: str, order: int
 ) -> Estimate:
-    model, q = IndexModel(process, x, y, link), signs(y)
+    model = IndexModel(process, x, y, link)
+    q = signs(y)
     criterion = Moments.homoskedastic(link, q, instruments(process, model.x, q != 0, order), model.z)
-    count, optimum = criterion.h.shape[1], model.maximize(criterion)
-    doubts, test_name = model.lambda_doubts(criterion, optimum), "Hansen's J"
+    count = criterion.h.shape[1]
+    optimum = model.maximize(criterion)
+    warnings = model.lambda_warnings(criterion, optimum)
+    test_name = "Hansen's J"
     z, slopes = index_slopes(optimum.latent, model.x, optimum.coefficients)
     u, jacobian = criterion.linearized(z, slopes)
     spread = variance.plain(criterion.h * u[:, None])
-    test, inflation = _hansen(u @ criterion.h, jacobian, spread, variance), 1.0
+    test = _hansen(u @ criterion.h, jacobian, spread, variance)
+    inflation = 1.0
     if step != "one-step":
         if step == "two-step":
             criterion = Moments(link, q, criterion.h @ _whitening(spread, variance))
         else:
             basis = independent_columns(slopes / np.linalg.norm(slopes, axis=0).clip(1e-300), q != 0)
-            criterion, test_name = Moments.homoskedastic(link, q, basis, z), "Hansen's J, first step"
-        first, optimum = optimum, model.maximize(criterion, optimum.latent.theta)
+            criterion = Moments.homoskedastic(link, q, basis, z)
+            test_name = "Hansen's J, first step"
+        first = optimum
+        optimum = model.maximize(criterion, optimum.latent.theta)
         optimum = optimum._replace(iterations=first.iterations + optimum.iterations)
         u, jacobian = criterion.linearized(*index_slopes(optimum.latent, model.x, optimum.coefficients))
     if step == "two-step":
         # The weight matrix is itself an estimate, from few windows (Hwang and Sun's correction).
-        noise, spare = 1 / variance.degrees_of_freedom, count - len(optimum.params)
+        noise = 1 / variance.degrees_of_freedom
+        spare = count - len(optimum.params)
         test = _chi_squared(-2 * optimum.value, spare, variance)
         inflation = (1 - 2 * optimum.value * noise) / (1 - spare * noise)
     cov = inflation * sandwich(jacobian.T @ jacobian, criterion.h @ jacobian * u[:, None], variance)
-    estimate = model.estimate(optimum, cov, variance, f"{STEPS[step]}, {count} instruments", doubts)
+    estimate = model.estimate(optimum, cov, variance, f"{STEPS[step]}, {count} instruments", warnings)
     # As in the papers, a quadratic form of the moments' means, not of their sums.
     statistics = {"GMM criterion": -2 * optimum.value / int(np.count_nonzero(q))}
     return replace(estimate, tests={test_name: test} if test else {}, statistics=statistics)

@@ -11,12 +11,12 @@ import numpy as np
 from geochoice._errors import Message, Option
 from geochoice._typing import Array
 from geochoice.families.links import Link
+from geochoice.inference.covariance.sandwich import LongRunVariance
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.methods.profile import NUDGE, Optimum, maximize_profile
 from geochoice.inference.newton import newton
 from geochoice.inference.ordinary import fit_ordinary, in_original_units, orthonormal
-from geochoice.inference.sandwich import LongRunVariance
-from geochoice.latent.autoregressive import Latent, Process, spatial_doubts
+from geochoice.latent.autoregressive import Latent, Process, spatial_warnings
 from geochoice.latent.local_errors import MovingAverage
 
 _CLEARLY_WORSE = (
@@ -43,7 +43,7 @@ def residuals(link: Link, q: Array, z: Array) -> tuple[Array, Array]:
 
 def scaled(latent: Latent, x: Array) -> Array:
     """S⁻¹X/σ, for a matrix or a vector."""
-    return (latent.spread(x).T / latent.sd).T
+    return (latent.solve_s(x).T / latent.sd).T
 
 
 def nudges(latent: Latent) -> Iterator[tuple[Latent, float]]:
@@ -68,8 +68,10 @@ class IndexModel:
     """
 
     def __init__(self, process: Process, x: Array, y: Array, link: Link) -> None:
-        self.process, (self.x, self._transform) = process, orthonormal(x)
-        self.z, self._seen = self.x @ fit_ordinary(self.x, y, link).params, ~np.isnan(y)
+        self.process = process
+        (self.x, self._transform) = orthonormal(x)
+        self.z = self.x @ fit_ordinary(self.x, y, link).params
+        self._seen = ~np.isnan(y)
 
     def fit(self, criterion: Criterion, latent: Latent) -> tuple[float, Array, bool]:
         x = scaled(latent, self.x)
@@ -84,7 +86,8 @@ class IndexModel:
             nonlocal best
             value, beta, converged = self.fit(criterion, latent)
             if value > best:
-                best, self.z = value, scaled(latent, self.x @ beta)
+                best = value
+                self.z = scaled(latent, self.x @ beta)
             return value, beta, converged
 
         def value(latent: Latent, beta: Array) -> float:
@@ -99,15 +102,17 @@ class IndexModel:
         """Whether only λ² is identified. λ is then taken as positive."""
         return isinstance(self.process, MovingAverage) and not criterion.sees_correlations
 
-    def lambda_doubts(self, criterion: Criterion, optimum: Optimum) -> list[str]:
+    def lambda_warnings(self, criterion: Criterion, optimum: Optimum) -> list[str]:
         """Whether a distant λ fits as well, for a criterion that sees λ only through σ.
 
         Such a criterion is far from quadratic in λ, so a small standard error proves nothing.
         """
         if self.process.error is None:
             return []
-        theta, bound = optimum.latent.theta, self.process.bounds[-1]
-        share, mirrored = theta[-1] / bound, self._is_even(criterion)
+        theta = optimum.latent.theta
+        bound = self.process.bounds[-1]
+        share = theta[-1] / bound
+        mirrored = self._is_even(criterion)
         for rival in np.clip([share - 0.5, share + 0.5, -share], 0 if mirrored else -0.9, 0.9):
             if abs(rival - share) > 0.45:
                 latent = self.process.at(np.r_[theta[:-1], rival * bound])
@@ -133,15 +138,15 @@ class IndexModel:
         return Message("A probit with ", *best, " learns most from the data.")
 
     def estimate(
-        self, optimum: Optimum, cov: Array, variance: LongRunVariance, method: str, doubts: list[str]
+        self, optimum: Optimum, cov: Array, variance: LongRunVariance, method: str, warnings: list[str]
     ) -> Estimate:
-        """The estimate in the regressors' own units, with these doubts and the usual ones."""
-        usual = spatial_doubts(self.process, optimum.params, cov, self._advice)
-        said = {Message(doubt).topic for doubt in doubts} - {None}
-        usual = [doubt for doubt in usual if Message(doubt).topic not in said]
+        """The estimate in the regressors' own units, with these warnings and the usual ones."""
+        usual = spatial_warnings(self.process, optimum.params, cov, self._advice)
+        said = {Message(warning).topic for warning in warnings} - {None}
+        usual = [warning for warning in usual if Message(warning).topic not in said]
         estimate = Estimate(optimum.params, cov, method, variance.name, iterations=optimum.iterations)
         return replace(
             in_original_units(estimate, self._transform),
             converged=optimum.converged,
-            doubts=[*optimum.doubts, *doubts, *usual, *variance.doubts],
+            warnings=[*optimum.warnings, *warnings, *usual, *variance.warnings],
         )

@@ -31,7 +31,8 @@ def instruments(process: Process, x: Array, seen: Array, order: int) -> Array:
     for w, block, length in chains:
         for _ in range(length):
             blocks.append(block := w @ block)
-    basis, needed = independent_columns(np.hstack(blocks), seen), x.shape[1] + len(weights)
+    basis = independent_columns(np.hstack(blocks), seen)
+    needed = x.shape[1] + len(weights)
     if basis.shape[1] < needed:
         raise InputError(
             f"The regressors and their lags give {basis.shape[1]} independent instruments for {needed} parameters. "

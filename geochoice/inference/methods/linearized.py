@@ -10,12 +10,12 @@ from geochoice._errors import EstimationError, Message, Option
 from geochoice._typing import Array, Sparse
 from geochoice.families.binary import signs
 from geochoice.families.links import Link
+from geochoice.inference.covariance.sandwich import LongRunVariance, inverse_information
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.methods.index import nudges, residuals, scaled
 from geochoice.inference.methods.instruments import instruments
 from geochoice.inference.ordinary import fit_ordinary, in_original_units, orthonormal
-from geochoice.inference.sandwich import LongRunVariance, inverse_information
-from geochoice.latent.autoregressive import EDGE, Latent, Process, spatial_doubts
+from geochoice.latent.autoregressive import EDGE, Latent, Process, spatial_warnings
 from geochoice.linalg import serial_blas
 
 _ADVICE = Message("Use ", Option("method", "marginal"), " or 'gmm', or for a probit 'ml'.")
@@ -45,7 +45,8 @@ def _linearize(x: Array, y: Array, link: Link, lags: list[Sparse], h: Array, hc3
     z = x @ ordinary.params
     u, slope = residuals(link, signs(y), z)
     directions = np.column_stack([x, *(w @ z for w in lags)])
-    gradient, target = slope[:, None] * directions, u + slope * z
+    gradient = slope[:, None] * directions
+    target = u + slope * z
     projected = h @ (h.T @ gradient)
     solver = projected @ inverse_information(projected.T @ projected)
     if np.isnan(solver).any():
@@ -71,18 +72,23 @@ def _linearize(x: Array, y: Array, link: Link, lags: list[Sparse], h: Array, hc3
 def fit_linearized(
     process: Process, x: Array, y: Array, link: Link, variance: LongRunVariance, *, adjust: bool, order: int
 ) -> Estimate:
-    (basis, transform), k = orthonormal(x), x.shape[1]
+    (basis, transform) = orthonormal(x)
+    k = x.shape[1]
     h = instruments(process, basis, ~np.isnan(y), order)
     hc3 = type(variance) is LongRunVariance and not adjust  # what published work with this estimator reports
     first = _linearize(basis, y, link, process.lags, h, hc3)
-    params, influence, converged = first.params, first.influence, first.converged
+    params = first.params
+    influence = first.influence
+    converged = first.converged
     kept = int(np.argmin([w.nnz for w in process.lags]))
     if adjust and len(process.lags) == 2 and abs(params[k + kept]) < EDGE * process.bounds[kept]:
         latent = Process(process.n, [process.lags[kept]]).at(params[[k + kept]])
-        filtered, other = scaled(latent, basis), k + 1 - kept
+        filtered = scaled(latent, basis)
+        other = k + 1 - kept
         second = _linearize(filtered, y, link, [process.lags[1 - kept]], h, hc3)
-        drift = latent.mean_slopes(latent.spread(basis @ second.beta))[0] / latent.sd
-        params[other], converged = second.params[-1], converged and second.converged
+        drift = latent.mean_slopes(latent.solve_s(basis @ second.beta))[0] / latent.sd
+        params[other] = second.params[-1]
+        converged = converged and second.converged
         influence[:, other] = (
             second.influence[:, -1] - drift @ second.response[:, -1] * influence[:, k + kept]
         )
@@ -92,14 +98,16 @@ def fit_linearized(
         influence[:, :k] = factor * (influence[:, :k] + np.outer(influence[:, k:] @ log_slopes, params[:k]))
         params[:k] *= factor
     cov = variance(influence)
-    doubts = (
-        spatial_doubts(process, params, cov, _ADVICE) if stable else [_unstable(process, params[k:], adjust)]
+    warnings = (
+        spatial_warnings(process, params, cov, _ADVICE)
+        if stable
+        else [_unstable(process, params[k:], adjust)]
     )
     if not converged:
-        doubts.append("The ordinary fit did not converge; the regressors nearly separate the outcomes.")
+        warnings.append("The ordinary fit did not converge; the regressors nearly separate the outcomes.")
     estimate = Estimate(
         params, cov, "adjusted " * (adjust and stable) + f"linearized GMM, {h.shape[1]} instruments",
-        variance.name + " (HC3)" * hc3, converged=converged and stable, doubts=[*doubts, *variance.doubts],
+        variance.name + " (HC3)" * hc3, converged=converged and stable, warnings=[*warnings, *variance.warnings],
     )  # fmt: skip
     return in_original_units(estimate, transform)
 

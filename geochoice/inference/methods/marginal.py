@@ -9,9 +9,9 @@ import numpy as np
 from geochoice._typing import Array
 from geochoice.families.binary import signs
 from geochoice.families.links import Link
+from geochoice.inference.covariance.sandwich import LongRunVariance, sandwich
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.methods.index import IndexModel, index_slopes, residuals
-from geochoice.inference.sandwich import LongRunVariance, sandwich
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.linalg import serial_blas
 
@@ -22,7 +22,8 @@ class Marginal:
     sees_correlations = False
 
     def __init__(self, link: Link, q: Array) -> None:
-        self._link, self._q = link, q
+        self._link = link
+        self._q = q
 
     def value(self, latent: Latent, z: Array) -> float:
         return float(self._link.log_cdf(self._q * z) @ np.abs(self._q))
@@ -39,9 +40,10 @@ class Marginal:
 
 @serial_blas()
 def fit_marginal(process: Process, x: Array, y: Array, link: Link, variance: LongRunVariance) -> Estimate:
-    model, criterion = IndexModel(process, x, y, link), Marginal(link, signs(y))
+    model = IndexModel(process, x, y, link)
+    criterion = Marginal(link, signs(y))
     optimum = model.maximize(criterion)
     cov = criterion.covariance(*index_slopes(optimum.latent, model.x, optimum.coefficients), variance)
-    doubts = model.lambda_doubts(criterion, optimum)
-    estimate = model.estimate(optimum, cov, variance, "marginal pseudo-likelihood", doubts)
+    warnings = model.lambda_warnings(criterion, optimum)
+    estimate = model.estimate(optimum, cov, variance, "marginal pseudo-likelihood", warnings)
     return replace(estimate, llf=optimum.value, objective="marginal pseudo-log-likelihood")

@@ -15,15 +15,15 @@ from scipy import special
 
 from geochoice._errors import EstimationError
 from geochoice._typing import Array
-from geochoice.inference.bootstrap import Draw
+from geochoice.inference.covariance.bootstrap import Draw
+from geochoice.inference.covariance.resample import shocks
+from geochoice.inference.covariance.sandwich import LongRunVariance, inverse_information, sandwich
 from geochoice.inference.estimate import Estimate, Test
 from geochoice.inference.methods.index import nudges
 from geochoice.inference.methods.multinomial_logit import Choices, Utility, is_maximum, maximize
 from geochoice.inference.methods.profile import Optimum, maximize_profile
 from geochoice.inference.ordinary import in_original_units
-from geochoice.inference.resample import shocks
-from geochoice.inference.sandwich import LongRunVariance, inverse_information, sandwich
-from geochoice.latent.autoregressive import Latent, Process, spatial_doubts
+from geochoice.latent.autoregressive import Latent, Process, spatial_warnings
 from geochoice.linalg import serial_blas
 
 SCALES = ("total", "own")
@@ -41,7 +41,9 @@ class MultinomialModel:
 
     @serial_blas()
     def __init__(self, process: Process, utility: Utility, choices: Choices, scale: str) -> None:
-        self.process, self.choices, self.scale = process, choices, scale
+        self.process = process
+        self.choices = choices
+        self.scale = scale
         self.utility, self._transform = utility.orthonormal()
         self._llf, self._coef, _ = maximize(self.utility, choices)
         #: False if the ordinary coefficients grow without end, as under separation.
@@ -49,18 +51,19 @@ class MultinomialModel:
 
     def _reduced(self, latent: Latent) -> Utility:
         s = noise_scale(latent, self.scale)[:, None]
-        return self.utility.map(lambda columns: latent.spread(columns) / s)
+        return self.utility.map(lambda columns: latent.solve_s(columns) / s)
 
     def index(self, latent: Latent, coef: Array) -> Array:
         """The values whose softmax is the probability."""
-        return latent.spread(self.utility(coef)) / noise_scale(latent, self.scale)[:, None]
+        return latent.solve_s(self.utility(coef)) / noise_scale(latent, self.scale)[:, None]
 
     def slopes(self, latent: Latent, coef: Array) -> tuple[Array, Utility]:
         """The index, and its derivatives with the spatial parameters placed before the coefficients.
 
         Only the derivative of s is found by differencing, since it needs entries of Σ off the pattern.
         """
-        mean, s = latent.spread(self.utility(coef)), noise_scale(latent, self.scale)[:, None]
+        mean = latent.solve_s(self.utility(coef))
+        s = noise_scale(latent, self.scale)[:, None]
         spatial = [
             (slope - mean * (noise_scale(moved, self.scale)[:, None] / s - 1) / step) / s
             for slope, (moved, step) in zip(latent.mean_slopes(mean), nudges(latent), strict=True)
@@ -69,14 +72,16 @@ class MultinomialModel:
 
     def search(self, start: Array | None = None) -> Optimum:
         """Maximize over the spatial parameters."""
-        best, index = -np.inf, self.utility(self._coef)
+        best = -np.inf
+        index = self.utility(self._coef)
 
         def fit(latent: Latent) -> tuple[float, Array, bool]:
             nonlocal best, index
             reduced = self._reduced(latent)
             value, coef, converged = maximize(reduced, self.choices, _step_from(index, reduced, self.choices))
             if value > best:
-                best, index = value, reduced(coef)
+                best = value
+                index = reduced(coef)
             return value, coef, converged
 
         def value(latent: Latent, coef: Array) -> float:
@@ -99,29 +104,30 @@ class MultinomialModel:
     def _ordinary(self, variance: LongRunVariance | None) -> Estimate:
         _, prob, residuals = self.choices.evaluate(self.utility(self._coef))
         information = self.utility.information(prob)
-        doubts = (
+        warnings = (
             []
             if self.is_finite
             else ["The fit did not converge; the regressors nearly separate the classes."]
         )
         estimate = Estimate(
             self._coef, inverse_information(information), "maximum likelihood", "observed information", self._llf,
-            converged=self.is_finite, doubts=doubts,
+            converged=self.is_finite, warnings=warnings,
         )  # fmt: skip
         if variance is None:
             return estimate
         cov = sandwich(information, self.utility.by_unit(residuals), variance)
-        return replace(estimate, cov=cov, cov_type=variance.name, doubts=[*doubts, *variance.doubts])
+        return replace(estimate, cov=cov, cov_type=variance.name, warnings=[*warnings, *variance.warnings])
 
     def _spatial(self, variance: LongRunVariance) -> Estimate:
-        optimum, lags = self.search(), len(self.process.names)
+        optimum = self.search()
+        lags = len(self.process.names)
         index, slopes = self.slopes(optimum.latent, optimum.coefficients)
         llf, prob, residuals = self.choices.evaluate(index)
         cov = sandwich(slopes.information(prob), slopes.by_unit(residuals), variance)
         cov = np.roll(cov, -lags, axis=(0, 1))
-        doubts = [*optimum.doubts, *spatial_doubts(self.process, optimum.params, cov, _ADVICE)]
+        warnings = [*optimum.warnings, *spatial_warnings(self.process, optimum.params, cov, _ADVICE)]
         if max(np.ptp(part, axis=0).max(initial=0) for part in (self.utility.z, self.utility.x)) < 1e-9:
-            doubts.append(
+            warnings.append(
                 "rho is not identified by the regressors, since none differs between units. The estimate reflects "
                 "only the shape of the graph, not how alike neighbors' classes are. Add regressors."
             )
@@ -135,12 +141,14 @@ class MultinomialModel:
             converged=optimum.converged,
             iterations=optimum.iterations,
             tests=self._score_test(variance),
-            doubts=[*doubts, *variance.doubts],
+            warnings=[*warnings, *variance.warnings],
         )
 
     def _score_test(self, variance: LongRunVariance) -> dict[str, Test]:
         """Of ρ = 0, where s is flat and the index moves by Wv. The variance is that of the standard errors."""
-        index, seen, lags = self.utility(self._coef), self.choices.y >= 0, len(self.process.lags)
+        index = self.utility(self._coef)
+        seen = self.choices.y >= 0
+        lags = len(self.process.lags)
         slopes = _with_columns(self.utility, [w @ index for w in self.process.lags])
         _, prob, residuals = self.choices.evaluate(index)
         shares = slopes.by_unit(residuals) @ inverse_information(slopes.information(prob))[:, :lags]
@@ -165,10 +173,14 @@ class MultinomialModel:
         other = MultinomialModel(self.process, self.utility, self.choices._replace(y=y), self.scale)
         if not other.is_finite:
             raise EstimationError("The regressors separate the drawn classes.")
-        coef, theta, converged = other._coef, start, True
+        coef = other._coef
+        theta = start
+        converged = True
         if self.process.names:
             optimum = other.search(start)
-            coef, theta, converged = optimum.coefficients, optimum.latent.theta, optimum.converged
+            coef = optimum.coefficients
+            theta = optimum.latent.theta
+            converged = optimum.converged
         params = np.r_[self._transform @ (other._transform @ coef), theta]
         return Draw(params, converged, bool(self.process.at_bound(theta).any()))
 
@@ -182,8 +194,11 @@ class Redraw:
 
     def __init__(self, model: MultinomialModel, params: Array, ranks: Array) -> None:
         coef, theta = model.in_basis(params)
-        self._model, self._latent, self._ranks = model, model.process.at(theta), ranks
-        index, available = model.index(self._latent, coef), model.choices.available
+        self._model = model
+        self._latent = model.process.at(theta)
+        self._ranks = ranks
+        index = model.index(self._latent, coef)
+        available = model.choices.available
         self._index = index if available is None else np.where(available, index, -np.inf)
 
     def outcomes(self, rng: np.random.Generator) -> Array:

@@ -78,7 +78,8 @@ class Utility:
 
     def information(self, prob: Array) -> Array:
         """The sum over units of the covariance of dᵢⱼ under the probabilities."""
-        mean, (n, classes, g) = self.by_unit(prob), self.z.shape
+        mean = self.by_unit(prob)
+        (n, classes, g) = self.z.shape
         blocks = np.split(self.x.T @ mean[:, g:], len(self.others), axis=1)
         weighted = self.z * prob[:, :, None]
         shared = weighted.reshape(n * classes, g).T @ self.z.reshape(n * classes, g)
@@ -87,7 +88,10 @@ class Utility:
 
     def orthonormal(self) -> tuple[Utility, Array]:
         """The same model in columns of like scale, and the matrix that takes its coefficients back."""
-        z, x, of_z, of_x = self.z, self.x, np.eye(0), np.eye(0)
+        z = self.z
+        x = self.x
+        of_z = np.eye(0)
+        of_x = np.eye(0)
         if z.size:
             centered = z - z.mean(axis=1, keepdims=True)  # only differences between classes matter
             flat, of_z = orthonormal(centered.reshape(-1, z.shape[2]))

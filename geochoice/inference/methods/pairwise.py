@@ -16,11 +16,11 @@ from geochoice._errors import InputError
 from geochoice._typing import Array, Sparse
 from geochoice.families.binary import signs
 from geochoice.families.links import PROBIT
+from geochoice.inference.covariance.sandwich import LongRunVariance, sandwich
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.methods.bivariate import log_cdf2, log_cdf2_gradient
 from geochoice.inference.methods.index import IndexModel, index_slopes, nudges, residuals
 from geochoice.inference.methods.marginal import Marginal
-from geochoice.inference.sandwich import LongRunVariance, sandwich
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.latent.local_errors import link_correlations
 from geochoice.linalg import serial_blas
@@ -42,7 +42,8 @@ def disjoint_pairs(pairs: Array, strengths: Array, coordinates: Array | None, ra
         lengths = np.linalg.norm(coordinates[pairs[0]] - coordinates[pairs[1]], axis=1)
         keys.append(np.round(np.log(lengths + 1e-300) + np.pi, 5))  # equal but for rounding is a tie
     order = np.lexsort([*keys, -np.round(np.log(strengths), 9)])
-    free, chosen = [True] * len(ranks), []
+    free = [True] * len(ranks)
+    chosen = []
     for i, j in pairs.T[order].tolist():
         if free[i] and free[j]:
             free[i] = free[j] = False
@@ -56,10 +57,12 @@ class Pairwise:
     sees_correlations = True
 
     def __init__(self, process: Process, q: Array, pairs: Array) -> None:
-        (self._i, self._j), self._n = pairs, len(q)
+        (self._i, self._j) = pairs
+        self._n = len(q)
         self._qi, self._qj = q[pairs]
         self._alone = q * (np.bincount(pairs.ravel(), minlength=len(q)) == 0)
-        self._marginal, self._correlations = Marginal(PROBIT, self._alone), link_correlations(process, *pairs)
+        self._marginal = Marginal(PROBIT, self._alone)
+        self._correlations = link_correlations(process, *pairs)
 
     def _signed(self, latent: Latent, z: Array) -> tuple[Array, Array, Array]:
         return self._qi * z[self._i], self._qj * z[self._j], self._qi * self._qj * self._correlations(latent)
@@ -94,8 +97,11 @@ class Pairwise:
 
     def scores_and_information(self, latent: Latent, z: Array, slopes: Array) -> tuple[Array, Array]:
         """Each unit's share of the gradient by (β, θ), and the expected information. ``slopes`` are z's."""
-        r, r_slopes, k = self._correlations(latent), self._correlation_slopes(latent), -len(latent.theta)
-        seen, expected = np.zeros((3, len(r))), np.zeros((3, 3, len(r)))
+        r = self._correlations(latent)
+        r_slopes = self._correlation_slopes(latent)
+        k = -len(latent.theta)
+        seen = np.zeros((3, len(r)))
+        expected = np.zeros((3, 3, len(r)))
         for qi, qj in product((-1, 1), repeat=2):
             terms, *by = log_cdf2_gradient(qi * z[self._i], qj * z[self._j], qi * qj * r)
             score = np.array(by) * [[qi], [qj], [qi * qj]]
@@ -118,7 +124,8 @@ class Pairwise:
 def fit_pairwise(
     process: Process, x: Array, y: Array, variance: LongRunVariance, *, pairs: Array
 ) -> Estimate:
-    model, criterion = IndexModel(process, x, y, PROBIT), Pairwise(process, signs(y), pairs)
+    model = IndexModel(process, x, y, PROBIT)
+    criterion = Pairwise(process, signs(y), pairs)
     optimum = model.maximize(criterion)
     z, slopes = index_slopes(optimum.latent, model.x, optimum.coefficients)
     scores, information = criterion.scores_and_information(optimum.latent, z, slopes)

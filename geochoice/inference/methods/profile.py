@@ -45,8 +45,8 @@ class Optimum(NamedTuple):
         return np.r_[self.coefficients, self.latent.theta]
 
     @property
-    def doubts(self) -> list[str]:
-        """On convergence. ``spatial_doubts`` speaks of bounds."""
+    def warnings(self) -> list[str]:
+        """On convergence. ``spatial_warnings`` speaks of bounds."""
         if self.converged or self.latent.process.at_bound(self.latent.theta).any():
             return []
         return ["The fit did not converge, so the estimates are not the optimum of its criterion."]
@@ -68,8 +68,12 @@ def maximize_profile(process: Process, fit: Fit, value: Value, start: Array | No
 
 class _Search:
     def __init__(self, process: Process, fit: Fit, value: Value, report: Callable[[], object]) -> None:
-        self._process, self._fit, self._value, self._report = process, fit, value, report
-        self.iterations, self._curvature = 0, np.full(len(process.bounds), np.nan)
+        self._process = process
+        self._fit = fit
+        self._value = value
+        self._report = report
+        self.iterations = 0
+        self._curvature = np.full(len(process.bounds), np.nan)
 
     def at(self, t: Array) -> Optimum:
         self.iterations += 1
@@ -88,7 +92,8 @@ class _Search:
         """One parameter after another. Once the criterion has fallen far, nothing further out is tried."""
         best = self.at(np.full(len(self._curvature), _SCAN[0]))
         for j in range(len(self._curvature)):
-            t, values = self._position(best), {_SCAN[0]: best.value}
+            t = self._position(best)
+            values = {_SCAN[0]: best.value}
             for node in _SCAN[1:]:
                 inner = [v for other, v in values.items() if 0 < other / node < 1 and other != _SCAN[0]]
                 if inner and inner[0] < best.value - 50:
@@ -102,8 +107,10 @@ class _Search:
         return best
 
     def _gradient(self, point: Optimum) -> Array:
-        latent, bounds = point.latent, self._process.bounds
-        here, slopes = self._value(latent, point.coefficients), []
+        latent = point.latent
+        bounds = self._process.bounds
+        here = self._value(latent, point.coefficients)
+        slopes = []
         for j in range(len(bounds)):
             moved, step = latent.nudged(j, NUDGE)
             slopes.append((self._value(moved, point.coefficients) - here) / step)
@@ -113,7 +120,9 @@ class _Search:
         """The search runs in units of standard errors, as far as the scan has shown them."""
         from scipy.optimize import minimize
 
-        t, slope, best = self._position(start), self._gradient(start), start
+        t = self._position(start)
+        slope = self._gradient(start)
+        best = start
         unit = np.where(self._curvature > 1e-3, self._curvature, 1e-3 + 10 * np.abs(slope)) ** -0.5
 
         @lru_cache(maxsize=1)

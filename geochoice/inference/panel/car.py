@@ -39,9 +39,11 @@ class Likelihood:
     """The data in an orthonormal basis, with the outcome replaced by its least-squares residual."""
 
     def __init__(self, panel: Panel) -> None:
-        self.panel, self.n = panel, len(panel.y)
+        self.panel = panel
+        self.n = len(panel.y)
         x, triangle = np.linalg.qr(panel.x)
-        self.basis, self.pooled = np.linalg.inv(triangle), x.T @ panel.y
+        self.basis = np.linalg.inv(triangle)
+        self.pooled = x.T @ panel.y
         self.columns = np.column_stack([x, panel.y - x @ self.pooled])
         self.total = float(self.columns[:, -1] @ self.columns[:, -1])
         if self.total < 1e-24 * (panel.y @ panel.y):
@@ -84,7 +86,9 @@ class Point:
     """The likelihood at one λ and κ. ``beta``, ``variance`` and ``llf`` are maximized over β and σv²."""
 
     def __init__(self, model: Likelihood, lam: float, ratio: float) -> None:
-        self.model, self.lam, self.ratio = model, lam, ratio
+        self.model = model
+        self.lam = lam
+        self.ratio = ratio
         self.prior = model.pattern.factor(model.values(lam, 1))
         self.posterior = model.pattern.factor(model.values(lam, 1 + ratio * model.counts))
         self.solved = self.posterior.solve(model.counts[:, None] * model.means)
@@ -104,7 +108,9 @@ class Point:
 
     def score(self, beta: Array, variance: float) -> Array:
         """The gradient in β, λ, σu² and σv², where σv² is ``variance``."""
-        model, pattern, weights = self.model, self.model.pattern, np.append(-beta, 1)
+        model = self.model
+        pattern = self.model.pattern
+        weights = np.append(-beta, 1)
         shrunk = self.solved @ weights  # E(u | y) / κ
         lagged = shrunk @ (model.panel.adjacency @ shrunk)
         energy = shrunk @ shrunk - self.lam * lagged
@@ -121,7 +127,8 @@ class Point:
 
     def information(self) -> Array:
         """Minus the Hessian in β, λ, σu² and σv², by central differences of the score."""
-        model, k = self.model, len(self.beta)
+        model = self.model
+        k = len(self.beta)
         theta = np.array([self.lam, self.ratio * self.variance, self.variance])
         steps = _STEP * np.array([np.abs(self.lam - np.array(model.limits)).min(), *theta[1:]])
 
@@ -171,10 +178,11 @@ def fit_car(panel: Panel, tick: Callable[[], object] = lambda: None) -> CarFit:
 
 
 def _describe(point: Point, iterations: int) -> CarFit:
-    model, k = point.model, len(point.beta)
+    model = point.model
+    k = len(point.beta)
     information = point.information()
-    cov, doubt = _covariance(point, information)
-    if doubt:
+    cov, warning = _covariance(point, information)
+    if warning:
         cov = np.full((k + 3, k + 3), np.nan)
         cov[:k, :k] = np.linalg.inv(information[:k, :k])
     cov[:k] = model.basis @ cov[:k]
@@ -186,13 +194,14 @@ def _describe(point: Point, iterations: int) -> CarFit:
         "maximum likelihood",
         "observed information",
         point.llf,
-        converged=not doubt,
+        converged=not warning,
         iterations=iterations,
-        doubts=[f"{doubt} The errors of lambda and of the variances are left out."] if doubt else [],
+        warnings=[f"{warning} The errors of lambda and of the variances are left out."] if warning else [],
     )
     shrinkage = point.ratio * point.inverse[model.pattern.diagonal]
     unexplained = model.columns - point.ratio * point.solved[model.panel.area]
-    x, weights = unexplained[:, :-1], np.append(-point.beta, 1)
+    x = unexplained[:, :-1]
+    weights = np.append(-point.beta, 1)
     room = 1 - shrinkage[model.panel.area] - np.sum(x @ np.linalg.inv(point.scatter[:-1, :-1]) * x, axis=1)
     loo = float(np.mean((unexplained @ weights / room) ** 2)) if room.min() > 1e-10 else np.nan
     effect = point.ratio * point.solved @ weights
@@ -201,7 +210,8 @@ def _describe(point: Point, iterations: int) -> CarFit:
 
 def _covariance(point: Point, information: Array) -> tuple[Array, str]:
     """The inverse of the information, or the reason why this point is no interior maximum."""
-    model, (low, high) = point.model, point.model.limits
+    model = point.model
+    (low, high) = point.model.limits
     pooled = gaussian_llf(model.total, model.n)
     if point.llf < pooled + 1e-6 and point.ratio < 1e-3:
         return information, "sigma2_u is at zero: no area effects are found, and lambda means nothing."
@@ -212,7 +222,8 @@ def _covariance(point: Point, information: Array) -> tuple[Array, str]:
     if (information.diagonal() > 0).all():
         scale = np.outer(*[information.diagonal() ** -0.5] * 2)
         if np.linalg.eigvalsh(information * scale)[0] > 1e-7:
-            cov, score = np.linalg.inv(information * scale) * scale, point.score(point.beta, point.variance)
+            cov = np.linalg.inv(information * scale) * scale
+            score = point.score(point.beta, point.variance)
             # A search that creeps up to a bound stops where the score is all but zero, a sliver of an error away.
             pressed = near & (10 * slack < np.sqrt(cov.diagonal()[[-3, -1]]))
             if score @ cov @ score < 1e-6 and not pressed.any():

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from geochoice._errors import InputError, Option
 from geochoice._typing import Array, Sparse
-from geochoice.inference.bootstrap import Draw
+from geochoice.inference.covariance.bootstrap import Draw
 from geochoice.inference.panel.data import Panel, pairs
 from geochoice.inference.panel.fixed import FixedFit, describe, observed_sample
 from geochoice.inference.panel.partition import SATURATED, Partition
@@ -31,7 +31,8 @@ class Clustering(NamedTuple):
 def fit_clustered(panel: Panel, settings: Settings, tick: Callable[[], object] = lambda: None) -> Clustering:
     """Search for clusters and estimate the model on them. ``panel.x`` has no constant."""
     sample, areas = observed_sample(panel)
-    within, coarsest = Partition(sample, np.arange(sample.n_areas)), sample.coarsest
+    within = Partition(sample, np.arange(sample.n_areas))
+    coarsest = sample.coarsest
     if within.df_resid < 1:
         raise InputError(
             f"Too few periods: {sample.n_rows:,} rows of {sample.n_areas:,} areas leave nothing to tell an "
@@ -84,12 +85,16 @@ class SearchAgain:
     def __init__(self, panel: Panel, settings: Settings, fit: FixedFit) -> None:
         sample, _ = observed_sample(panel)
         _, resid, leverage = Partition(sample, np.arange(sample.n_areas)).rows
-        self.settings, self.effect, self.free = settings, fit.effect, leverage < 1 - SATURATED
+        self.settings = settings
+        self.effect = fit.effect
+        self.free = leverage < 1 - SATURATED
         self.noise = resid / np.sqrt(np.where(self.free, 1 - leverage, 1))
         self.fitted = replace(panel, y=panel.x @ fit.estimate.params + fit.effect[panel.area])
 
     def __call__(self, rng: np.random.Generator) -> Draw:
-        noise, free, (i, j) = self.noise.copy(), self.free, pairs(self.fitted.adjacency)
+        noise = self.noise.copy()
+        free = self.free
+        (i, j) = pairs(self.fitted.adjacency)
         noise[~free] = rng.choice(noise[free], (~free).sum())  # an area seen once has no residual
         y = self.fitted.y + noise * rng.choice([-1, 1], len(noise))
         fit = fit_clustered(replace(self.fitted, y=y), self.settings).fit

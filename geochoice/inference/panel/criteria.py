@@ -28,14 +28,19 @@ def rss_changes(state: Partition, moves: Moves) -> Array:
     Leaving a cluster takes one rank-one term from the scatter matrix of regressors and residuals, and
     joining one adds another, so Woodbury's identity leaves a 2-by-2 system.
     """
-    old, new = state.labels[moves.area], state.labels[moves.target]
+    old = state.labels[moves.area]
+    new = state.labels[moves.target]
     count = np.where(moves.whole, state.counts[old], state.sample.counts[moves.area])
     mean = np.where(moves.whole[:, None], state.cluster_means[old], state.area_means[moves.area])
-    leave, join = mean - state.cluster_means[old], mean - state.cluster_means[new]
+    leave = mean - state.cluster_means[old]
+    join = mean - state.cluster_means[new]
     leave *= np.sqrt(count * state.counts[old] / np.maximum(state.counts[old] - count, 1))[:, None]
     join *= np.sqrt((moves.target >= 0) * count * state.counts[new] / (state.counts[new] + count))[:, None]
-    (x1, e1), (x2, e2) = (leave[:, :-1], leave[:, -1]), (join[:, :-1], join[:, -1])
-    a, b, c = 1 - _dot(x1, x1), 1 + _dot(x2, x2), _dot(x1, x2)
+    (x1, e1) = (leave[:, :-1], leave[:, -1])
+    (x2, e2) = (join[:, :-1], join[:, -1])
+    a = 1 - _dot(x1, x1)
+    b = 1 + _dot(x2, x2)
+    c = _dot(x1, x2)
     determinant = a * b + c * c
     change = (a * e2 * e2 + 2 * c * e1 * e2 - b * e1 * e1) / np.maximum(determinant, _SINGULAR)
     return np.where(determinant > _SINGULAR, change, np.inf)
@@ -54,13 +59,16 @@ def press_changes(state: Partition, moves: Moves) -> tuple[Array, Array]:
     change is below this by at most the two higher terms of that product, which the largest rows bound.
     A move whose lower bound is not negative therefore cannot help.
     """
-    from geochoice.inference.panel._kernels import near_rows  # numba is slow to load
+    from geochoice.inference.panel.kernels import near_rows  # numba is slow to load
 
     x, e, leverage = state.rows
-    w, split = state.inflation, ~moves.whole
+    w = state.inflation
+    split = ~moves.whole
     old = state.labels[moves.area]
     new = np.where(split, old, state.labels[moves.target])
-    count, n_old, n_new = state.sample.counts[moves.area], state.counts[old], state.counts[new]
+    count = state.sample.counts[moves.area]
+    n_old = state.counts[old]
+    n_new = state.counts[new]
     gap = np.where(
         split[:, None],
         count[:, None] * (state.area_means[moves.area] - state.cluster_means[old]),
@@ -90,13 +98,16 @@ def press_changes(state: Partition, moves: Moves) -> tuple[Array, Array]:
             total += totals[side] * shift * (shift - 2 * _dot(means[side], g))
         return total
 
-    w2, error = w * w, np.abs(w * e)
+    w2 = w * w
+    error = np.abs(w * e)
     linear = _dot(np.bincount(cluster, w2 * e)[clusters], shifts) - g @ (x.T @ (w2 * e)) - near_linear
     square = np.maximum(far_squares(w2) - near_square, 0)
     weighted = far_squares(w * error * error) - near_weighted
     change = np.where(possible, exact + 2 * step * linear + step**2 * square + 2 * curve * weighted, np.inf)
 
-    shift, reach, length = np.abs(shifts * ~near[clusters]).max(axis=1), np.sqrt(_dot(x, x)), np.sqrt(length)
+    shift = np.abs(shifts * ~near[clusters]).max(axis=1)
+    reach = np.sqrt(_dot(x, x))
+    length = np.sqrt(length)
     third = 4 * np.abs(step * curve) * (shift * error.max() + length * (error * reach).max())
     fourth = (shift * np.sqrt(w.max()) + length * (np.sqrt(w) * reach).max()) ** 2
     return change, change - square * (third + 2 * np.maximum(-curve, 0) * step**2 * fourth)

@@ -10,7 +10,9 @@ import numpy as np
 from geochoice._typing import Array
 from geochoice.inference.panel.partition import Partition
 
-SPLIT, MERGE, SHIFT = "split", "merge", "boundary"
+SPLIT = "split"
+MERGE = "merge"
+SHIFT = "boundary"
 _AREAS_PER_MOVE = 16  # a cluster this much larger can take one more move in a batch and barely notice
 
 
@@ -38,7 +40,9 @@ class Moves(NamedTuple):
 
 def candidates(state: Partition, kinds: Collection[str]) -> Moves:
     """Every distinct move of these kinds, whether or not it would disconnect a cluster."""
-    labels, sizes, (i, j) = state.labels, state.sizes, state.borders
+    labels = state.labels
+    sizes = state.sizes
+    (i, j) = state.borders
     inside = np.diff(state.sample.adjacency.indptr) - np.bincount(np.append(i, j), minlength=len(labels))
     found = []
 
@@ -57,9 +61,11 @@ def candidates(state: Partition, kinds: Collection[str]) -> Moves:
         area = np.flatnonzero(sizes[labels] > 1)
         found.append((area, np.full(len(area), -1), np.zeros(len(area), bool), inside[area]))
     if SHIFT in kinds:
-        area, target = np.append(i, j), np.append(j, i)
+        area = np.append(i, j)
+        target = np.append(j, i)
         free = sizes[labels[area]] > 1
-        area, target = area[free], target[free]
+        area = area[free]
+        target = target[free]
         add(area, target, area * state.n_clusters + labels[target], False)
     return Moves(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -69,11 +75,13 @@ def apply(state: Partition, moves: Moves, order: Array, limit: int, contiguous: 
 
     Returns the new labels, and the positions in ``order`` of the moves made.
     """
-    from geochoice.inference.panel._kernels import make_moves  # numba is slow to load
+    from geochoice.inference.panel.kernels import make_moves  # numba is slow to load
 
     graph = state.sample.adjacency
-    labels, made = state.labels.copy(), np.empty(limit, np.int64)
-    room, used = 1 + state.sizes // _AREAS_PER_MOVE, np.zeros(state.n_clusters, np.int64)
+    labels = state.labels.copy()
+    made = np.empty(limit, np.int64)
+    room = 1 + state.sizes // _AREAS_PER_MOVE
+    used = np.zeros(state.n_clusters, np.int64)
     work = np.full((4, len(labels)), -1, np.int64)
     links = graph.indptr.astype(np.int64, copy=False), graph.indices.astype(np.int64, copy=False)
     count = make_moves(

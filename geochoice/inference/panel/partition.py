@@ -25,8 +25,10 @@ class Sample:
     """
 
     def __init__(self, y: Array, x: Array, area: Array, adjacency: Sparse) -> None:
-        self.area, self.adjacency = area, adjacency
-        self.n_rows, self.n_areas = len(y), adjacency.shape[0]
+        self.area = area
+        self.adjacency = adjacency
+        self.n_rows = len(y)
+        self.n_areas = adjacency.shape[0]
         self.center = np.append(x.mean(axis=0), y.mean())
         orthonormal, triangle = np.linalg.qr(x - self.center[:-1])
         self.basis = np.linalg.inv(triangle)

@@ -73,8 +73,10 @@ def find_clusters(
 
 class _Search:
     def __init__(self, sample: Sample, settings: Settings, tick: Callable[[], object]) -> None:
-        self.sample, self.tick = sample, tick
-        self.contiguous, self.forward = settings.contiguous, settings.forward
+        self.sample = sample
+        self.tick = tick
+        self.contiguous = settings.contiguous
+        self.forward = settings.forward
         self.leave_one_out = settings.leave_one_out
         self.batch = 1 if sample.n_areas <= ONE_AT_A_TIME else int(_BATCH_SHARE * sample.n_areas)
         self.bic = bic(sample, border=settings.criterion == "border")
@@ -133,7 +135,8 @@ class _Search:
         Time-invariant coefficients are held meanwhile: left free, they would start from their pooled,
         confounded values, and the areas that disagree with those would be the ones split off.
         """
-        sample, held = self.sample, net_of_invariant(self.sample)
+        sample = self.sample
+        held = net_of_invariant(self.sample)
         if held is not sample:
             self.sample = held
             self.go(Partition(held, self.state.labels), "hold", 0)
@@ -170,12 +173,14 @@ class _Search:
 
         Moves are screened by their predicted change, and nothing is accepted without an exact refit.
         """
-        state, limit = self.state, min(limit, self.batch)
+        state = self.state
+        limit = min(limit, self.batch)
         moves = candidates(state, kinds)
         if not len(moves.area):
             return False
         likely, least = criterion.changes(state, moves)
-        current, bar = criterion.value(state), -_TOLERANCE * self.sample.n_rows
+        current = criterion.value(state)
+        bar = -_TOLERANCE * self.sample.n_rows
         order = np.flatnonzero(least < bar)
         order = order[np.argsort(likely[order], kind="stable")]
 
@@ -193,7 +198,8 @@ class _Search:
                 break
             trial = Partition(self.sample, labels)
             if (change := criterion.value(trial) - current) < bar:
-                best, bar = (trial, _action(moves, order[made])), change
+                best = (trial, _action(moves, order[made]))
+                bar = change
                 if self.batch > 1:
                     break
             order = order[made[0] + 1 :]

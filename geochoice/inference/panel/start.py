@@ -53,7 +53,8 @@ def _neighbor_regression(state: Partition, i: Array, j: Array) -> tuple[Array, A
     regressors and the residuals.
     """
     lost = state.sample.means[:, :-1] @ state.null
-    contrasts, gaps = lost[i] - lost[j], _differences(state, state.cluster_means[:, -1], i, j)
+    contrasts = lost[i] - lost[j]
+    gaps = _differences(state, state.cluster_means[:, -1], i, j)
     coefficients = np.linalg.lstsq(contrasts, gaps, rcond=None)[0]
     return coefficients, contrasts, gaps - contrasts @ coefficients
 
@@ -62,7 +63,9 @@ def _identify(state: Partition) -> Partition:
     i, j = state.borders
     _, contrasts, gaps = _neighbor_regression(state, i, j)
     order = np.argsort(np.abs(gaps), kind="stable")
-    i, j, contrasts = i[order], j[order], contrasts[order]
+    i = i[order]
+    j = j[order]
+    contrasts = contrasts[order]
     n_lost = contrasts.shape[1]
     chosen = list(range(min(len(i), max(n_lost + 1, int(_MERGED_SHARE * state.n_clusters)))))
     for _ in range(n_lost):  # add the first pair that tells something new, for each lost direction

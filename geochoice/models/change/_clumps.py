@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.families.discounted import Discounted
-from geochoice.inference.full_likelihood import Problem, Solution
+from geochoice.inference.likelihood.fit import Problem, Solution
 from geochoice.models.change._neighborhood import Neighborhood
 from geochoice.models.sequential import solve_split
 
@@ -73,9 +73,11 @@ def solve_with_clumps(
 
 def _measured(ordinary: Solution, rows: AtRisk, around: Neighborhood) -> Clumps:
     """From how much more alike the residuals are close by than just beyond. A field has much the same hold on both."""
-    problem, seen = ordinary.problem, ~np.isnan(ordinary.problem.y)
+    problem = ordinary.problem
+    seen = ~np.isnan(ordinary.problem.y)
     p = special.ndtr(problem.x @ ordinary.split()[0])
-    residual, sd = np.where(seen, problem.y - p, 0), seen * np.sqrt(p * (1 - p))
+    residual = np.where(seen, problem.y - p, 0)
+    sd = seen * np.sqrt(p * (1 - p))
     periods = [np.flatnonzero(seen & (rows.period == t)) for t in np.unique(rows.period[seen])]
     weights = np.array([residual, sd, sd**2])
     together, possible, variance = np.sum(
@@ -84,7 +86,8 @@ def _measured(ordinary: Solution, rows: AtRisk, around: Neighborhood) -> Clumps:
     contrast = np.array([1, -possible[0] / possible[1] if possible[1] > 1e-6 * possible[0] else 0])
     if together @ contrast <= _EVIDENT * np.sqrt(2 * variance @ contrast**2) + 1e-6:
         return Clumps()
-    excess, labels = together @ contrast / (sd @ sd), around.clumps(np.random.default_rng(0))[rows.unit]
+    excess = together @ contrast / (sd @ sd)
+    labels = around.clumps(np.random.default_rng(0))[rows.unit]
     whole = sum((np.bincount(labels[at], sd[at]) ** 2).sum() for at in periods) / (sd @ sd) - 1
     simulated = float(np.clip(whole, 1e-9, excess))
     return Clumps(1 + excess, float(np.sqrt(simulated / max(whole, simulated))), 1 + simulated)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from geochoice._errors import InputError, Option, some
+from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
 from geochoice.models.change._history import History, is_year
 
@@ -23,7 +23,7 @@ def class_position(label: object, history: History, option: str) -> int:
     for position, known in enumerate(history.classes):
         if str(known) == str(label) or (np.isscalar(label) and known == label):
             return position
-    raise InputError(Option(option), f" names {label!r}, but the classes are {some(history.classes, 20)}.")
+    raise InputError(Option(option), f" names {label!r}, but the classes are {listing(history.classes, 20)}.")
 
 
 def checked_demand(demand: Any, history: History, free: Array, reach: Array) -> dict[int, float]:
@@ -35,18 +35,18 @@ def checked_demand(demand: Any, history: History, free: Array, reach: Array) -> 
             Option("demand"), f" takes classes, each with its whole area at the end, in {history.measure}."
         )
     wanted = {class_position(label, history, "demand"): float(area) for label, area in demand.items()}
-    state, size = history.states[-1], len(history.classes)
+    state = history.states[-1]
+    size = len(history.classes)
     now, movable = (np.bincount(state[at], history.area[at], size) for at in (state >= 0, free))
-    fixed, slack = now - movable, 1e-7 * now.sum()
+    fixed = now - movable
+    slack = 1e-7 * now.sum()
     for code, area in wanted.items():
-        least, most = (
-            fixed[code] + movable[reach[:, code] & (reach.sum(axis=1) == 1)].sum(),
-            fixed[code] + movable @ reach[:, code],
-        )
+        least = fixed[code] + movable[reach[:, code] & (reach.sum(axis=1) == 1)].sum()
+        most = fixed[code] + movable @ reach[:, code]
         if not least - slack <= area <= most + slack:
             raise InputError(
                 Option("demand"),
-                f" asks for {area:,.0f} of {some([history.classes[code]])}, but the changes that were seen can only "
+                f" asks for {area:,.0f} of {listing([history.classes[code]])}, but the changes that were seen can only "
                 f"give {least:,.0f} to {most:,.0f}, on the units that are free to change. It is the class's whole "
                 f"area at the end, in {history.measure}, and that is {now[code]:,.0f} at the start.",
             )
@@ -58,7 +58,8 @@ def checked_demand(demand: Any, history: History, free: Array, reach: Array) -> 
                 f"({history.measure}). Leave out a class, which then takes the rest.",
             )
         del wanted[max(wanted, key=wanted.__getitem__)]
-    targets, (origin, end) = {code: area - fixed[code] for code, area in wanted.items()}, np.nonzero(reach)
+    targets = {code: area - fixed[code] for code, area in wanted.items()}
+    (origin, end) = np.nonzero(reach)
     sums = np.array([origin == code for code in range(size)] + [end == code for code in targets], float)
     if optimize.nnls(sums, np.r_[movable, list(targets.values())])[1] > 2 * slack * size:
         raise unmet(history, targets)
@@ -68,7 +69,7 @@ def checked_demand(demand: Any, history: History, free: Array, reach: Array) -> 
 def unmet(history: History, targets: Mapping[int, float]) -> InputError:
     return InputError(
         Option("demand"),
-        f" for {some(history.classes[list(targets)], 20)} cannot be met together by the changes that were seen, on "
+        f" for {listing(history.classes[list(targets)], 20)} cannot be met together by the changes that were seen, on "
         "the units that are free to change. Ask for less change, or for fewer classes.",
     )
 
@@ -80,7 +81,9 @@ def tilted(chances: Array, factors: Array) -> Array:
 
 def odds_factors(chances: Array, area: Array, targets: Mapping[int, float], tolerance: float) -> Array:
     """The factor on each class's odds at which the expected areas meet the targets, or come as near as they can."""
-    codes, wanted, logs = list(targets), np.array(list(targets.values())), np.zeros(len(chances))
+    codes = list(targets)
+    wanted = np.array(list(targets.values()))
+    logs = np.zeros(len(chances))
     for _ in range(60):
         now = tilted(chances, np.exp(logs))[codes]
         if np.abs(gap := wanted - now @ area).max() <= tolerance * area.sum():

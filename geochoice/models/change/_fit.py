@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geochoice._errors import InputError, Option, some
+from geochoice._errors import InputError, Option, listing
 from geochoice._typing import GraphLike
 from geochoice.design.choice import choice_design
-from geochoice.design.columns import require_frame
-from geochoice.design.formula import parse_formula
 from geochoice.design.identification import check_rank
 from geochoice.design.rows import positions_of
 from geochoice.design.tree import Tree
+from geochoice.formula.columns import require_frame
+from geochoice.formula.evaluate import parse_formula
 from geochoice.models.change._history import Dates, History
 from geochoice.models.change._neighborhood import Neighborhood
 from geochoice.models.change._origin import Origin, Setting
@@ -84,7 +84,7 @@ def transitions(
     counts = history.flows(setting.usable.astype(float)).sum(axis=0).astype(int)
     if counts.sum() == counts.trace():
         raise InputError(
-            f"No unit with regressors changes its class between {some(history.years, 20)}, so there is nothing to "
+            f"No unit with regressors changes its class between {listing(history.years, 20)}, so there is nothing to "
             "fit. Check ",
             Option("dates"),
             ".",
@@ -113,7 +113,7 @@ def _setting(
     history.notes += design.notes
     if used := [name for name in design.regressors.variables if name in history.columns.values()]:
         raise InputError(
-            f"The formula uses {some(used)}, which the classes come from. Remove it: each class at the start has "
+            f"The formula uses {listing(used)}, which the classes come from. Remove it: each class at the start has "
             "its own coefficients already."
         )
     if "Intercept" not in design.names:

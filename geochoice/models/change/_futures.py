@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geochoice._errors import some, warn
+from geochoice._errors import listing, warn
 from geochoice._options import progress_bar
 from geochoice._typing import Array
-from geochoice.layers.names import counted
 from geochoice.linalg import serial_blas
 from geochoice.models.change._demand import allocate, odds_factors, tilted
 from geochoice.models.change._origin import Origin, Setting
+from geochoice.values.names import counted
 
 _TIES = 1e-9  # noise that parts equal scores
 
@@ -72,11 +72,14 @@ class Futures:
 
         A probability is no count of draws. Each draw gives every unit's chances along its neighbors' path.
         """
-        chances, totals = np.zeros((len(shown), self._size, len(self.free))), np.zeros((draws, 2, self._size))
-        first, known = self._near(self._start), self._start >= 0
+        chances = np.zeros((len(shown), self._size, len(self.free)))
+        totals = np.zeros((draws, 2, self._size))
+        first = self._near(self._start)
+        known = self._start >= 0
         with progress_bar("Projecting", draws * len(self.lengths)) as bar:
             for draw, world in zip(range(draws), self._worlds(draws), strict=False):
-                state, own = self._start.copy(), np.eye(self._size)[:, self._start[self.free]]
+                state = self._start.copy()
+                own = np.eye(self._size)[:, self._start[self.free]]
                 for step in range(len(self.lengths)):
                     near = self._near(state) if step else first
                     state[self.free], own = self._step(world, near, state[self.free], own, step)
@@ -97,9 +100,11 @@ class Futures:
 
     def most_likely(self, chances: Array, step: int) -> Array:
         """The map that has each transition's expected area, on the units where it is likeliest."""
-        scores, start = self._scores(chances), self._start[self.free]
+        scores = self._scores(chances)
+        start = self._start[self.free]
         for code in np.unique(start):
-            area, own = self._area[start == code], chances[:, start == code]
+            area = self._area[start == code]
+            own = chances[:, start == code]
             flows = {end: flow for end, flow in enumerate(own @ area) if end != code and flow}
             scores[:, start == code] = allocate(scores[:, start == code], area, flows)[1]
         return allocate(scores, self._area, self.due(step))[0]
@@ -115,7 +120,8 @@ class Futures:
         }
 
     def _worlds(self, count: int) -> Iterator[_World]:
-        steps, (hazards, counts) = self.lengths.sum() / self.setting.history.step, self.rates
+        steps = self.lengths.sum() / self.setting.history.step
+        (hazards, counts) = self.rates
         x = {origin.code: origin.regressors(self.free, self.changed) for origin in self.origins}
         self._review(x)
         draws = {o.code: [each.draws(self.rng, count, steps) for each in o.transitions] for o in self.origins}
@@ -127,24 +133,28 @@ class Futures:
             yield _World(hazards * self.rng.gamma(counts.clip(1)) / counts.clip(1), splits)
 
     def _review(self, x: Mapping[int, Array]) -> None:
-        history, lost = self.setting.history, np.zeros(len(self.free), bool)
+        history = self.setting.history
+        lost = np.zeros(len(self.free), bool)
         for origin in self.origins:
             own = self._start[self.free] == origin.code
             lost[own] = origin.unfounded(x[origin.code][own])
         if len(labels := history.layer.index[np.sort(history.rows[self.free[lost]])]):
             warn(
-                f"The projection is a guess for {counted(len(labels), 'unit')} ({some(labels)}): the fit saw next to "
+                f"The projection is a guess for {counted(len(labels), 'unit')} ({listing(labels)}): the "
+                "fit saw next to "
                 "none of that class with such levels or values of the regressors. Merge rare levels, check any "
                 "changed values, or freeze those units."
             )
 
     def _moves(self, world: _World, near: Mapping[int, Array], years: float) -> Iterator[tuple[Array, Array]]:
         """For each class in turn, those that it can be after a step, and each unit's chances of them."""
-        fitted, step = {origin.code: origin for origin in self.origins}, self.setting.history.step
+        fitted = {origin.code: origin for origin in self.origins}
+        step = self.setting.history.step
         for code, constant in enumerate(world.hazards):
             hazards = {int(end): np.full(len(self.free), constant[end]) for end in np.flatnonzero(constant)}
             if origin := fitted.get(code):
-                stay, taken = np.ones(len(self.free)), []
+                stay = np.ones(len(self.free))
+                taken = []
                 for beta, index in world.splits[code]:
                     chance = special.ndtr(index + origin.near_index(beta, near)).clip(1e-15, 1 - 1e-9)
                     taken.append(stay * chance)
@@ -160,8 +170,11 @@ class Futures:
         self, world: _World, near: Mapping[int, Array], state: Array, own: Array, step: int
     ) -> tuple[Array, Array]:
         """The next classes, and the units' ``own`` chances carried one step on."""
-        moves, n = list(self._moves(world, near, self.lengths[step])), len(state)
-        chances, after, due = np.zeros(own.shape), np.zeros(own.shape), self.due(step)
+        moves = list(self._moves(world, near, self.lengths[step]))
+        n = len(state)
+        chances = np.zeros(own.shape)
+        after = np.zeros(own.shape)
+        due = self.due(step)
         for code, (ends, each) in enumerate(moves):
             chances[ends] += each * (state == code)
         factors = odds_factors(chances, self._area, due, 1e-6) if due else None

@@ -12,16 +12,16 @@ import pandas as pd
 import shapely
 from scipy import optimize
 
-from geochoice._errors import Advice, InputError, Message, Option, some
+from geochoice._errors import Advice, InputError, Message, Option, listing
 from geochoice._typing import Array
-from geochoice.design.columns import blanks_as_missing
-from geochoice.design.formula import warned
-from geochoice.design.multinomial import class_codes
-from geochoice.layers.geometry import has_geometry, metric_coordinates, repair
-from geochoice.layers.names import fold
-from geochoice.layers.projection import in_degrees, ruler_for
-from geochoice.weights.checks import column_of, numbers_of
-from geochoice.weights.points import label_ranks
+from geochoice.design.multinomial.units import class_codes
+from geochoice.formula.columns import blanks_as_missing
+from geochoice.formula.evaluate import warned
+from geochoice.geometry.projection import in_degrees, ruler_for
+from geochoice.geometry.shapes import has_geometry, metric_coordinates, repair
+from geochoice.values.names import fold
+from geochoice.weights._checks import column_of, numbers_of
+from geochoice.weights._geometric.points import label_ranks
 
 #: A column of classes for each year, or the years at which to read a year-built column.
 Dates: TypeAlias = Mapping[int, Hashable] | Mapping[float, Hashable] | Iterable[float]
@@ -66,19 +66,24 @@ class History:
 
     @classmethod
     def read(cls, layer: pd.DataFrame, dates: Dates, year_built: Hashable | None) -> History:
-        columns, notes = _columns(dates, year_built), list[str]()
+        columns = _columns(dates, year_built)
+        notes = list[str]()
         if year_built is None:
             classes, states = _from_classes(layer, columns, notes)
         else:
-            classes, states = _BUILT, built_by(layer, year_built, list(columns), notes)
-        ranks, xy = label_ranks(layer.index), metric_coordinates(layer) if has_geometry(layer) else None
-        rows, area = np.argsort(ranks), np.zeros(len(layer))
+            classes = _BUILT
+            states = built_by(layer, year_built, list(columns), notes)
+        ranks = label_ranks(layer.index)
+        xy = metric_coordinates(layer) if has_geometry(layer) else None
+        rows = np.argsort(ranks)
+        area = np.zeros(len(layer))
         if xy is not None:
             if (lost := np.isnan(xy).any(axis=1)).any():
                 notes.append(
-                    f"{lost.sum():,} rows have no geometry, and are left out: {some(layer.index[lost])}."
+                    f"{lost.sum():,} rows have no geometry, and are left out: {listing(layer.index[lost])}."
                 )
-            rows, area = np.lexsort([ranks, *xy.T])[: (~lost).sum()], _areas(layer)
+            rows = np.lexsort([ranks, *xy.T])[: (~lost).sum()]
+            area = _areas(layer)
             xy = xy[rows]
         area, measure = (area[rows], "square meters") if area[rows].any() else (np.ones(len(rows)), "units")
         if xy is not None and layer.crs is None and measure != "units":
@@ -101,7 +106,9 @@ class History:
 
     def flows(self, weights: Array | None = None) -> Array:
         """How many units, or how much weight, went from each class to each: shaped (periods, from, to)."""
-        size, before, after = len(self.classes), self.states[:-1], self.states[1:]
+        size = len(self.classes)
+        before = self.states[:-1]
+        after = self.states[1:]
         cells = np.where((before < 0) | (after < 0), size**2, before * size + after)
         return np.array([np.bincount(c, weights, size**2 + 1)[:-1].reshape(size, size) for c in cells])
 
@@ -118,9 +125,11 @@ class History:
 
 def yearly_hazards(flows: Array, lengths: Array) -> Array:
     """The constant hazard of each change, shaped (from, to), that gives these flows over periods of these lengths."""
-    moved, hazards = flows.sum(axis=0) * (1 - np.eye(flows.shape[1])), np.zeros(flows.shape[1:])
+    moved = flows.sum(axis=0) * (1 - np.eye(flows.shape[1]))
+    hazards = np.zeros(flows.shape[1:])
     for origin in np.flatnonzero(moved.sum(axis=1)):
-        at_risk, total = flows[:, origin].sum(axis=1), moved[origin].sum()
+        at_risk = flows[:, origin].sum(axis=1)
+        total = moved[origin].sum()
         given = at_risk, min(total, at_risk.sum() * (1 - 1e-6))
         hazard = optimize.brentq(
             lambda h, n, left: -n @ np.expm1(-h * lengths) - left, 0, 20 / lengths.min(), given
@@ -140,7 +149,9 @@ def _columns(dates: Any, year_built: Hashable | None) -> dict[Any, Hashable]:
     years = [year for year, _ in pairs]
     if not all(map(is_year, years)) or len(set(years)) < max(len(years), 2):
         raise InputError(
-            Option("dates"), f" needs two or more different years, as numbers, not {some(years)}.", _EXAMPLE
+            Option("dates"),
+            f" needs two or more different years, as numbers, not {listing(years)}.",
+            _EXAMPLE,
         )
     return {year if year % 1 else int(year): name for year, name in sorted(pairs, key=lambda pair: pair[0])}
 
@@ -149,14 +160,16 @@ def _from_classes(layer: pd.DataFrame, columns: dict[Any, Any], notes: list[str]
     names = list(columns.values())
     each = [blanks_as_missing(column_of(layer, name, "Each date")) for name in names]
     if len(set(names)) < len(names):
-        raise InputError(Option("dates"), f" names a column twice ({some(names)}). Give each year its own.")
+        raise InputError(
+            Option("dates"), f" names a column twice ({listing(names)}). Give each year its own."
+        )
     coded = [class_codes(column, None) for column in each]
     found = [labels[np.unique(codes[codes >= 0])].tolist() for codes, labels in coded]
     spellings: dict[str, tuple[Any, Any]] = {}
     for name, labels in zip(names, found, strict=True):
         if not 0 < len(labels) <= _MOST_CLASSES:
             raise InputError(
-                f"{name!r} has {len(labels):,} different values ({some(labels, 3)}), but there must be 1 to "
+                f"{name!r} has {len(labels):,} different values ({listing(labels, 3)}), but there must be 1 to "
                 f"{_MOST_CLASSES} classes. For a column of years, use ",
                 Option("year_built"),
                 ".",
@@ -180,7 +193,8 @@ def _from_classes(layer: pd.DataFrame, columns: dict[Any, Any], notes: list[str]
         )
         if gone and come:
             text = (
-                f"{names[t]!r} has {some(gone)}, which {names[t + 1]!r} lacks, and that has {some(come)} instead. "
+                f"{names[t]!r} has {listing(gone)}, which {names[t + 1]!r} lacks, and that "
+                f"has {listing(come)} instead. "
                 "If a class was renamed, give it one name, or all its units count as changed."
             )
             if len(gone) == len(found[t]):
@@ -206,7 +220,7 @@ def built_by(layer: pd.DataFrame, column: Any, years: list[Any], notes: list[str
         built = numbers_of(layer, column, "The year built")
     if (coded := (built <= 0) & (min(years) > 1000)).any():
         notes.append(
-            f"{column!r} is {some(np.unique(built[coded]))} in {coded.sum():,} rows, which are taken as not built, "
+            f"{column!r} is {listing(np.unique(built[coded]))} in {coded.sum():,} rows, which are taken as not built, "
             "like those with no year. If they are built, give them a year or leave them out."
         )
     built = np.where(coded, np.nan, built)
@@ -226,7 +240,8 @@ def _areas(layer: Any) -> Array:
     ruler = ruler_for(layer.crs, shapely.bounds(shapes))
     if ruler.geod is None:
         return np.nan_to_num(shapely.area(repair(shapes))) * ruler.unit**2
-    shapes, geod = repair(in_degrees(shapes, ruler)), ruler.geod
+    shapes = repair(in_degrees(shapes, ruler))
+    geod = ruler.geod
     latitude = np.radians(shapely.bounds(shapely.centroid(shapes))[:, 1])
     scale = np.radians(geod.b) ** 2 * np.cos(latitude) / (1 - geod.es * np.sin(latitude) ** 2) ** 2
     return np.nan_to_num(shapely.area(shapes) * scale)

@@ -12,9 +12,9 @@ from scipy.spatial import cKDTree
 
 from geochoice._typing import Array, GraphLike, Sparse
 from geochoice.design.graphs import aligned_graph
-from geochoice.layers.geometry import geometry_of
+from geochoice.geometry.shapes import geometry_of
 from geochoice.models.change._history import History
-from geochoice.weights.checks import check_distance
+from geochoice.weights._checks import check_distance
 
 _LINKS = (2, 7)  # the default distances, in usual lengths of a link
 _CELLS = 3  # of the counting grid, in a distance
@@ -45,16 +45,20 @@ class Neighborhood:
     """
 
     def __init__(self, history: History, graph: GraphLike, distances: Iterable[float] | float | None) -> None:
-        placed, xy = np.sort(history.rows), history.xy
-        kept, order = np.isin(np.arange(len(history.layer)), placed), np.searchsorted(placed, history.rows)
+        placed = np.sort(history.rows)
+        xy = history.xy
+        kept = np.isin(np.arange(len(history.layer)), placed)
+        order = np.searchsorted(placed, history.rows)
         links = aligned_graph(graph, history.layer, name="graph", kept=kept, notes=history.notes)
         self.links: Sparse = links[order][:, order].sorted_indices()
-        self.link, extent = 0.0, 0.0
+        self.link = 0.0
+        extent = 0.0
         if (
             xy is not None
             and (lengths := np.hypot(*np.subtract(*xy[np.array(self.links.nonzero())]).T)).any()
         ):
-            self.link, extent = float(np.median(lengths[lengths > 0])), np.ptp(xy, axis=0).max()
+            self.link = float(np.median(lengths[lengths > 0]))
+            extent = np.ptp(xy, axis=0).max()
         usual = [float(f"{self.link * times:.2g}") for times in _LINKS if self.link * times < extent / 2]
         self.distances = usual if distances is None else _checked(distances, history.layer)
         self._scales = [self.links, *(_Disc(xy, distance) for distance in self.distances if xy is not None)]
@@ -72,7 +76,8 @@ class Neighborhood:
 
     def clumps(self, rng: np.random.Generator) -> Array:
         """Random clumps of neighbors: each unit takes the highest of the numbers that it and they draw."""
-        numbers, reach = rng.permutation(self.links.shape[0]), self._with_self
+        numbers = rng.permutation(self.links.shape[0])
+        reach = self._with_self
         return np.maximum.reduceat(numbers[reach.indices], reach.indptr[:-1])
 
 

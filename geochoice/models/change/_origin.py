@@ -15,18 +15,18 @@ from geochoice._errors import withheld
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.tree import Tree
+from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.estimate import delta_errors
-from geochoice.inference.full_likelihood import Problem, Solution
-from geochoice.inference.weak_prior import PRIOR_SD
+from geochoice.inference.likelihood.fit import Problem, Solution
+from geochoice.inference.likelihood.weak_prior import PRIOR_SD
 from geochoice.latent.component import Component
-from geochoice.layers.geometry import has_geometry
-from geochoice.layers.names import unused_name
 from geochoice.models.change._clumps import AtRisk, solve_with_clumps
 from geochoice.models.change._history import History
 from geochoice.models.change._neighborhood import Neighborhood
 from geochoice.models.change._transition import Transition
 from geochoice.models.sequential import SequentialModel
 from geochoice.results.sequential import SequentialResult
+from geochoice.values.names import unused_name
 
 _CHANGES_PER_TERM = 10
 _UNFOUNDED_SD = 2  # of an index: its 95% interval then holds nearly every probability
@@ -73,8 +73,12 @@ class Origin:
     """
 
     def __init__(self, setting: Setting, code: int, ends: Sequence[int], counts: Array) -> None:
-        history, self._setting, self.code, self.ends = setting.history, setting, code, list(ends)
-        states, outcomes = history.states, [code, *ends]
+        history = setting.history
+        self._setting = setting
+        self.code = code
+        self.ends = list(ends)
+        states = history.states
+        outcomes = [code, *ends]
         period, unit = np.nonzero((states[:-1] == code) & np.isin(states[1:], outcomes) & setting.usable)
         design = self._design(period, unit, self._watched(counts))
         lasting = ~np.isin(np.arange(len(design.names)), self._dummies)
@@ -94,7 +98,7 @@ class Origin:
         if field := copy(setting.field):
             field.loadings = sparse.csr_array(setting.loadings[unit])
             problem.components = [field]
-        with withheld():  # the whole result gives each doubt, with the transition's name
+        with withheld():  # the whole result gives each warning, with the transition's name
             model = SequentialModel(tree, getattr(field, "spacing", False))
             self.fit: SequentialResult = model.refit(design, problem, solve)
 
@@ -108,7 +112,8 @@ class Origin:
 
     def _watched(self, counts: Array) -> list[int]:
         """The ends, and as many of the commonest other classes as the changes can bear."""
-        states, scales = self._setting.history.states[:-1], 1 + len(self._setting.around.distances)
+        states = self._setting.history.states[:-1]
+        scales = 1 + len(self._setting.around.distances)
         sizes = np.bincount(states[states >= 0], minlength=len(counts))
         ranked = dict.fromkeys([*self.ends[::-1], *np.argsort(-sizes, kind="stable").tolist()])
         room = max(counts[self.ends].max() // (_CHANGES_PER_TERM * scales), len(self.ends))
@@ -116,10 +121,15 @@ class Origin:
 
     def _design(self, period: Array, unit: Array, watched: list[int]) -> ChoiceDesign:
         """The regressors learn their levels and curves from all units, since any may come to have this class."""
-        setting, history, size = self._setting, self._setting.history, len(unit)
+        setting = self._setting
+        history = self._setting.history
+        size = len(unit)
         self._units = np.flatnonzero(setting.usable)
-        when, who = np.r_[period, np.full(len(self._units), period[0])], np.r_[unit, self._units]
-        frame, added, names = setting.frame(who), dict[str, object](), dict[int, list[str]]()
+        when = np.r_[period, np.full(len(self._units), period[0])]
+        who = np.r_[unit, self._units]
+        frame = setting.frame(who)
+        added = dict[str, object]()
+        names = dict[int, list[str]]()
         totals = [setting.around.totals(state) for state in history.states[:-1]]
         for other in watched:
             terms = np.array(
@@ -133,21 +143,22 @@ class Origin:
                 )
                 added[name] = values
                 names.setdefault(other, []).append(name)
-        formula, dated = (
-            " + ".join([setting.formula, *(f"`{name}`" for name in added)]),
-            unused_name("period", frame),
-        )
+        formula = " + ".join([setting.formula, *(f"`{name}`" for name in added)])
+        dated = unused_name("period", frame)
         starts = np.array(history.years)[when]
         if np.ptp(period):
-            formula, added[dated] = f"{formula} + C({dated})", starts
-        labels, frame = frame.index[:size].to_flat_index(), frame.reset_index(drop=True).assign(**added)
+            formula = f"{formula} + C({dated})"
+            added[dated] = starts
+        labels = frame.index[:size].to_flat_index()
+        frame = frame.reset_index(drop=True).assign(**added)
         with withheld():  # all has been said of the layer itself
             design = choice_design(formula, frame, outcome=False)
         self.near = {other: [design.names.index(name) for name in each] for other, each in names.items()}
         self._dummies = [
             j for term in design.regressors.terms if term.variables == [dated] for j in term.columns
         ]
-        self._regressors, self._x = design.regressors, design.x[size:].copy()
+        self._regressors = design.regressors
+        self._x = design.x[size:].copy()
         self._x[:, [j for columns in self.near.values() for j in columns]] = 0
         self._added = {name: frame[name].iloc[0] if name == dated else 0.0 for name in added}
         index = pd.MultiIndex.from_arrays([starts[:size], labels]) if len(history.years) > 2 else labels
@@ -169,7 +180,8 @@ class Origin:
 
     def unfounded(self, x: Array) -> Array:
         """Which of these ``regressors`` are so unlike the fitted ones that only a prior speaks for them."""
-        away, k = x - self.regressors(self._fitted, None).mean(axis=0), x.shape[1]
+        away = x - self.regressors(self._fitted, None).mean(axis=0)
+        k = x.shape[1]
         errors = [delta_errors(away, each.solution.estimate.cov[:k, :k]) for each in self.transitions]
         return np.max(errors, axis=0) > _UNFOUNDED_SD
 

@@ -23,7 +23,8 @@ def date_column(year: float) -> str:
 
 def _interval(draws: Array, alpha: float) -> Array:
     """The ends between which one further draw falls as often as stated. One draw cannot tell."""
-    count, ends = len(draws), np.array([alpha / 2, 1 - alpha / 2])
+    count = len(draws)
+    ends = np.array([alpha / 2, 1 - alpha / 2])
     if count + 1 >= 2 / alpha:
         return np.quantile(draws, ends, axis=0, method="weibull")
     # Even the lowest and highest of so few are too close together. Take the totals as normal.
@@ -51,13 +52,20 @@ class Projection(OnLayer):
         self, history: History, chances: Array, maps: Mapping[Any, Array], totals: Array, alpha: float
     ) -> None:
         """``chances`` is shaped (classes, units), ``maps`` has states by year, and ``totals`` those of each draw."""
-        self._history, self._layer, self._chances, self._alpha = history, history.layer, chances, alpha
-        self._maps, self.year, start = dict(maps), list(maps)[-1], history.states[-1]
-        index, classes = history.layer.index, history.classes
+        self._history = history
+        self._layer = history.layer
+        self._chances = chances
+        self._alpha = alpha
+        self._maps = dict(maps)
+        self.year = list(maps)[-1]
+        start = history.states[-1]
+        index = history.layer.index
+        classes = history.classes
         self.probabilities = pd.DataFrame(history.on_layer(chances.T), index, classes)
         self.most_likely = pd.Series(history.labels(maps[self.year]), index, name="most_likely")
         low, high = _interval(totals, alpha)
-        at_start, table = np.arange(len(classes))[:, None] == start, dict[str, Array]()
+        at_start = np.arange(len(classes))[:, None] == start
+        table = dict[str, Array]()
         for j, (name, weights) in enumerate({"area": history.area, "units": np.ones(len(start))}.items()):
             mean = np.where(np.isnan(chances), at_start, chances) @ weights
             table |= {f"{name}_start": at_start @ weights, name: mean}
@@ -87,7 +95,8 @@ class Projection(OnLayer):
         return Validation(self._history, self.year, self._chances, self._maps[self.year], observed, to)
 
     def _columns(self) -> pd.DataFrame:
-        history, start = self._history, self._history.states[-1]
+        history = self._history
+        start = self._history.states[-1]
         table = {"pred": np.asarray(history.labels(self._maps[self.year]))}
         table["change"] = history.on_layer((1 - self._chances[start, np.arange(len(start))]).clip(0))
         names = probability_columns(history.classes.tolist()).values()
@@ -103,7 +112,8 @@ class Projection(OnLayer):
         return self._columns().assign(**dates, pred=dates[date_column(self.year)])
 
     def _themes(self) -> list[Theme]:
-        history, classes = self._history, self._history.classes.tolist()
+        history = self._history
+        classes = self._history.classes.tolist()
         dates = [(year, "Most likely") for year in list(self._maps)[-2::-1]]
         dates += [(year, "Observed") for year in history.years[::-1]]
         return [

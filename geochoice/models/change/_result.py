@@ -9,12 +9,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import EstimationError, InputError, Option, check_choice, some, withheld
+from geochoice._errors import EstimationError, InputError, Option, check_choice, listing, withheld
 from geochoice._options import require_memory
 from geochoice._typing import Array, Seed
 from geochoice.design.graphs import graph_facts
 from geochoice.inference.estimate import Estimate
-from geochoice.layers.names import unused_name
 from geochoice.maps import Theme
 from geochoice.models.change._demand import checked_demand, unmet
 from geochoice.models.change._futures import Futures, Rates
@@ -27,7 +26,8 @@ from geochoice.results.base import Result
 from geochoice.results.intervals import critical_value
 from geochoice.results.scenario import NewValues, Where, changed_layer, chosen_rows
 from geochoice.results.sequential import joined_estimate
-from geochoice.weights.checks import check_count, column_of
+from geochoice.values.names import unused_name
+from geochoice.weights._checks import check_count, column_of
 
 RARE = 20  # a transition seen fewer times has a constant rate
 _MOST_STEPS = 500
@@ -47,8 +47,12 @@ class TransitionResult(Result):
     """
 
     def __init__(self, setting: Setting, origins: Sequence[Origin], graph: str | None) -> None:
-        history, self._setting, self._origins = setting.history, setting, origins
-        self._history, self.classes, self.years = history, history.classes.tolist(), history.years
+        history = setting.history
+        self._setting = setting
+        self._origins = origins
+        self._history = history
+        self.classes = history.classes.tolist()
+        self.years = history.years
         self.models = {self.classes[origin.code]: origin.fit for origin in origins}
         names = [self._name(origin.code, end) for origin in origins for end in origin.ends]
         self._transitions = dict(zip(names, (each for o in origins for each in o.transitions), strict=True))
@@ -56,7 +60,8 @@ class TransitionResult(Result):
         fields = {name: each for name, each in self._transitions.items() if each.solution.regional}
         self.carry = pd.Series({name: each.carry for name, each in fields.items()}, dtype=float, name="carry")
         flows = history.flows(setting.usable.astype(float))
-        self._counts, hazards = flows.sum(axis=0).astype(int), yearly_hazards(flows, history.lengths)
+        self._counts = flows.sum(axis=0).astype(int)
+        hazards = yearly_hazards(flows, history.lengths)
         self._possible = (hazards > 0) | np.eye(len(hazards), dtype=bool)
         for origin in origins:
             hazards[origin.code, origin.ends] = 0
@@ -75,7 +80,8 @@ class TransitionResult(Result):
             facts=self._described(graph),
             notes=history.notes,
         )
-        self._layer, self._has_field = history.layer, bool(fields)
+        self._layer = history.layer
+        self._has_field = bool(fields)
 
     def _name(self, origin: int, end: int) -> str:
         return f"{self.classes[origin]}->{self.classes[end]}"
@@ -111,7 +117,8 @@ class TransitionResult(Result):
         return sum(fit._degrees_of_freedom() for fit in self.models.values())
 
     def _footnotes(self) -> list[str]:
-        rates, counts = self.matrix("rate").to_numpy(), self._counts
+        rates = self.matrix("rate").to_numpy()
+        counts = self._counts
         rare = [
             f"{self._name(i, j)} ({counts[i, j]:,} seen, {rates[i, j]:.2g} a year)"
             for i, j in np.argwhere(self._rates.hazards)
@@ -122,14 +129,14 @@ class TransitionResult(Result):
             "among the neighbors at the start of the period. One with a distance is the square root of its share "
             f"within that, and has a normal prior with a standard deviation of {DISTANT_SD}."
         ] * bool(self._splits)
-        notes += [f"Never seen, so their probability is zero: {some(never, 30)}."] * bool(never)
+        notes += [f"Never seen, so their probability is zero: {listing(never, 30)}."] * bool(never)
         notes += [
             f"Too rare for coefficients (under {RARE} units changed so, or stayed), and given a constant rate: "
             f"{', '.join(rare)}."
         ] * bool(rare)
         passing = [name for name, each in self._transitions.items() if each.estimated and each.carry < CARRY]
         notes += [
-            f"The periods share one field, but little of it lasts for {some(passing, 30)}. That pulls their near_ "
+            f"The periods share one field, but little of it lasts for {listing(passing, 30)}. That pulls their near_ "
             "coefficients down, to undo the field where change has been. Read those from a fit on two dates."
         ] * bool(passing)
         notes += [f"From {label}: {text}" for label, fit in self.models.items() for text in fit._remarks]
@@ -155,7 +162,7 @@ class TransitionResult(Result):
         history = self._history
         if start is not None and start not in self.years[:-1]:
             raise InputError(
-                Option("start", start), f" begins no period. Choose {some(self.years[:-1], 20)}."
+                Option("start", start), f" begins no period. Choose {listing(self.years[:-1], 20)}."
             )
         chosen = slice(None) if start is None else [self.years.index(start)]
         flows = history.flows(history.area if kind == "area" else None)[chosen]
@@ -219,7 +226,9 @@ class TransitionResult(Result):
         >>> future.totals.index.tolist()
         ['unbuilt', 'built']
         """
-        history, draws, start = self._history, check_count("draws", draws), self._history.states[-1]
+        history = self._history
+        draws = check_count("draws", draws)
+        start = self._history.states[-1]
         critical_value(alpha)
         if not self.converged and not np.isfinite(self._estimate.cov).all():
             raise EstimationError(
@@ -262,7 +271,8 @@ class TransitionResult(Result):
 
     def _step_ends(self, year: Any) -> list[float]:
         """A fitted period holds what its changes did to each other, so shorter steps would count that twice."""
-        last, step = self.years[-1], self._history.step
+        last = self.years[-1]
+        step = self._history.step
         if not is_year(year) or not last < year <= last + _MOST_STEPS * step:
             raise InputError(
                 f"Cannot project to {year!r}. Give a year after the last date, {last:g}, and at most "
@@ -297,7 +307,8 @@ class TransitionResult(Result):
         return names
 
     def _columns(self) -> pd.DataFrame:
-        history, usable = self._history, self._setting.usable
+        history = self._history
+        usable = self._setting.usable
         first, last = history.states[[0, -1]]
         table = {"changed": history.on_layer(np.where((first < 0) | (last < 0), np.nan, first != last))}
         for name, column in self._field_columns().items():

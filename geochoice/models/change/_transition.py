@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from geochoice._typing import Array, Sparse
 from geochoice.families.binary import Binary
-from geochoice.inference.full_likelihood import Problem, Solution, fit_full_likelihood
+from geochoice.inference.likelihood.fit import Problem, Solution, fit_full_likelihood
 from geochoice.latent.autoregressive import Process
 from geochoice.models.change._clumps import AtRisk, Clumps
 
@@ -51,9 +51,14 @@ class Transition:
     def __init__(
         self, solution: Solution, rows: AtRisk, clumps: Clumps, loadings: Sparse, carry: float | None
     ) -> None:
-        self.solution, self._rows, self.clumps, self._loadings = solution, rows, clumps, loadings
-        problem, self._regional = solution.problem, solution.regional
-        self._seen, self._beta = np.flatnonzero(~np.isnan(problem.y)), solution.split()[0]
+        self.solution = solution
+        self._rows = rows
+        self.clumps = clumps
+        self._loadings = loadings
+        problem = solution.problem
+        self._regional = solution.regional
+        self._seen = np.flatnonzero(~np.isnan(problem.y))
+        self._beta = solution.split()[0]
         self.changes = float(np.nansum(problem.y))
         self.field = loadings @ self._regional.z if self._regional else np.zeros(loadings.shape[0])
         self.estimated = bool(self._regional and carry is None and np.ptp(rows.period))
@@ -62,7 +67,8 @@ class Transition:
 
     def _field_system(self, chosen: Array | None = None) -> tuple[Sparse, Array]:
         """The field's precision given the chosen rows' outcomes, and that times its mean. With none, the prior's."""
-        solution, (component,) = self.solution, self.solution.system.components
+        solution = self.solution
+        (component,) = self.solution.system.components
         prior: Sparse = sum(
             w * each for w, each in zip(np.exp(solution.split()[1]), component.penalties, strict=True)
         )
@@ -76,7 +82,8 @@ class Transition:
 
     def _lasting_share(self) -> float:
         """The slope of the last period's changes on the field that the earlier periods show."""
-        problem, period = self.solution.problem, self._rows.period
+        problem = self.solution.problem
+        period = self._rows.period
         last = (period == period.max()) & ~np.isnan(problem.y)
         precision, pull = self._field_system(period < period.max())
         earlier = self._loadings[self._rows.unit[last]] @ _factor(precision).solve(pull)
@@ -99,9 +106,12 @@ class Transition:
 
     def _paces(self) -> tuple[float, float]:
         """The level for all periods, and the variance of a period's own beyond chance (DerSimonian and Laird)."""
-        index, y = self._past(self._beta, self.field), self.solution.problem.y[self._seen]
-        period, exposure = self._rows.period[self._seen], self._rows.exposure[self._seen]
-        level, each = pace(index, exposure, self.changes).level, [period == t for t in np.unique(period)]
+        index = self._past(self._beta, self.field)
+        y = self.solution.problem.y[self._seen]
+        period = self._rows.period[self._seen]
+        exposure = self._rows.exposure[self._seen]
+        level = pace(index, exposure, self.changes).level
+        each = [period == t for t in np.unique(period)]
         if len(each) == 1:
             return level, 0.0
         levels, variances = np.transpose(
@@ -116,7 +126,8 @@ class Transition:
 
         It is at least what the passing part of the field gives: its mean varies as the blocks' means suggest.
         """
-        rows, passing = self._rows, 0.0
+        rows = self._rows
+        passing = 0.0
         if self._regional and rows.xy is not None:
             east, north = (
                 np.searchsorted(np.quantile(v, np.arange(1, _BLOCKS) / _BLOCKS), v) for v in rows.xy.T
@@ -129,7 +140,8 @@ class Transition:
 
     def _fresh_fields(self, rng: np.random.Generator, count: int) -> Iterator[Array]:
         """Fields from the prior, less their means. Each unit's values have a root mean square of exactly one."""
-        draw, squares = _sampler(self._field_system()[0]), np.full(len(self.field), 1e-300)
+        draw = _sampler(self._field_system()[0])
+        squares = np.full(len(self.field), 1e-300)
 
         def centered(knots: Array) -> Array:
             return (field := self._loadings @ knots) - field[self._rows.unit].mean()
@@ -145,25 +157,28 @@ class Transition:
         They come in mirrored pairs, so that their averages settle quickly. The field is ``carry`` times one from
         the posterior, and a fresh one from the prior makes up its size.
         """
-        regional, rows, k = self._regional, self._rows, len(self._beta)
-        root, drift = _root(self.solution.estimate.cov[:k, :k]), self._drift(steps)
+        regional = self._regional
+        rows = self._rows
+        k = len(self._beta)
+        root = _root(self.solution.estimate.cov[:k, :k])
+        drift = self._drift(steps)
         if regional:
             unsure = _sampler(self._field_system(np.ones(len(rows.unit)))[0])
             fresh = self._fresh_fields(rng, (count + 1) // 2)
         # The past's count was in part luck. So will the future's be, beyond what its simulated clumps give.
         unsure_of_count = self.clumps.size + (self.clumps.size - self.clumps.simulated) / steps
-        level, exposure = self._level, rows.exposure[self._seen]
+        level = self._level
+        exposure = rows.exposure[self._seen]
         while True:
-            error, luck, away = (
-                root @ rng.standard_normal(k),
-                rng.standard_normal(),
-                np.zeros(len(self.field)),
-            )
+            error = root @ rng.standard_normal(k)
+            luck = rng.standard_normal()
+            away = np.zeros(len(self.field))
             if regional:
                 away = self.carry * (self._loadings @ (regional.slopes[:, :k] @ error + unsure(rng)))
                 away += np.sqrt(1 - self.carry**2) * regional.size * next(fresh)
             for sign in (1, -1):
-                beta, field = self._beta + sign * error, self.carry * self.field + sign * away
+                beta = self._beta + sign * error
+                field = self.carry * self.field + sign * away
                 level, variance = pace(self._past(beta, field), exposure, self.changes, level)
                 yield (
                     beta * rows.lasting,

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, some, warn
+from geochoice._errors import InputError, listing, warn
 from geochoice._typing import Array
-from geochoice.design.columns import blanks_as_missing
-from geochoice.design.formula import warned
 from geochoice.families.branch import class_positions
+from geochoice.formula.columns import blanks_as_missing
+from geochoice.formula.evaluate import warned
 from geochoice.maps import Theme
 from geochoice.models.change._demand import class_position
 from geochoice.models.change._history import History, built_by
 from geochoice.results.on_layer import OnLayer
 from geochoice.results.validation import concordance
-from geochoice.weights.checks import column_of
+from geochoice.weights._checks import column_of
 
 _VERDICTS = ("hit", "miss", "false alarm", "wrong hit", "correct rejection")
 # The last color is for the units that are not at stake.
@@ -35,9 +35,11 @@ def observed_state(history: History, column: Any, year: float) -> Array:
             ):
                 raise InputError("The observed classes are matched by label. Give them the layer's index.")
             column = column.reindex(layer.index)
-        name, values = column.name or "observed", column
+        name = column.name or "observed"
+        values = column
     else:
-        name, values = column, column_of(layer, column, "The observed classes")
+        name = column
+        values = column_of(layer, column, "The observed classes")
     if history.year_built is not None and not values.isin(history.classes).any():
         state = built_by(values.to_frame(name), name, [year], notes := list[str]())[0]
         warned([note for note in notes if note not in history.notes])
@@ -48,7 +50,7 @@ def observed_state(history: History, column: Any, year: float) -> Array:
         date for date, past in zip(history.years, history.states, strict=True) if (past == state).all()
     ]:
         warn(
-            f"{name!r} holds the classes of {some(fitted)}, which the fit used. Validate on those of {year:g}."
+            f"{name!r} holds the classes of {listing(fitted)}, which the fit used. Validate on those of {year:g}."
         )
     return state
 
@@ -82,12 +84,15 @@ class Validation(OnLayer):
         observed: Array,
         to: Hashable | None,
     ) -> None:
-        self._history, self._layer, start = history, history.layer, history.states[-1]
+        self._history = history
+        self._layer = history.layer
+        start = history.states[-1]
         judged = (likely >= 0) & (observed >= 0)
         if (lacking := (likely >= 0) & ~judged).any():
             warn(f"{lacking.sum():,} units have no observed class, and are left out of the validation.")
         self._heading = f"Change from {history.years[-1]:g} to {year:g}"
-        self._classes, self._already = list(_VERDICTS), np.zeros(len(history.layer), bool)
+        self._classes = list(_VERDICTS)
+        self._already = np.zeros(len(history.layer), bool)
         if to is not None:
             code = class_position(to, history, "to")
             self._classes.append(f"{to} already")
@@ -98,8 +103,12 @@ class Validation(OnLayer):
             self._heading = f"Gain of {to} from {history.years[-1]:g} to {year:g}"
         if not judged.any():
             raise InputError("No unit that could change has both a projection and an observed class.")
-        size, area, chances = len(chances), history.area[judged], chances[:, judged]
-        start, likely, observed = start[judged], likely[judged], observed[judged]
+        size = len(chances)
+        area = history.area[judged]
+        chances = chances[:, judged]
+        start = start[judged]
+        likely = likely[judged]
+        observed = observed[judged]
         codes = np.full(len(judged), -1)
         codes[judged] = _verdicts(start, likely, observed)
         verdicts = pd.Categorical.from_codes(history.on_layer(codes, -1), _VERDICTS)
@@ -115,7 +124,8 @@ class Validation(OnLayer):
                 size, size, size
             )
 
-        model, stays = crossed(likely), np.eye(size)[:, start]
+        model = crossed(likely)
+        stays = np.eye(size)[:, start]
         shuffled = (
             model.sum(2)[:, :, None] * model.sum(1)[:, None] / model.sum((1, 2), keepdims=True).clip(1e-300)
         )
@@ -145,7 +155,8 @@ class Validation(OnLayer):
 
 
 def _verdicts(start: Array, guess: Array, observed: Array) -> Array:
-    changed, foreseen = observed != start, guess != start
+    changed = observed != start
+    foreseen = guess != start
     return np.select(
         [changed & (guess == observed), changed & ~foreseen, foreseen & ~changed, changed], range(4), 4
     )
@@ -160,7 +171,8 @@ def _of_map(table: Array) -> dict[str, float]:
 
 
 def _of_chances(chances: Array, start: Array, observed: Array) -> dict[str, float]:
-    units, changed = np.arange(len(start)), (observed != start).astype(float)
+    units = np.arange(len(start))
+    changed = (observed != start).astype(float)
     return {
         "auc": concordance(changed, 1 - chances[start, units]) if np.ptp(changed) else np.nan,
         "log_loss": -np.log(chances[observed, units].clip(0.5 / len(units))).mean(),

@@ -6,10 +6,10 @@ from scipy import special
 import geochoice as gc
 from geochoice.families.binary import Binary
 from geochoice.families.links import LOGIT
-from geochoice.inference.bootstrap import bootstrapped
+from geochoice.inference.covariance.bootstrap import bootstrapped
+from geochoice.inference.covariance.resample import Redraw
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.full_likelihood import Problem, Solution
-from geochoice.inference.resample import Redraw
+from geochoice.inference.likelihood.fit import Problem, Solution
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.local_errors import ConstantCorrelation, MovingAverage
 

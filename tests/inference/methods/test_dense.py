@@ -7,11 +7,11 @@ from scipy import optimize, sparse, special, stats
 
 import geochoice as gc
 from geochoice.families.links import LOGIT
+from geochoice.inference.covariance.sandwich import LongRunVariance
 from geochoice.inference.methods.index import scaled
 from geochoice.inference.methods.instruments import instruments
 from geochoice.inference.methods.linearized import fit_linearized
 from geochoice.inference.methods.pairwise import disjoint_pairs, linked_pairs
-from geochoice.inference.sandwich import LongRunVariance
 from geochoice.latent.autoregressive import Process
 
 F, N = "y ~ x1 + x2", 250

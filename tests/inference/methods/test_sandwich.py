@@ -5,7 +5,13 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import cKDTree
 
 from geochoice.design.covariance import CovarianceRequest
-from geochoice.inference.sandwich import Clustered, Conley, Network, inverse_information, long_run_variance
+from geochoice.inference.covariance.sandwich import (
+    Clustered,
+    Conley,
+    Network,
+    inverse_information,
+    long_run_variance,
+)
 
 N = 300
 SEEN = np.ones(N, bool)

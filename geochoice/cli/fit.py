@@ -1,0 +1,207 @@
+"""``geochoice fit``."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from fnmatch import fnmatchcase
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import geochoice as gc
+from geochoice.cli import inputs
+from geochoice.cli.console import Console, UsageError, dashed, either, flag
+from geochoice.cli.inputs import GraphName, given, refuse
+from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, suffix
+from geochoice.cli.parser import NOTHING, graph_name
+from geochoice.cli.tables import TABLES, Tables
+from geochoice.models.registry import MODELS, Model
+
+_FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": TABLES}
+_BOOTSTRAP = ("draws", "seed", "n_jobs")
+
+
+def run(args: Namespace, console: Console) -> None:
+    args.model = MODELS[(args.model or "probit").replace("-", "_")]
+    if "graph" in args.model.options:
+        args.graph = args.graph or graph_name("queen")
+    _check_model_flags(args)
+    graphs = [graph for graph in (*(args.lag or ()), args.error, args.graph) if graph is not None]
+    inputs.check_graph_flags(args, graphs)
+    with inputs.memory_limit(args.memory_limit):
+        if args.scheduler is not None and args.cov != "bootstrap":
+            _run_tiled(args, console, graphs)
+        else:
+            refuse(args, ["tile_size"], "applies only to a probit in tiles, with --scheduler and no --cov")
+            _run_whole(args, console, graphs)
+
+
+def _bootstraps(model: Model) -> bool:
+    """Whether the bootstrap is a method of the result, and not an option of the model."""
+    return "cov" not in model.options and model.offers("bootstrap")
+
+
+def _takes(model: Model, name: str) -> bool:
+    if name in ("check", "cross_validate"):
+        return model.offers(name)
+    if name in ("cov", *_BOOTSTRAP) and _bootstraps(model):
+        return True
+    return model.is_panel if name == "wide" else name in model.options
+
+
+def _check_model_flags(args: Namespace) -> None:
+    for name in given(args, args.model_flags):
+        if not (_takes(args.model, name) or (name == "seed" and args.cross_validate)):
+            owners = either([dashed(each.name) for each in MODELS.values() if _takes(each, name)])
+            hint = {"lag": ". A panel takes --graph", "graph": ". Give --lag instead"}.get(name, "")
+            reason = f"applies to --model {owners}, not to" if owners else "does not apply to"
+            refuse(args, [name], f"{reason} {dashed(args.model.name)}{hint}")
+    if len(args.lag or ()) > 2:
+        raise UsageError("--lag can be given at most twice.")
+    if args.lag is None:
+        refuse(args, ["plans"], "cuts the links of a spatial lag, so it needs --lag")
+    if args.model.is_panel:
+        if args.wide is None and None in (args.unit, args.time):
+            raise UsageError(
+                "A panel needs --unit and --time, the columns that name each row's area and period. For one row "
+                "per area with columns such as HR60 and HR70, give --wide HR."
+            )
+        refuse(args, ["inverse_distance"], "does not apply to a panel, where any link makes neighbors")
+    if _bootstraps(args.model):
+        if args.cov not in (None, "bootstrap"):
+            raise UsageError(f"The only --cov of {dashed(args.model.name)} is bootstrap.")
+        if args.cov is None:
+            refuse(args, _BOOTSTRAP, "needs --cov bootstrap")
+    for name, option in args.model.options.items():
+        if option.default is option.empty and getattr(args, name, None) is None and args.wide is None:
+            raise UsageError(f"--model {dashed(args.model.name)} needs {flag(name)}.")
+    if not args.cross_validate:
+        refuse(args, ["folds", "blocks"], "needs --cross-validate")
+    check_map_flags(args)
+
+
+def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
+    outputs = Outputs(args, console, _FORMATS, inputs.input_files(args, graphs))
+    data = inputs.read(args, graphs)
+    if args.wide is not None:
+        data = _long(data, args)
+    for name, column in given(
+        args, ["unit", "time", "chooser", "alternative", "groups", "random", "blocks"]
+    ).items():
+        if isinstance(column, str):  # blocks may be meters
+            inputs.require_column(data, column, flag(name))
+    _check_map_columns(data, args)
+    units = inputs.Units(data, args, console, key=args.unit or args.chooser)
+    if args.drop_hubs:
+        units.drop_hubs(graphs)
+    outputs.check_contents(units.layer if args.model.is_panel else units.data)
+
+    options = given(args, args.model.options.keys() & args.model_flags)
+    options = {name: None if value is NOTHING else value for name, value in options.items()}
+    if args.cross_validate and args.cov != "bootstrap":  # the seed is that of the folds
+        options.pop("seed", None)
+    if args.lag is not None:
+        options["lag"] = [units.for_model(graph, cut=True) for graph in args.lag]
+    options |= {name: units.for_model(graph) for name, graph in given(args, ["error", "graph"]).items()}
+    if args.durbin is not None:
+        options["durbin"] = args.durbin or True
+    with ExitStack() as stack:
+        if args.scheduler is not None:
+            stack.enter_context(gc.distributed.connect(_client(args)))
+        fit = args.model.function(args.formula, units.data, **options)
+        if _bootstraps(args.model) and args.cov is not None:
+            fit = fit.bootstrap(**given(args, _BOOTSTRAP))
+    writers = _writers(fit, args, console)
+    outputs.write_result(fit, args, writers, index=args.model.is_panel)
+
+
+def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
+    if args.model.name != "probit" or args.method not in (None, "ml"):
+        raise UsageError(
+            "--scheduler fits only the probit with --method ml in tiles. For other models it runs the draws of "
+            "--cov bootstrap."
+        )
+    others = [name for name in args.model_flags if name not in ("lag", "error", "method")]
+    reason = "cannot be used with --scheduler, whose workers read the GeoParquet layer as it is, in tiles"
+    refuse(args, [*others, *inputs.READING, *inputs.SHAPING, "out_layer", "map"], reason)
+    if any(map(inputs.is_file, graphs)):
+        raise UsageError(
+            "With --scheduler each tile builds its own weights. Use queen, rook, knn:6 or band:300."
+        )
+    if args.out is not None and suffix(args.out) in set(LAYERS) - {".parquet", ".geoparquet"}:
+        raise UsageError("With --scheduler, --out names a folder for GeoParquet files.")
+    formats = {name: _FORMATS[name] for name in ("report", "table")}
+    outputs = Outputs(args, console, formats, inputs.input_files(args, graphs))
+    if args.out is not None:
+        outputs.keep_out_of(args.out)
+    fit = gc.distributed.probit(
+        args.formula,
+        args.path,
+        lag=args.lag and [str(graph) for graph in args.lag],
+        error=args.error and str(args.error),
+        client=_client(args),
+        output=args.out,
+        overwrite=bool(args.overwrite),
+        **given(args, ["tile_size"]),
+    )
+    writers = _writers(fit, args, console)
+    if args.out is not None:
+        console.say(f"Wrote {args.out}.")
+    outputs.write(writers)
+
+
+def _client(args: Namespace) -> str | None:
+    return None if args.scheduler.lower() == "local" else args.scheduler
+
+
+def _writers(fit: Any, args: Namespace, console: Console) -> dict[str, Callable[[Path], object]]:
+    """Print the results, and return what writes the files that any fit has."""
+    tables = Tables(fit, args, console)
+    tables.show()
+    return {"table": tables.write, "report": partial(fit.report, wording=console.words)}
+
+
+def _long(wide: pd.DataFrame, args: Namespace) -> pd.DataFrame:
+    """Gather the wide columns, and note the names of the unit and the period in ``args``."""
+    stubs: dict[str, dict[Any, str] | None] = {}
+    for text in args.wide:
+        stub, colon, listed = text.partition(":")
+        if not colon:
+            stubs |= dict.fromkeys(filter(None, text.split(",")))
+            continue
+        pairs = [pair.partition("=") for pair in listed.split(",")]
+        if not all(period and column for period, _, column in pairs):
+            raise UsageError(
+                f"Cannot read --wide {text!r}. List periods and columns, as in FP:60=FP59,70=FP69."
+            )
+        stubs[stub] = {int(period) if period.isdecimal() else period: column for period, _, column in pairs}
+    if (unit := args.unit or args.id) is not None:
+        inputs.require_column(wide, unit, "--unit")
+    data = gc.wide_to_long(wide, stubs, unit=unit, **given(args, ["time"]))
+    args.unit, args.time = data.columns[:2]
+    for word in re.findall(r"\w+", args.formula):
+        periodic = [name for name in data.columns if re.fullmatch(rf"{word}[_. -]?\d+", str(name))]
+        if word not in data.columns and len(periodic) > 1:
+            raise gc.InputError(
+                f"To gather {periodic[0]!r}, {periodic[1]!r} and so on, add {word} to --wide."
+            )
+    return data
+
+
+def _check_map_columns(data: pd.DataFrame, args: Namespace) -> None:
+    results = args.model.shows.split()
+    for name in [*given(args, ["show"]).values(), *(args.tooltip or ())]:
+        option = "--show" if name == args.show else "--tooltip"
+        if any(fnmatchcase(name, result) for result in results):
+            continue
+        inputs.require_column(data, name, option, f" The results: {', '.join(results)}.")
+        if args.model.is_panel and (
+            name == args.unit or data.groupby(args.unit)[name].nunique(dropna=False).max() > 1
+        ):
+            problem = "labels the areas already" if name == args.unit else "changes from period to period"
+            raise gc.InputError(f"{option} names {name!r}, which {problem}. Choose another column.")

@@ -1,0 +1,92 @@
+"""The type that a column had in the fit, given to the same column of other data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import InputError, listing
+from geochoice._typing import Array
+from geochoice.formula.columns import plain
+
+_TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """A plain column's dtype, with the levels of a category or text and the range of a number."""
+
+    dtype: Any
+    levels: Sequence[Any] = ()
+    limits: tuple[float, float] | None = None
+
+    @classmethod
+    def of(cls, column: pd.Series) -> ColumnType:
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return cls(column.dtype, list(column.cat.categories))
+        if column.dtype.kind in "iuf":
+            return cls(column.dtype, limits=(float(column.min()), float(column.max())))
+        return cls(column.dtype, list(column.dropna().unique()) if column.dtype == object else ())
+
+    def given_to(self, name: str, column: pd.Series) -> pd.Series:
+        """The column with this type, as far as no value changes by it: 2.5 stays 2.5 where integers were fitted."""
+        if self.levels:
+            return self._as_levels(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        column = plain(column)
+        try:
+            if self.dtype.kind == "M" and column.dtype.kind in "OM":  # a span of time counts in its unit
+                unit = getattr(pd.Series(dtype=self.dtype).dt, "unit", "ns")
+                return pd.to_datetime(column, format="ISO8601").dt.as_unit(unit)
+            return self._as_numbers(column) if self.dtype.kind in "biuf" else column
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{name!r} held {'dates' if self.dtype.kind == 'M' else 'numbers'} in the fit, but here it holds "
+                f"{listing(column.dropna().unique(), 3)}. Convert it."
+            ) from error
+
+    def _as_numbers(self, column: pd.Series) -> pd.Series:
+        if column.dtype.kind in "mM":
+            raise TypeError("Times are not numbers.")
+        if column.dtype == object:
+            words = _TRUTH if self.dtype.kind == "b" else {}
+            column = pd.to_numeric(column.map(lambda value: words.get(str(value).strip().lower(), value)))
+        with np.errstate(invalid="ignore"):
+            typed = column.to_numpy().astype(self.dtype)
+        return pd.Series(typed, column.index) if (typed == column).all() else column.astype(float)
+
+    def _as_levels(self, column: pd.Series) -> pd.Series:
+        """Values that are not levels are kept, since only a term that codes the levels must refuse them."""
+        codes, unknown = level_codes(column, self.levels)
+        values = pd.Categorical.from_codes(codes, pd.Index([*self.levels, *unknown], tupleize_cols=False))
+        if self.dtype == object:
+            return pd.Series(np.asarray(values, object), column.index, object)
+        return pd.Series(values.as_ordered() if self.dtype.ordered else values, column.index)
+
+
+def level_codes(values: Any, levels: Sequence[Any]) -> tuple[Array, list[Any]]:
+    """Each value's place among the levels followed by the unknown values, or -1 if missing; and those unknown.
+
+    A value is also known by its spelling, since files turn 101 into 101.0 or "101", and an interval into text.
+    """
+    found, distinct = pd.factorize(values)
+    places = {_spelling(level): j for j, level in enumerate(levels)}
+    places |= {level: j for j, level in enumerate(levels)}
+    codes = list[int]()
+    unknown = list[Any]()
+    for value in distinct:
+        codes.append(places.get(value, places.get(_spelling(value), len(levels) + len(unknown))))
+        if codes[-1] >= len(levels):
+            unknown.append(value)
+    return np.array([*codes, -1])[found], unknown
+
+
+def _spelling(value: Any) -> Any:
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if float(value).is_integer() else f"{value:.7g}"
+    return str(value)

@@ -1,0 +1,1 @@
+"""A layer's shapes: checked, repaired, and measured in meters."""

@@ -1,0 +1,1 @@
+"""The full likelihood, by expectation propagation."""

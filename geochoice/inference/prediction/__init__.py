@@ -1,0 +1,1 @@
+"""An estimate to predictions and impacts, with their derivatives."""

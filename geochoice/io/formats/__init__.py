@@ -1,0 +1,1 @@
+"""GIS formats, a module for each."""

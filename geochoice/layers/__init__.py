@@ -1,1 +1,0 @@
-"""Reading, repairing, projecting and writing layers."""

@@ -1,0 +1,1 @@
+"""Rules for names, exact values and codes for no data, shared by files and formulas."""

@@ -1,0 +1,1 @@
+"""Links from shapes and distances."""

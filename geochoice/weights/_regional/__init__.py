@@ -1,0 +1,1 @@
+"""Links that follow regions and plans."""
