@@ -13,7 +13,7 @@ from geochoice.design.linear import LinearRows
 from geochoice.formula.columns import require_frame
 from geochoice.inference.estimate import Estimate
 from geochoice.maps import Theme
-from geochoice.results import report_parts as parts
+from geochoice.report import parts
 from geochoice.results.linear import LinearResult
 
 

@@ -21,11 +21,11 @@ from geochoice.distributed._tile import fitted
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.prediction.forecast import Kind
 from geochoice.io.paths import FilePath
-from geochoice.results import report_parts as parts
+from geochoice.post.impacts_table import impacts_table
+from geochoice.report import parts
 from geochoice.results.base import Result
 from geochoice.results.binary import binary_measures
 from geochoice.results.choice import discrete_note
-from geochoice.results.impacts import impacts_table
 
 
 class TiledResult(Result):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 # Each is imported on first use: some load compiled kernels.
 if TYPE_CHECKING:
+    from geochoice.report.summary import Summary as Summary
     from geochoice.results.base import Result as Result
     from geochoice.results.binary import BinaryResult as BinaryResult
     from geochoice.results.censored import TobitResult as TobitResult
@@ -23,25 +24,24 @@ if TYPE_CHECKING:
     from geochoice.results.plan_test import PlanTest as PlanTest
     from geochoice.results.scenario import Scenario as Scenario
     from geochoice.results.sequential import SequentialResult as SequentialResult
-    from geochoice.results.summary import Summary as Summary
     from geochoice.results.validation import CrossValidation as CrossValidation
 
 _HOMES = {
-    "BinaryResult": "binary",
-    "CarResult": "panel",
-    "ChoiceResult": "choice",
-    "ClusteredResult": "panel_clusters",
-    "CrossValidation": "validation",
-    "FixedResult": "panel",
-    "MultinomialResult": "multinomial",
-    "OrderedResult": "ordered",
-    "PanelResult": "panel",
-    "PlanTest": "plan_test",
-    "Result": "base",
-    "Scenario": "scenario",
-    "SequentialResult": "sequential",
-    "Summary": "summary",
-    "TobitResult": "censored",
+    "BinaryResult": "results.binary",
+    "CarResult": "results.panel",
+    "ChoiceResult": "results.choice",
+    "ClusteredResult": "results.panel_clusters",
+    "CrossValidation": "results.validation",
+    "FixedResult": "results.panel",
+    "MultinomialResult": "results.multinomial",
+    "OrderedResult": "results.ordered",
+    "PanelResult": "results.panel",
+    "PlanTest": "results.plan_test",
+    "Result": "results.base",
+    "Scenario": "results.scenario",
+    "SequentialResult": "results.sequential",
+    "Summary": "report.summary",
+    "TobitResult": "results.censored",
 }
 
 __all__ = list(_HOMES)
@@ -50,4 +50,4 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"geochoice.{_HOMES[name]}"), name)

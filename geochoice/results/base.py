@@ -15,13 +15,13 @@ from geochoice._errors import EstimationError, EstimationWarning, Message, warn
 from geochoice._typing import PathLike
 from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.estimate import Estimate, Test
-from geochoice.results import report_parts
-from geochoice.results.intervals import critical_value as critical_value
-from geochoice.results.intervals import normal_limits
+from geochoice.post.intervals import critical_value as critical_value
+from geochoice.post.intervals import normal_limits
+from geochoice.post.wald import Restrictions, wald_test
+from geochoice.report import parts as report_parts
+from geochoice.report.page import embedded, write_report
+from geochoice.report.summary import Summary, Wording, format_number, make_summary
 from geochoice.results.on_layer import OnLayer
-from geochoice.results.report import embedded, write_report
-from geochoice.results.summary import Summary, Wording, format_number, make_summary
-from geochoice.results.wald import Restrictions, wald_test
 
 _CONSTANT = re.compile(r"(.*:)?Intercept|cut\d+")
 

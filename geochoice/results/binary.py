@@ -17,7 +17,7 @@ from geochoice.inference.estimate import Test
 from geochoice.inference.prediction.effects import Surface
 from geochoice.inference.prediction.forecast import FamilyLink, Kind
 from geochoice.maps import Theme
-from geochoice.results import report_parts as parts
+from geochoice.report import parts
 from geochoice.results.base import Result
 from geochoice.results.choice import ENDINGS, GIVEN, KINDS, SCORED
 from geochoice.results.classes import confusion_table, mcfadden

@@ -15,7 +15,7 @@ from geochoice.inference.misfit import Finding
 from geochoice.inference.prediction.effects import Surface
 from geochoice.inference.prediction.forecast import FamilyLink, Kind
 from geochoice.maps import Theme
-from geochoice.results import report_parts as parts
+from geochoice.report import parts
 from geochoice.results.checks import FAILS, WARNS, Verdict
 from geochoice.results.choice import ENDINGS, GIVEN, SCORED
 from geochoice.results.latent import LatentResult

@@ -17,13 +17,13 @@ from geochoice.design.choice import ChoiceDesign
 from geochoice.design.rows import positions_of
 from geochoice.inference.prediction.effects import Contrast, Shifts, Surface, average_effects, moves
 from geochoice.inference.prediction.forecast import AS_IF_KNOWN, Kind
-from geochoice.results import report_parts as parts
+from geochoice.post.impacts_table import impacts_table
+from geochoice.post.intervals import critical_value
+from geochoice.report import parts
+from geochoice.report.effect_plot import draw_effect, effect_grid
 from geochoice.results.checking import Checked
 from geochoice.results.choice_base import Specification as Specification
 from geochoice.results.choice_base import at_places
-from geochoice.results.effect_plot import draw_effect, effect_grid
-from geochoice.results.impacts import impacts_table
-from geochoice.results.intervals import critical_value
 from geochoice.results.scenario import NewValues, Scenario, Where, changed_layer, chosen_rows
 from geochoice.results.validation import Validated
 

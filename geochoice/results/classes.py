@@ -15,7 +15,7 @@ from geochoice._errors import check_choice
 from geochoice._typing import Array
 from geochoice.inference.prediction.forecast import Kind
 from geochoice.maps import Theme
-from geochoice.results import report_parts as parts
+from geochoice.report import parts
 from geochoice.results.base import Result
 from geochoice.results.choice import ENDINGS, GIVEN, KINDS, SCORED, ChoiceResult
 from geochoice.values.names import unused_name

@@ -23,8 +23,8 @@ from geochoice.inference.prediction.effects import Surface
 from geochoice.inference.prediction.forecast import FamilyLink, Forecast, Kind
 from geochoice.latent.autoregressive import Process
 from geochoice.maps import Theme
-from geochoice.results import report_parts as parts
-from geochoice.results.autocorrelation import global_moran, local_moran
+from geochoice.post.checks.autocorrelation import global_moran, local_moran
+from geochoice.report import parts
 from geochoice.results.checks import Checks
 from geochoice.results.choice import KINDS, ChoiceResult, Specification
 from geochoice.results.choice_base import Guess

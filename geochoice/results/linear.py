@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from geochoice._errors import InputError, Option, withheld
 from geochoice.design.changes import Changes
 from geochoice.design.linear import LinearRows
+from geochoice.post.impacts_table import impacts_table
 from geochoice.results.base import Result
 from geochoice.results.choice import discrete_note
-from geochoice.results.impacts import impacts_table
 from geochoice.results.scenario import chosen_rows
 
 

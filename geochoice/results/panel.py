@@ -18,10 +18,10 @@ from geochoice.inference.panel.car import CarFit
 from geochoice.inference.panel.data import Panel, PanelFit
 from geochoice.inference.panel.fixed import FixedFit, fit_groups, fit_pooled
 from geochoice.maps import Theme
-from geochoice.results import report_parts as parts
+from geochoice.post.intervals import normal_limits
+from geochoice.report import parts
 from geochoice.results.base import Result
 from geochoice.results.compare import compare
-from geochoice.results.intervals import normal_limits
 from geochoice.results.linear import LinearResult
 
 

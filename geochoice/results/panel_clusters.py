@@ -17,7 +17,7 @@ from geochoice.inference.panel.clustered import Clustering, SearchAgain
 from geochoice.inference.panel.data import pairs
 from geochoice.inference.panel.search import Settings
 from geochoice.maps import Theme
-from geochoice.results import report_parts as parts
+from geochoice.report import parts
 from geochoice.results.panel import FixedResult, panel_arrays
 from geochoice.weights._checks import check_count
 

@@ -14,11 +14,11 @@ import pandas as pd
 from scipy import special
 
 from geochoice._errors import InputError, Option, check_choice, listing
+from geochoice.report.parts import kinds_of
+from geochoice.report.summary import Summary
+from geochoice.report.table_formats import FORMATS, Block, Number, Row
 from geochoice.results.base import Result
 from geochoice.results.compare import headed, parameter_order
-from geochoice.results.report_parts import kinds_of
-from geochoice.results.summary import Summary
-from geochoice.results.table_formats import FORMATS, Block, Number, Row
 from geochoice.weights._checks import check_count
 
 _MOST_DECIMALS = 6

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 import geochoice as gc
 from geochoice._errors import Advice, Message
 from geochoice.inference.estimate import Estimate
-from geochoice.results import report_parts
+from geochoice.report import parts as report_parts
 from geochoice.results.base import Result
 from geochoice.results.table import table
 

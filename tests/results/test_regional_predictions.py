@@ -7,7 +7,7 @@ from layers_for_tests import dense_knn, probit_layer
 from scipy import special
 
 import geochoice as gc
-from geochoice.results.effect_plot import effect_grid
+from geochoice.report.effect_plot import effect_grid
 
 
 @pytest.mark.parametrize("rho", [0.7, -0.6])

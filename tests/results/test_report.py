@@ -11,7 +11,7 @@ from browser import open_page  # noqa: F401
 from scipy import stats
 
 import geochoice as gc
-from geochoice.results import report_plots
+from geochoice.report import plots as report_plots
 
 FORMULA = "adopted ~ owners + station_km"
 ALL = ["checks", "summary", "diagnostics", "impacts", "calibration", "map"]

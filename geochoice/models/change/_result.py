@@ -21,9 +21,9 @@ from geochoice.models.change._history import is_year, yearly_hazards
 from geochoice.models.change._origin import DISTANT_SD, Origin, Setting
 from geochoice.models.change._projection import Projection, date_column
 from geochoice.models.change._transition import CARRY
-from geochoice.results import report_parts as parts
+from geochoice.post.intervals import critical_value
+from geochoice.report import parts
 from geochoice.results.base import Result
-from geochoice.results.intervals import critical_value
 from geochoice.results.scenario import NewValues, Where, changed_layer, chosen_rows
 from geochoice.results.sequential import joined_estimate
 from geochoice.values.names import unused_name

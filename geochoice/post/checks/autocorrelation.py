@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geochoice._typing import Array, Sparse
-from geochoice.results.intervals import critical_value
+from geochoice.post.intervals import critical_value
 from geochoice.weights._checks import check_count
 from geochoice.weights._convert import to_graph
 
@@ -47,7 +47,7 @@ def local_moran(
     if prob is None or permutations:
         tail = _permuted_tail(z, w, permutations or _PERMUTATIONS, np.random.default_rng(seed))
     else:
-        from geochoice.results._exact_tail import exact_tail  # compiled, so loaded only now
+        from geochoice.post.checks.exact_tail import exact_tail  # compiled, so loaded only now
 
         tail = exact_tail(w.indptr, w.data, prob[w.indices], (values + prob > 0.5)[w.indices])
     p = np.where(np.diff(w.indptr) > 0, np.minimum(2 * tail, 1), np.nan)

@@ -11,8 +11,8 @@ from pathlib import Path
 from geochoice._errors import GeochoiceError, InputError
 from geochoice._typing import Map, PathLike
 from geochoice.io.atomic import replacing
-from geochoice.results.report_parts import Sections
-from geochoice.results.summary import Wording
+from geochoice.report.parts import Sections
+from geochoice.report.summary import Wording
 
 # The map's frame inherits this, so nothing on the page can ask the network for anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
@@ -52,7 +52,7 @@ def _page(title: str, subtitle: str, bodies: dict[str, str]) -> str:
         f'<section id="{anchors[name]}"><h2>{escape(name)}</h2>{body}</section>'
         for name, body in bodies.items()
     )
-    style = (files("geochoice.results") / "report.css").read_text("utf-8")
+    style = (files("geochoice.report") / "report.css").read_text("utf-8")
     version = next((f" {found.version}" for found in metadata.distributions(name="geochoice")), "")
     return f"""<!doctype html>
 <html lang="en">

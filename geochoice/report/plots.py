@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from geochoice._typing import Array
-from geochoice.results.intervals import critical_value
+from geochoice.post.intervals import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

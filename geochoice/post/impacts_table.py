@@ -7,7 +7,7 @@ import pandas as pd
 from geochoice._typing import Array
 from geochoice.inference.estimate import delta_errors
 from geochoice.inference.prediction.effects import SPLIT
-from geochoice.results.intervals import critical_value
+from geochoice.post.intervals import critical_value
 
 
 def impacts_table(

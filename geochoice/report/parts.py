@@ -14,8 +14,8 @@ import pandas as pd
 
 from geochoice._errors import Message
 from geochoice._typing import Array, Axes
-from geochoice.results import report_plots as plots
-from geochoice.results.summary import Wording, format_number
+from geochoice.report import plots
+from geochoice.report.summary import Wording, format_number
 
 Sections: TypeAlias = dict[str, Callable[[], str]]
 

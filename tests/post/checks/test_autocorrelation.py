@@ -10,7 +10,7 @@ from libpysal.weights import lat2SW
 from scipy import sparse, special
 
 from geochoice.design.graphs import row_standardized
-from geochoice.results.autocorrelation import global_moran, local_moran
+from geochoice.post.checks.autocorrelation import global_moran, local_moran
 from geochoice.weights._convert import to_graph
 
 

@@ -1,0 +1,1 @@
+"""Functions of a fit: predictions, impacts, scenarios, checks and validation."""
