@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from geochoice.distributed._blocks import to_units
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._graph import Parts
-from geochoice.distributed._links import Linker
-from geochoice.distributed._newton import Tiles
-from geochoice.distributed._partition import partition
+from geochoice.distributed._fit.newton import Tiles
+from geochoice.distributed._fit.tile import Roles
+from geochoice.distributed._layer.blocks import to_units
+from geochoice.distributed._layer.graph import Parts
+from geochoice.distributed._layer.links import Linker
+from geochoice.distributed._layer.partition import partition
+from geochoice.distributed._layer.source import Source
+from geochoice.distributed._layer.space import Space
 from geochoice.distributed._recipe import Recipe
-from geochoice.distributed._source import Source
-from geochoice.distributed._space import Space
-from geochoice.distributed._tile import Roles
 from geochoice.weights._spec import GraphSpec
 
 

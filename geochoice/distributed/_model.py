@@ -8,19 +8,19 @@ from geochoice._errors import Advice, InputError, Message, Option
 from geochoice._options import progress_bar
 from geochoice._typing import Client
 from geochoice.design.choice import SPATIAL_NAMES
-from geochoice.distributed._blocks import survey
 from geochoice.distributed._cluster import Workers, opened
+from geochoice.distributed._fit.newton import APPROXIMATION, Tiles, halo_for, maximize
+from geochoice.distributed._fit.start import Start, checked_start
+from geochoice.distributed._fit.tile import Fitted, Roles, fitted
 from geochoice.distributed._formula import learn_formula
-from geochoice.distributed._graph import Parts
 from geochoice.distributed._job import Job, read
-from geochoice.distributed._newton import APPROXIMATION, Tiles, halo_for, maximize
+from geochoice.distributed._layer.blocks import survey
+from geochoice.distributed._layer.graph import Parts
+from geochoice.distributed._layer.source import open_source
+from geochoice.distributed._layer.space import Space
 from geochoice.distributed._output import check_output, write_output
 from geochoice.distributed._recipe import ONE_PART, Recipe
 from geochoice.distributed._result import TiledResult
-from geochoice.distributed._source import open_source
-from geochoice.distributed._space import Space
-from geochoice.distributed._start import Start, checked_start
-from geochoice.distributed._tile import Fitted, Roles, fitted
 from geochoice.families.binary import Binary
 from geochoice.formula.evaluate import warned
 from geochoice.formula.syntax import doubtful_operators

@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 from geochoice._errors import InputError, warn
 from geochoice._typing import Array
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._partition import groups_of
-from geochoice.distributed._source import Chunk, Layout, Source
-from geochoice.distributed._tile import Fitted
+from geochoice.distributed._fit.tile import Fitted
+from geochoice.distributed._layer.partition import groups_of
+from geochoice.distributed._layer.source import Chunk, Layout, Source
 from geochoice.families.links import PROBIT
 from geochoice.io.atomic import already_exists, publish, staging
 from geochoice.io.paths import FilePath, local_path

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from geochoice._errors import InputError, withheld
 from geochoice._typing import Array
-from geochoice.distributed._source import Chunk, Layout
+from geochoice.distributed._layer.source import Chunk, Layout
 from geochoice.formula.columns import require_columns
 from geochoice.formula.evaluate import Regressors, Side, parse_formula
 

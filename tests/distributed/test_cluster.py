@@ -13,7 +13,8 @@ import pytest
 
 import geochoice as gc
 from geochoice._errors import withheld
-from geochoice.distributed import _newton, _output
+from geochoice.distributed import _output
+from geochoice.distributed._fit import newton as _newton
 
 
 @pytest.mark.parametrize("rho", [0.5, 0.85])

@@ -7,15 +7,15 @@ import shapely
 from scipy import sparse
 
 from geochoice.design.graphs import graph_facts
-from geochoice.distributed._blocks import survey
 from geochoice.distributed._cluster import Workers
+from geochoice.distributed._fit.newton import Tiles
+from geochoice.distributed._fit.tile import Roles
 from geochoice.distributed._formula import learn_formula
 from geochoice.distributed._job import Job, read
-from geochoice.distributed._newton import Tiles
+from geochoice.distributed._layer.blocks import survey
+from geochoice.distributed._layer.source import open_source
+from geochoice.distributed._layer.space import Space
 from geochoice.distributed._recipe import Recipe
-from geochoice.distributed._source import open_source
-from geochoice.distributed._space import Space
-from geochoice.distributed._tile import Roles
 from geochoice.weights._spec import GraphSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::geochoice.InputWarning")

@@ -8,8 +8,8 @@ import numpy as np
 
 from geochoice._typing import Array
 from geochoice.design.identification import LP_ROWS, Separation, check_rank, standardized, violations
-from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
+from geochoice.distributed._layer.blocks import Units
 from geochoice.families.binary import Binary, signs
 from geochoice.formula.evaluate import Regressors, Term
 from geochoice.inference.newton import Maximum, newton

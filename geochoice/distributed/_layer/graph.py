@@ -14,12 +14,12 @@ from scipy.sparse.csgraph import connected_components
 
 from geochoice._errors import InputError, Message, listing, warn
 from geochoice._typing import Array, Sparse
-from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._links import Linker
-from geochoice.distributed._partition import groups_of
-from geochoice.distributed._source import Layout
-from geochoice.distributed._space import Space, dots
+from geochoice.distributed._layer.blocks import Units
+from geochoice.distributed._layer.links import Linker
+from geochoice.distributed._layer.partition import groups_of
+from geochoice.distributed._layer.source import Layout
+from geochoice.distributed._layer.space import Space, dots
 from geochoice.weights._alignment import copies_note, stacked_rows
 from geochoice.weights._checks import argument
 from geochoice.weights._convert import link_matrix, row_numbers

@@ -14,8 +14,8 @@ import shapely
 
 from geochoice._typing import Array
 from geochoice.distributed._cluster import Future, Workers
+from geochoice.distributed._layer.space import Space, dots, outermost
 from geochoice.distributed._recipe import Recipe, Rows
-from geochoice.distributed._space import Space, dots, outermost
 from geochoice.formula.evaluate import report_missing, warned
 from geochoice.values.suspect_codes import no_data_note
 

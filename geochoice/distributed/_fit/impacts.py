@@ -11,11 +11,11 @@ from geochoice._errors import Advice, InputError, Message, withheld
 from geochoice._typing import Array
 from geochoice.design.changes import Change, Changes, telling_rows
 from geochoice.design.variable import SEVERAL
-from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
+from geochoice.distributed._fit.tile import Tile
 from geochoice.distributed._formula import first_of_each
+from geochoice.distributed._layer.blocks import Units
 from geochoice.distributed._recipe import Recipe
-from geochoice.distributed._tile import Tile
 from geochoice.families.binary import Binary
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.fit import Problem, Solution
@@ -24,7 +24,7 @@ from geochoice.inference.prediction.forecast import Forecast
 from geochoice.linalg import serial_blas
 
 
-class Effects(NamedTuple):
+class AverageImpacts(NamedTuple):
     """Direct and total effects, their derivatives by the parameters, and the warnings that go with them."""
 
     names: list[str]
@@ -55,11 +55,15 @@ class Witnesses:
             return self._changes("variable").discrete
         return {}
 
-    def effects(self, workers: Workers, tiles: list[Future], by: str, beta: Array, theta: Array) -> Effects:
+    def effects(
+        self, workers: Workers, tiles: list[Future], by: str, beta: Array, theta: Array
+    ) -> AverageImpacts:
         with withheld() as said:
             names = [change.name for change in self._changes(by)]
         values, jacobian, n = workers.total(self._core_sums, tiles, by=by, beta=beta, theta=theta)
-        return Effects(names, values / n, jacobian / n, [note for note in said if note.topic != "no-data"])
+        return AverageImpacts(
+            names, values / n, jacobian / n, [note for note in said if note.topic != "no-data"]
+        )
 
     @serial_blas()
     def _core_sums(self, tile: Tile, *, by: str, beta: Array, theta: Array) -> tuple[Array, Array, int]:

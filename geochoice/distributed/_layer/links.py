@@ -15,10 +15,10 @@ from scipy.spatial import cKDTree
 
 from geochoice._errors import Advice, InputError
 from geochoice._typing import Array
-from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._source import Layout
-from geochoice.distributed._space import Space, coordinates
+from geochoice.distributed._layer.blocks import Units
+from geochoice.distributed._layer.source import Layout
+from geochoice.distributed._layer.space import Space, coordinates
 from geochoice.weights._checks import require_links
 from geochoice.weights._geometric.distance import count_links
 from geochoice.weights._geometric.edges import MAX_BEND

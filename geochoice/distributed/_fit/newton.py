@@ -11,9 +11,9 @@ import numpy as np
 from geochoice._errors import EstimationError
 from geochoice._typing import Array
 from geochoice.distributed._cluster import Future
-from geochoice.distributed._graph import Parts
-from geochoice.distributed._start import Start
-from geochoice.distributed._tile import Roles, assemble, newton_terms
+from geochoice.distributed._fit.start import Start
+from geochoice.distributed._fit.tile import Roles, assemble, newton_terms
+from geochoice.distributed._layer.graph import Parts
 from geochoice.inference.likelihood.propagation import TOLERANCE
 from geochoice.inference.limits import Limits
 from geochoice.inference.newton import Maximum, newton, newton_step

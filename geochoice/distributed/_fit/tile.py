@@ -15,8 +15,8 @@ import numpy as np
 from geochoice._errors import Message
 from geochoice._typing import Array, Sparse
 from geochoice.design.graphs import row_standardized
-from geochoice.distributed._blocks import Units
-from geochoice.distributed._graph import Part, by_part, halo_of
+from geochoice.distributed._layer.blocks import Units
+from geochoice.distributed._layer.graph import Part, by_part, halo_of
 from geochoice.families.base import Observed
 from geochoice.families.binary import Binary, signs
 from geochoice.families.links import PROBIT

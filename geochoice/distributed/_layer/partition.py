@@ -8,9 +8,9 @@ import numpy as np
 
 from geochoice._errors import InputError, Option
 from geochoice._typing import Array
-from geochoice.distributed._blocks import Units
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._space import coordinates
+from geochoice.distributed._layer.blocks import Units
+from geochoice.distributed._layer.space import coordinates
 
 _SAMPLE_PER_TILE = 400
 _MOST_TILES = 5_000

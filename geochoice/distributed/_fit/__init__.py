@@ -1,0 +1,1 @@
+"""The numerical work on the tiles: the start, the Newton steps and the impacts."""

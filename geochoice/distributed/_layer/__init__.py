@@ -1,0 +1,1 @@
+"""From GeoParquet files to linked tiles: reading the layer, cutting it, and finding its graph."""
