@@ -35,13 +35,13 @@ if TYPE_CHECKING:
     from geochoice.models.panel import car_effects as car_effects
     from geochoice.models.panel import clustered_effects as clustered_effects
     from geochoice.models.sequential import sequential_probit as sequential_probit
-    from geochoice.results.compare import compare
-    from geochoice.results.table import table
+    from geochoice.report.compare import compare
+    from geochoice.report.table import table
 
 _HOMES = {
-    "compare": "results.compare",
+    "compare": "report.compare",
     "read_layer": "io.read",
-    "table": "results.table",
+    "table": "report.table",
     "transitions": "models.change",
     "wide_to_long": "design.panel.wide",
     "write_layer": "io.write",

@@ -9,22 +9,41 @@ from geochoice.inference.estimate import delta_errors
 from geochoice.inference.prediction.effects import SPLIT
 from geochoice.post.intervals import critical_value
 
+_KINDS = ("direct", "indirect", "total")  # the rows of SPLIT
+
 
 def impacts_table(
-    index: pd.Index, values: Array, jacobian: Array, cov: Array, alpha: float, hidden: Array | float = 0.0
+    index: pd.Index,
+    values: Array,
+    jacobian: Array,
+    cov: Array,
+    alpha: float,
+    extra_variance: Array | float = 0.0,
 ) -> pd.DataFrame:
-    """The table for direct and total effects ``values`` (rows, 2), with errors by the delta method.
+    """Direct, indirect and total effects, with standard errors by the delta method and intervals.
 
-    ``jacobian`` (rows, 2, parameters) holds their derivatives by the parameters, whose covariance is ``cov``.
-    ``hidden`` (rows, 3) is further variance.
+    Parameters
+    ----------
+    index
+        The names of the rows.
+    values : (rows, 2)
+        The direct and the total effects.
+    jacobian : (rows, 2, parameters)
+        Their derivatives by the parameters.
+    cov : (parameters, parameters)
+        The parameters' covariance.
+    alpha
+        The share of intervals that miss the truth.
+    extra_variance : (rows, 3)
+        Variance of each of the three effects that does not come from the parameters.
     """
-    kinds = ["direct", "indirect", "total"]
     estimates = values @ SPLIT.T
-    slopes = SPLIT @ jacobian
-    errors = delta_errors(slopes, cov, hidden)
-    margin = critical_value(alpha) * errors
-    table = dict(zip(kinds, estimates.T, strict=True))
-    table |= {f"{kind}_se": error for kind, error in zip(kinds, errors.T, strict=True)}
-    for kind, estimate, half in zip(kinds, estimates.T, margin.T, strict=True):
-        table |= {f"{kind}_low": estimate - half, f"{kind}_high": estimate + half}
-    return pd.DataFrame(table, index)
+    errors = delta_errors(SPLIT @ jacobian, cov, extra_variance)
+    margins = critical_value(alpha) * errors
+    columns = dict(zip(_KINDS, estimates.T, strict=True))
+    for kind, error in zip(_KINDS, errors.T, strict=True):
+        columns[f"{kind}_se"] = error
+    for kind, margin in zip(_KINDS, margins.T, strict=True):
+        columns[f"{kind}_low"] = columns[kind] - margin
+        columns[f"{kind}_high"] = columns[kind] + margin
+    return pd.DataFrame(columns, index)

@@ -24,6 +24,15 @@ def normal_limits(
 
     The truth lies in its range, so cutting leaves the coverage as it is. An estimate that is itself outside
     the range, as a linearized estimator's can be, keeps its whole interval.
+
+    Parameters
+    ----------
+    params, errors
+        The estimates and their standard errors, by name.
+    alpha
+        The share of intervals that miss the truth.
+    ranges
+        The lowest and highest value of each parameter that has them.
     """
     margin = critical_value(alpha) * errors
     limits = pd.DataFrame({0: params - margin, 1: params + margin})

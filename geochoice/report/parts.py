@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,15 @@ from geochoice.report.summary import Wording, format_number
 
 Sections: TypeAlias = dict[str, Callable[[], str]]
 
-_TESTS = {"pinkse": "Pinkse", "pinkse_slade": "Pinkse and Slade", "kelejian_prucha": "Kelejian and Prucha"}
-_MOST_PLOTS = 12
+_TEST_NAMES = {
+    "pinkse": "Pinkse",
+    "pinkse_slade": "Pinkse and Slade",
+    "kelejian_prucha": "Kelejian and Prucha",
+}
+_MOST_PLOTS = 12  # of calibration; about one screen of them
+_TEST_LEVEL = 0.05
+_SMALLEST_P = 1e-4  # the least that four decimals show
+_ROUNDING_ERROR = 1e-9  # an indirect effect below this share of the largest total effect is zero
 
 
 def note(text: str) -> str:
@@ -30,42 +37,74 @@ def note(text: str) -> str:
 
 def frame(table: pd.DataFrame, corner: str = "") -> str:
     """A table of numbers, with ``corner`` above its index."""
-    cells = table.astype(object).map(lambda value: "" if pd.isna(value) else escape(format_number(value)))
-    return _table([corner, *table.columns], zip(table.index, cells.to_numpy(), strict=True))
+    cells = table.astype(object).map(_number_cell)
+    rows = zip(table.index, cells.to_numpy(), strict=True)
+    return _table([corner, *table.columns], rows)
+
+
+def _number_cell(value: Any) -> str:
+    return "" if pd.isna(value) else escape(format_number(value))
 
 
 def plot(draw: Callable[[Axes], object], caption: str) -> str:
     """The figure that ``draw`` puts on the axes that it is given."""
-    return _figure(plots.drawn(lambda figure: draw(figure.subplots()), (6.4, 3.6)), caption, caption)
+    picture = plots.drawn(lambda figure: draw(figure.subplots()), inches=(6.4, 3.6))
+    return _figure(picture, caption, alt=caption)
 
 
 def checks(table: pd.DataFrame, wording: Wording) -> str:
     """The frame of a fit's ``check()``: a verdict for each row, and the advice of those that fail."""
-    items = []
-    for name, statistic, p, passed, advice in table[
-        ["statistic", "p_value", "passed", "advice"]
-    ].itertuples():
-        verdict = "untested" if pd.isna(passed) else "passed" if passed else "failed"
-        numbers = [f"statistic {format_number(statistic)}"] * pd.notna(statistic)
-        numbers += [] if pd.isna(p) else ["p < 0.0001" if p < 1e-4 else f"p = {p:.4f}"]
-        items.append(
-            f'<li class="{verdict}"><span class="verdict">{verdict}</span> '
-            f"<strong>{escape(str(name).replace('_', ' ').capitalize())}</strong> "
-            f'<span class="interval">{escape(", ".join(numbers))}</span>'
-            f"{note(wording(Message(advice))) if isinstance(advice, str) and advice else ''}</li>"
-        )
-    return f'{note("Does this model suit these data?")}<ul class="checks">{"".join(items)}</ul>' * bool(items)
+    rows = table[["statistic", "p_value", "passed", "advice"]].itertuples()
+    items = "".join(_check_item(*row, wording=wording) for row in rows)
+    if not items:
+        return ""
+    return note("Does this model suit these data?") + f'<ul class="checks">{items}</ul>'
+
+
+def _check_item(
+    name: str, statistic: float, p_value: float, passed: Any, advice: object, *, wording: Wording
+) -> str:
+    if pd.isna(passed):
+        verdict = "untested"
+    elif passed:
+        verdict = "passed"
+    else:
+        verdict = "failed"
+    numbers = []
+    if pd.notna(statistic):
+        numbers.append(f"statistic {format_number(statistic)}")
+    if pd.notna(p_value):
+        numbers.append("p < 0.0001" if p_value < _SMALLEST_P else f"p = {p_value:.4f}")
+    paragraph = ""
+    if isinstance(advice, str) and advice:
+        paragraph = note(wording(Message(advice)))
+    heading = str(name).replace("_", " ").capitalize()
+    return (
+        f'<li class="{verdict}"><span class="verdict">{verdict}</span> '
+        f"<strong>{escape(heading)}</strong> "
+        f'<span class="interval">{escape(", ".join(numbers))}</span>{paragraph}</li>'
+    )
 
 
 def dependence(tests: pd.DataFrame, model: str, graph: str) -> str:
-    """The frame of ``diagnostics()``, for the ordinary ``model`` ("probit") on a ``graph`` ("the model's weights")."""
-    rows = [
-        (_TESTS.get(name, name), ["z" if pd.isna(df) else f"χ²({df:g})", f"{statistic:,.3f}", f"{p:.4f}"])
-        for name, statistic, df, p in tests[["statistic", "df", "p_value"]].itertuples()
-    ]
+    """The tests for spatial dependence, under a sentence on what they find.
+
+    Parameters
+    ----------
+    tests
+        The frame of ``diagnostics()``.
+    model
+        The ordinary model whose residuals were tested, such as "probit".
+    graph
+        Words for the weights, such as "the model's weights".
+    """
+    rows = []
+    for name, statistic, df, p_value in tests[["statistic", "df", "p_value"]].itertuples():
+        distribution = "z" if pd.isna(df) else f"χ²({df:g})"
+        rows.append((_TEST_NAMES.get(name, name), [distribution, f"{statistic:,.3f}", f"{p_value:.4f}"]))
     signed = tests["statistic"][tests["df"].isna()]  # a chi-squared statistic has no direction
-    if not (tests["p_value"] < 0.05).any():
-        finding = "None finds dependence between neighbors at the 5% level."
+    if not (tests["p_value"] < _TEST_LEVEL).any():
+        finding = f"None finds dependence between neighbors at the {_TEST_LEVEL:.0%} level."
     elif (signed < 0).any():
         finding = "The dependence is negative: neighbors' residuals differ more than chance would have it."
     else:
@@ -74,7 +113,7 @@ def dependence(tests: pd.DataFrame, model: str, graph: str) -> str:
         f"Is a spatial model needed? These test the residuals of the ordinary {model} with the same "
         f"regressors, on {graph}. {finding}"
     )
-    return note(text) + _table(["Test", "distribution", "statistic", "p"], rows, "narrow")
+    return note(text) + _table(["Test", "distribution", "statistic", "p"], rows, css_class="narrow")
 
 
 def confusion(table: pd.DataFrame) -> str:
@@ -85,8 +124,9 @@ def confusion(table: pd.DataFrame) -> str:
 
 def kinds_of(table: pd.DataFrame) -> list[str]:
     """The effects worth showing in a frame of ``impacts()``: the total alone if nothing spills over."""
-    spills = (table["indirect"].abs() > 1e-9 * table["total"].abs().max()).any()
-    return ["direct", "indirect", "total"] if spills else ["total"]
+    negligible = _ROUNDING_ERROR * table["total"].abs().max()
+    spills_over = (table["indirect"].abs() > negligible).any()
+    return ["direct", "indirect", "total"] if spills_over else ["total"]
 
 
 def impacts(table: pd.DataFrame, of: str = "probability") -> str:
@@ -95,53 +135,58 @@ def impacts(table: pd.DataFrame, of: str = "probability") -> str:
         return ""
     by = str(table.index.names[-1] or "term")
     kinds = kinds_of(table)
-    spills = len(kinds) > 1
-
-    def cell(row: pd.Series, kind: str) -> str:
-        value, low, high = (format_number(row[kind + end]) for end in ("", "_low", "_high"))
-        return f'{value} <span class="interval">({low} to {high})</span>'
-
-    rows = [(name, [cell(row, kind) for kind in kinds]) for name, row in table.iterrows()]
+    header = [by.capitalize(), *kinds]
+    rows = [(name, [_impact_cell(row, kind) for kind in kinds]) for name, row in table.iterrows()]
     text = f"The average change in {of}, with 95% intervals: per unit of a {by}, or from a category's base. "
-    text += (
-        "Direct is on the unit itself; indirect spills over to others."
-        if spills
-        else "Nothing spills over to other units."
-    )
-    return note(text) + _table([by.capitalize(), *kinds], rows, "" if spills else "narrow")
+    if "indirect" in kinds:
+        text += "Direct is on the unit itself; indirect spills over to others."
+        return note(text) + _table(header, rows)
+    text += "Nothing spills over to other units."
+    return note(text) + _table(header, rows, css_class="narrow")
+
+
+def _impact_cell(row: pd.Series, kind: str) -> str:
+    estimate = format_number(row[kind])
+    low = format_number(row[f"{kind}_low"])
+    high = format_number(row[f"{kind}_high"])
+    return f'{estimate} <span class="interval">({low} to {high})</span>'
 
 
 def calibration(series: Mapping[str, tuple[Array, Array]]) -> str:
     """A plot for each caption's probabilities and outcomes (0, 1, or NaN for unknown)."""
-    common = sorted(series, key=lambda name: -np.nansum(series[name][1]))[:_MOST_PLOTS]
+    ones = {name: np.nansum(outcomes) for name, (_, outcomes) in series.items()}
+    most_common = sorted(ones, key=lambda name: -ones[name])[:_MOST_PLOTS]
     text = (
         "Units are grouped by their fitted probability; in a calibrated model each group lies near the diagonal. "
         "The bars are 95% intervals for independent units, and so too short where neighbors are alike. The "
         "histogram shows how the probabilities are spread."
-    ) + f" Only the {_MOST_PLOTS} most common classes are shown." * (len(series) > _MOST_PLOTS)
-    figures = "".join(
-        _figure(plots.calibration(*pair), name, "Observed shares against fitted probabilities")
-        for name, pair in series.items()
-        if name in common
     )
-    return f'{note(text)}<div class="figures">{figures}</div>'
+    if len(series) > _MOST_PLOTS:
+        text += f" Only the {_MOST_PLOTS} most common classes are shown."
+    figures = []
+    for name, (prob, outcomes) in series.items():
+        if name in most_common:
+            picture = plots.calibration(prob, outcomes)
+            figures.append(_figure(picture, name, alt="Observed shares against fitted probabilities"))
+    return f'{note(text)}<div class="figures">{"".join(figures)}</div>'
 
 
 def scatter(fitted: Array, observed: Array) -> str:
     """A continuous outcome against its fitted values."""
-    return _figure(
-        plots.scatter(fitted, observed), "Observed against fitted", "Observed against fitted values"
-    )
+    picture = plots.scatter(fitted, observed)
+    return _figure(picture, "Observed against fitted", alt="Observed against fitted values")
 
 
-def _table(header: Iterable[object], rows: Iterable[tuple[object, Iterable[str]]], kind: str = "") -> str:
+def _table(
+    header: Iterable[object], rows: Iterable[tuple[object, Iterable[str]]], css_class: str = ""
+) -> str:
     """The header and the rows' names are text; the cells are HTML."""
     head = "".join(f"<th>{escape(str(name))}</th>" for name in header)
-    body = "".join(
-        f"<tr><th>{escape(str(name))}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-        for name, cells in rows
-    )
-    table = f'<table class="numbers {kind}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    body = ""
+    for name, cells in rows:
+        values = "".join(f"<td>{cell}</td>" for cell in cells)
+        body += f"<tr><th>{escape(str(name))}</th>{values}</tr>"
+    table = f'<table class="numbers {css_class}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
     return f'<div class="scroll">{table}</div>'
 
 

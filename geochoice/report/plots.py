@@ -1,4 +1,4 @@
-"""The report's plots, as SVG data addresses. They hold numbers only; the user's words go in the captions."""
+"""The report's plots, as SVG data URLs. They hold numbers only; the user's words go in the captions."""
 
 from __future__ import annotations
 
@@ -27,10 +27,11 @@ _STYLE = {
     "ytick.color": _GRAY,
     "xtick.labelcolor": "#333",
     "ytick.labelcolor": "#333",
-    "svg.hashsalt": "geochoice",
+    "svg.hashsalt": "geochoice",  # the same ids in each run
 }
-_GROUPS = 10
-_LEAST_IN_GROUP = 15
+_MOST_GROUPS = 10  # deciles, as in the test of Hosmer and Lemeshow
+_LEAST_IN_GROUP = 15  # with fewer units, a group's interval covers half of the plot
+_MOST_VECTOR_POINTS = 1500  # more are drawn small and as one image, which keeps the page light
 
 
 def drawn(draw: Callable[[Figure], object], inches: tuple[float, float]) -> str:
@@ -48,22 +49,32 @@ def drawn(draw: Callable[[Figure], object], inches: tuple[float, float]) -> str:
 
 def calibration_groups(prob: Array, y: Array) -> pd.DataFrame:
     """Groups of about equal size: their mean ``prob``, ``share`` of ones, and Wilson's ``low`` and ``high``."""
-    seen = pd.DataFrame({"prob": prob, "y": y}).dropna()
-    count = np.clip(len(seen) // _LEAST_IN_GROUP, 2, _GROUPS)
-    groups = seen.groupby(np.floor(count * (seen["prob"].rank() - 0.5) / len(seen)))  # ties stay together
-    n = groups.size()
+    units = pd.DataFrame({"prob": prob, "y": y}).dropna()
+    group_count = np.clip(len(units) // _LEAST_IN_GROUP, 2, _MOST_GROUPS)
+    midrank = units["prob"].rank() - 0.5  # tied units have one rank, and so stay together
+    groups = units.groupby(np.floor(group_count * midrank / len(units)))
+    sizes = groups.size()
     share = groups["y"].mean()
-    pull = critical_value(0.05) ** 2 / n
-    center = share + pull / 2
-    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    limits = {"low": (center - half) / (1 + pull), "high": (center + half) / (1 + pull)}
-    return pd.DataFrame({"units": n, "prob": groups["prob"].mean(), "share": share, **limits})
+    low, high = _wilson_interval(share, sizes)
+    return pd.DataFrame(
+        {"units": sizes, "prob": groups["prob"].mean(), "share": share, "low": low, "high": high}
+    )
+
+
+def _wilson_interval(share: pd.Series, trials: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """The 95% score interval of a binomial proportion."""
+    z_squared = critical_value(0.05) ** 2
+    center = share + z_squared / (2 * trials)
+    half_width = np.sqrt(z_squared * (share * (1 - share) / trials + z_squared / (4 * trials**2)))
+    denominator = 1 + z_squared / trials
+    return (center - half_width) / denominator, (center + half_width) / denominator
 
 
 def calibration(prob: Array, y: Array) -> str:
     """Observed shares against fitted probabilities, above a histogram of the probabilities."""
     groups = calibration_groups(prob, y)
-    top = min(1.0, 1.05 * max(groups["high"].max(), np.quantile(prob, 0.99)))
+    highest = max(groups["high"].max(), np.quantile(prob, 0.99))  # a rare outcome fills the axes too
+    top = min(1.0, 1.05 * highest)
 
     def draw(figure: Figure) -> None:
         main, below = figure.subplots(2, sharex=True, height_ratios=[6, 1])
@@ -76,17 +87,19 @@ def calibration(prob: Array, y: Array) -> str:
         below.set(xlabel="Fitted probability", yticks=[])
         below.spines["left"].set_visible(False)
 
-    return drawn(draw, (3.3, 3.6))
+    return drawn(draw, inches=(3.3, 3.6))
 
 
 def scatter(fitted: Array, observed: Array) -> str:
+    """Observed against fitted values, with the diagonal."""
+
     def draw(figure: Figure) -> None:
         ax = figure.subplots()
-        many = len(fitted) > 1500
-        ax.scatter(
-            fitted, observed, s=4 if many else 10, color=_BLUE, alpha=0.45, linewidth=0, rasterized=many
-        )
-        ax.axline((float(np.nanmean(fitted)),) * 2, slope=1, color=_GRAY, linewidth=0.8, linestyle="--")
+        crowded = len(fitted) > _MOST_VECTOR_POINTS
+        size = 4 if crowded else 10
+        ax.scatter(fitted, observed, s=size, color=_BLUE, alpha=0.45, linewidth=0, rasterized=crowded)
+        center = float(np.nanmean(fitted))
+        ax.axline((center, center), slope=1, color=_GRAY, linewidth=0.8, linestyle="--")
         ax.set(xlabel="Fitted", ylabel="Observed")
 
-    return drawn(draw, (4.4, 3.9))
+    return drawn(draw, inches=(4.4, 3.9))

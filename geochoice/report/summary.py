@@ -15,7 +15,10 @@ from geochoice._errors import Message
 # How a message becomes text: ``str`` for a Python user, and in flags at the command line.
 Wording: TypeAlias = Callable[[Message], str]
 
-_WIDTH = 88
+_LEAST_WIDTH = 88  # characters; the coefficient table may make a summary wider
+# Below this, four decimals show under two digits. Above the other, a number outgrows its column.
+_SMALLEST_PLAIN = 1e-3
+_LARGEST_PLAIN = 1e8
 
 
 def format_number(value: object) -> str:
@@ -24,7 +27,9 @@ def format_number(value: object) -> str:
         return f"{value:,}"
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:,.4f}" if value == 0 or 1e-3 <= abs(float(value)) < 1e8 else f"{value:.3e}"
+    if value == 0 or _SMALLEST_PLAIN <= abs(float(value)) < _LARGEST_PLAIN:
+        return f"{value:,.4f}"
+    return f"{value:.3e}"
 
 
 class Summary(str):
@@ -32,13 +37,22 @@ class Summary(str):
 
     _html: str
 
+    @classmethod
+    def with_html(cls, text: str, html: str) -> Summary:
+        """The ``text``, which a notebook shows as ``html``."""
+        summary = cls(text)
+        summary._html = html
+        return summary
+
     def __repr__(self) -> str:
         return str(self)
 
     def as_text(self) -> str:
+        """The summary as plain text."""
         return str(self)
 
     def as_html(self) -> str:
+        """The summary as a fragment of HTML."""
         return self._html
 
     _repr_html_ = as_html
@@ -52,33 +66,64 @@ def make_summary(
     footnotes: Sequence[str],
     warnings: Sequence[str],
 ) -> Summary:
-    """Lay out the facts, the coefficient table, the measures of fit, the footnotes and the warnings."""
+    """Lay out a summary as text and as HTML.
+
+    Parameters
+    ----------
+    title
+        The model's name.
+    facts
+        The lines above the table, by label.
+    table
+        A row for each parameter. The column ``p`` holds the p-values.
+    measures
+        The lines below the table, by label: measures of fit and tests.
+    footnotes, warnings
+        The paragraphs at the end, already worded for the reader.
+    """
     cells = table.map(format_number).rename_axis(None)
     cells["p"] = table["p"].map("{:.4f}".format)
+
     grid = cells.to_string(col_space=10)
-    width = max(_WIDTH, *map(len, grid.splitlines()))
+    width = max(_LEAST_WIDTH, *map(len, grid.splitlines()))
     indent = max(map(len, [*facts, *measures])) + 2
+    lines = [
+        title,
+        "=" * width,
+        *_labeled_lines(facts, width, indent),
+        "-" * width,
+        grid,
+        "-" * width,
+        *_labeled_lines(measures, width, indent),
+        "=" * width,
+        *(textwrap.fill(footnote, width, break_on_hyphens=False) for footnote in footnotes),
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
 
-    def lines(pairs: Mapping[str, object]) -> list[str]:
-        return [
-            textwrap.fill(
-                format_number(v), width, initial_indent=k.ljust(indent), subsequent_indent=" " * indent
-            )
-            for k, v in pairs.items()
-        ]
+    elements = [
+        f'<div class="geochoice-summary"><h3>{escape(title)}</h3>',
+        _labeled_table(facts),
+        f"<div class='scroll'>{cells.to_html(border=0)}</div>",
+        _labeled_table(measures),
+        *(f'<div class="footnote"><small>{escape(footnote)}</small></div>' for footnote in footnotes),
+        *(f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in warnings),
+        "</div>",
+    ]
+    return Summary.with_html("\n".join(lines), "".join(elements))
 
-    def rows(pairs: Mapping[str, object]) -> str:
-        cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-        return f"<table>{''.join(cell.format(escape(k), escape(format_number(v))) for k, v in pairs.items())}</table>"
 
-    text = [title, "=" * width, *lines(facts), "-" * width, grid, "-" * width, *lines(measures), "=" * width]
-    text += [textwrap.fill(footnote, width, break_on_hyphens=False) for footnote in footnotes]
-    text += [f"Warning: {warning}" for warning in warnings]
-    summary = Summary("\n".join(text))
-    alerts = "".join(f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in warnings)
-    remarks = "".join(f'<div class="footnote"><small>{escape(remark)}</small></div>' for remark in footnotes)
-    summary._html = (
-        f'<div class="geochoice-summary"><h3>{escape(title)}</h3>'
-        f"{rows(facts)}<div class='scroll'>{cells.to_html(border=0)}</div>{rows(measures)}{remarks}{alerts}</div>"
-    )
-    return summary
+def _labeled_lines(values: Mapping[str, object], width: int, indent: int) -> list[str]:
+    """Each value after its label, starting at column ``indent`` and wrapped at ``width``."""
+    lines = []
+    for label, value in values.items():
+        wrapper = textwrap.TextWrapper(
+            width, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
+        )
+        lines.append(wrapper.fill(format_number(value)))
+    return lines
+
+
+def _labeled_table(values: Mapping[str, object]) -> str:
+    row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+    rows = [row.format(escape(label), escape(format_number(value))) for label, value in values.items()]
+    return f"<table>{''.join(rows)}</table>"

@@ -26,82 +26,128 @@ class Block(NamedTuple):
     rows: list[Row]
 
 
-def _grid(block: Block, words: Callable[[str], str], number: Callable[[Number], str]) -> list[list[str]]:
-    return [
-        [number(cell) if isinstance(cell, Number) else words(cell) for cell in (name, *cells)]
-        for name, cells in block.rows
-    ]
+def _grid(
+    block: Block, write_text: Callable[[str], str], write_number: Callable[[Number], str]
+) -> list[list[str]]:
+    """A block's rows in one format, each with its name as the first cell."""
+    grid = []
+    for name, cells in block.rows:
+        written = [write_number(cell) if isinstance(cell, Number) else write_text(cell) for cell in cells]
+        grid.append([write_text(name), *written])
+    return grid
 
 
-def _line(words: object) -> str:
-    return " ".join(str(words).split())
+def _one_line(text: object) -> str:
+    return " ".join(str(text).split())
 
 
-def _text(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
-    def number(cell: Number) -> str:  # the last digits line up, with stars and brackets hanging beyond
-        return cell.digits + cell.stars.ljust(3 - cell.digits.endswith(")"))
+# Plain text.
 
-    head = ["", *map(_line, headings)]
-    grids = [_grid(block, _line, number) for block in blocks]
-    widths = [
-        max(map(len, column)) for column in zip(head, *(row for grid in grids for row in grid), strict=True)
-    ]
+_STAR_WIDTH = 3  # characters kept free after the digits, for the three usual levels
 
-    def joined(row: list[str]) -> str:
-        return "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
 
-    width = sum(widths) + 2 * len(headings)
-    lines = ["=" * width, joined(head)]
+def _text_table(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
+    header = ["", *map(_one_line, headings)]
+    grids = [_grid(block, _one_line, _text_number) for block in blocks]
+    all_rows = [header, *(row for grid in grids for row in grid)]
+    widths = [max(map(len, column)) for column in zip(*all_rows, strict=True)]
+    table_width = sum(widths) + 2 * len(headings)
+
+    lines = ["=" * table_width, _text_row(header, widths)]
     for block, grid in zip(blocks, grids, strict=True):
-        lines += ["-" * width, *[block.title] * bool(block.title), *map(joined, grid)]
-    return "\n".join([*lines, "=" * width, *notes]) + "\n"
+        lines.append("-" * table_width)
+        if block.title:
+            lines.append(block.title)
+        lines.extend(_text_row(row, widths) for row in grid)
+    lines.append("=" * table_width)
+    lines.extend(notes)
+    return "\n".join(lines) + "\n"
 
 
-def _markdown(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
-    def words(text: str) -> str:  # an underscore inside a word is no markup
-        return re.sub(
-            r"[\\|*`\[\]~$^]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", html.escape(_line(text), quote=False)
-        )
+def _text_number(number: Number) -> str:
+    """Padded so that the last digits line up, with stars and parentheses hanging beyond."""
+    margin = _STAR_WIDTH - 1 if number.digits.endswith(")") else _STAR_WIDTH
+    return number.digits + number.stars.ljust(margin)
 
-    rows = [["", *map(words, headings)], [":--", *["--:"] * len(headings)]]
+
+def _text_row(cells: list[str], widths: list[int]) -> str:
+    name = cells[0].ljust(widths[0])
+    values = map(str.rjust, cells[1:], widths[1:])
+    return "  ".join([name, *values]).rstrip()
+
+
+# Markdown.
+
+_MARKDOWN_MARKUP = re.compile(
+    r"[\\|*`\[\]~$^]|(?<![^\W_])_|_(?![^\W_])"
+)  # an underscore inside a word is none
+
+
+def _markdown_table(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
+    header = ["", *map(_markdown_text, headings)]
+    alignment = [":--"] + ["--:" for _ in headings]
+    rows = [header, alignment]
     for block in blocks:
-        rows += [[f"**{block.title}**", *[""] * len(headings)]] * bool(block.title)
-        rows += _grid(block, words, "".join)
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{' '.join(notes)}\n"
+        if block.title:
+            rows.append([f"**{block.title}**"] + ["" for _ in headings])
+        rows.extend(_grid(block, _markdown_text, _markdown_number))
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([*lines, "", " ".join(notes)]) + "\n"
 
 
-def _html(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
-    def words(text: str) -> str:  # in ASCII, since a fragment declares no encoding
-        return html.escape(_line(text)).encode("ascii", "xmlcharrefreplace").decode()
+def _markdown_text(text: str) -> str:
+    without_tags = html.escape(_one_line(text), quote=False)
+    return _MARKDOWN_MARKUP.sub(r"\\\g<0>", without_tags)
 
-    def number(cell: Number) -> str:  # the stars take no width, so that they do not shift the digits
-        stars = f'<sup style="display:inline-block;width:0;line-height:0">{cell.stars}</sup>'
-        return cell.digits + stars * bool(cell.stars)
 
-    def row(cells: list[str], tag: str) -> str:
-        others = "".join(
-            f'<{tag} style="padding:1px 1.3em;text-align:center">{cell}</{tag}>' for cell in cells[1:]
-        )
-        return f'<tr><th style="text-align:left;font-weight:normal">{cells[0]}</th>{others}</tr>'
+def _markdown_number(number: Number) -> str:
+    return number.digits + number.stars
 
-    def across(text: str, style: str) -> str:
-        return (
-            f'<tr><td colspan="{len(headings) + 1}" style="text-align:left;{style}">{words(text)}</td></tr>'
-        )
 
-    lines = ['<div style="overflow-x:auto"><table style="border-collapse:collapse">']
-    lines.append(f'<thead style="border-top:2px solid">{row(["", *map(words, headings)], "th")}</thead>')
+# HTML.
+
+
+def _html_table(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
+    header = ["", *map(_html_text, headings)]
+    lines = [
+        '<div style="overflow-x:auto"><table style="border-collapse:collapse">',
+        f'<thead style="border-top:2px solid">{_html_row(header, "th")}</thead>',
+    ]
     for block in blocks:
-        lines += [
-            '<tbody style="border-top:1px solid">',
-            *[across(block.title, "font-style:italic")] * bool(block.title),
-        ]
-        lines += [*(row(cells, "td") for cells in _grid(block, words, number)), "</tbody>"]
-    lines.append(
-        f'<tfoot style="border-top:2px solid">{across(" ".join(notes), "font-size:smaller")}</tfoot>'
-    )
-    return "\n".join([*lines, "</table></div>"]) + "\n"
+        lines.append('<tbody style="border-top:1px solid">')
+        if block.title:
+            lines.append(_html_spanning_row(block.title, len(header), "font-style:italic"))
+        lines.extend(_html_row(row, "td") for row in _grid(block, _html_text, _html_number))
+        lines.append("</tbody>")
+    footer = _html_spanning_row(" ".join(notes), len(header), "font-size:smaller")
+    lines.append(f'<tfoot style="border-top:2px solid">{footer}</tfoot>')
+    lines.append("</table></div>")
+    return "\n".join(lines) + "\n"
 
+
+def _html_text(text: str) -> str:
+    """In ASCII, since a fragment declares no encoding."""
+    return html.escape(_one_line(text)).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _html_number(number: Number) -> str:
+    """The stars take no width, so that they do not shift the digits."""
+    if not number.stars:
+        return number.digits
+    return f'{number.digits}<sup style="display:inline-block;width:0;line-height:0">{number.stars}</sup>'
+
+
+def _html_row(cells: list[str], tag: str) -> str:
+    name = f'<th style="text-align:left;font-weight:normal">{cells[0]}</th>'
+    values = [f'<{tag} style="padding:1px 1.3em;text-align:center">{cell}</{tag}>' for cell in cells[1:]]
+    return f"<tr>{name}{''.join(values)}</tr>"
+
+
+def _html_spanning_row(text: str, columns: int, style: str) -> str:
+    return f'<tr><td colspan="{columns}" style="text-align:left;{style}">{_html_text(text)}</td></tr>'
+
+
+# LaTeX.
 
 _IN_LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -118,37 +164,59 @@ _IN_LATEX = {
     "\N{MINUS SIGN}": "$-$",
 }
 _GREEK_CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"  # the others look like Latin letters, and LaTeX has no names for them
+_GREEK_SMALL = "αβγδεζηθικλμνξπρστυφχψω"
+
+
+def _latex_table(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
+    header = ["", *map(_latex_text, headings)]
+    number_column = r"c@{\hspace{1.8em}}"  # the space is room for the stars
+    lines = [
+        rf"\begin{{tabular}}{{l*{{{len(headings)}}}{{{number_column}}}}}",
+        r"\hline\hline",
+        _latex_row(header),
+    ]
+    for block in blocks:
+        lines.append(r"\hline")
+        if block.title:
+            lines.append(_latex_spanning_row(rf"\emph{{{_latex_text(block.title)}}}", len(header)))
+        lines.extend(_latex_row(row) for row in _grid(block, _latex_text, _latex_number))
+    lines.append(r"\hline\hline")
+    for note in notes:
+        lines.append(_latex_spanning_row(rf"\footnotesize {_latex_text(note)}", len(header)))
+    lines.append(r"\end{tabular}")
+    return "\n".join(lines) + "\n"
 
 
 def _latex_letter(letter: str) -> str:
-    if letter in _GREEK_CAPITALS or letter in "αβγδεζηθικλμνξπρστυφχψω":
-        name = unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-        return f"$\\{name.capitalize() if letter.isupper() else name}$"
-    return _IN_LATEX.get(letter, letter)
+    if letter not in _GREEK_CAPITALS + _GREEK_SMALL:
+        return _IN_LATEX.get(letter, letter)
+    name = unicodedata.name(letter).split()[-1].lower()
+    name = name.replace("lamda", "lambda")  # Unicode's spelling
+    if letter.isupper():
+        name = name.capitalize()
+    return f"$\\{name}$"
 
 
-def _latex(headings: list[str], blocks: list[Block], notes: list[str]) -> str:
-    def words(text: str) -> str:
-        return re.sub("-(?=-)", "-{}", "".join(map(_latex_letter, _line(text))))
-
-    def number(cell: Number) -> str:
-        digits = re.sub(r"e([-+]\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", cell.digits)
-        return f"${digits.replace(',', '{,}')}$" + rf"\rlap{{$^{{{cell.stars}}}$}}" * bool(cell.stars)
-
-    def across(text: str) -> list[str]:
-        return [rf"\multicolumn{{{len(headings) + 1}}}{{l}}{{{text}}}"]
-
-    def lines(rows: list[list[str]]) -> list[str]:
-        return [" & ".join(row) + r" \\" for row in rows]
-
-    # The space after each column is room for its stars.
-    body = [rf"\begin{{tabular}}{{l*{{{len(headings)}}}{{c@{{\hspace{{1.8em}}}}}}}}", r"\hline\hline"]
-    body += lines([["", *map(words, headings)]])
-    for block in blocks:
-        title = [across(rf"\emph{{{words(block.title)}}}")] * bool(block.title)
-        body += [r"\hline", *lines([*title, *_grid(block, words, number)])]
-    body += [r"\hline\hline", *lines([across(rf"\footnotesize {words(note)}") for note in notes])]
-    return "\n".join([*body, r"\end{tabular}"]) + "\n"
+def _latex_text(text: str) -> str:
+    escaped = "".join(map(_latex_letter, _one_line(text)))
+    return re.sub("-(?=-)", "-{}", escaped)  # two hyphens would become a dash
 
 
-FORMATS = {"text": _text, "markdown": _markdown, "html": _html, "latex": _latex}
+def _latex_number(number: Number) -> str:
+    digits = re.sub(r"e([-+]\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", number.digits)
+    digits = digits.replace(",", "{,}")  # a bare comma is followed by a space in math mode
+    if not number.stars:
+        return f"${digits}$"
+    return rf"${digits}$\rlap{{$^{{{number.stars}}}$}}"
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _latex_spanning_row(latex: str, columns: int) -> str:
+    return _latex_row([rf"\multicolumn{{{columns}}}{{l}}{{{latex}}}"])
+
+
+# Each takes the columns' headings, the blocks of rows, and the notes that go below.
+FORMATS = {"text": _text_table, "markdown": _markdown_table, "html": _html_table, "latex": _latex_table}

@@ -20,8 +20,8 @@ from geochoice.inference.panel.fixed import FixedFit, fit_groups, fit_pooled
 from geochoice.maps import Theme
 from geochoice.post.intervals import normal_limits
 from geochoice.report import parts
+from geochoice.report.compare import compare
 from geochoice.results.base import Result
-from geochoice.results.compare import compare
 from geochoice.results.linear import LinearResult
 
 

@@ -9,8 +9,8 @@ import geochoice as gc
 from geochoice._errors import Advice, Message
 from geochoice.inference.estimate import Estimate
 from geochoice.report import parts as report_parts
+from geochoice.report.table import table
 from geochoice.results.base import Result
-from geochoice.results.table import table
 
 FORMULA = "adopted ~ np.log(area_ha) + C(submarket) + owners + owners:station_km"
 
@@ -46,6 +46,8 @@ def test_other_ways_to_write_restrictions(pair):
         "owners * owners = 1",
         "owners = ",
         "owners >= 0",
+        "owners / 0",
+        "owners = 1) + (2",
         "",
         [],
         [1, 0],
@@ -54,6 +56,16 @@ def test_other_ways_to_write_restrictions(pair):
     ):
         with pytest.raises(gc.InputError, match="restrictions"):
             fit.wald_test(wrong)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["owners == -0.5", "(owners = -5e-1)", "owners * -2 = 1", "owners / -2 * 4 = 1", "1 - -owners = +.5"],
+)
+def test_signs_and_exponents_in_restrictions(pair, text):
+    fit = pair[0]
+    z = (fit.params["owners"] + 0.5) / fit.bse["owners"]
+    assert fit.wald_test(text).statistic == pytest.approx(z**2)
 
 
 def test_the_other_statsmodels_names(pair):

@@ -7,15 +7,22 @@ import numpy as np
 from geochoice._typing import Array
 from geochoice.linalg.jit import kernel
 
-_WEIGHT_STEPS = 32
+_WEIGHT_STEPS = 32  # in a row's largest weight, so rounding moves a weight by at most 1/64 of that
 
 
 @kernel
 def exact_tail(starts: Array, weights: Array, prob: Array, ones: Array) -> Array:
-    """The smaller tail of each row's weighted count of ones. The last three arrays have an entry per link.
+    """The smaller tail of each row's weighted count of ones.
 
     A row's weights are rounded to whole steps, which keeps equal weights equal, and the count's distribution is
-    built up one neighbor at a time.
+    built up one neighbor at a time. The observed count itself counts half.
+
+    Parameters
+    ----------
+    starts
+        Where each row's links begin, as the ``indptr`` of a CSR matrix.
+    weights, prob, ones
+        For each link: its weight, the neighbor's probability of a 1, and whether the neighbor is a 1.
     """
     tails = np.ones(len(starts) - 1)
     for row in range(len(tails)):
@@ -28,14 +35,15 @@ def exact_tail(starts: Array, weights: Array, prob: Array, ones: Array) -> Array
             equal = equal and weights[link] == weights[first]
         if largest == 0:
             continue
-        per_weight = (1 if equal else _WEIGHT_STEPS) / largest
+        steps_per_weight = (1 if equal else _WEIGHT_STEPS) / largest
         observed = 0
         for link in links:
-            observed += round(per_weight * weights[link]) * ones[link]
-        mass, above = np.zeros(observed + 1), 0.0  # of each count up to the observed, and of all beyond it
+            observed += round(steps_per_weight * weights[link]) * ones[link]
+        mass = np.zeros(observed + 1)  # the probability of each count up to the observed
         mass[0] = 1
+        above = 0.0  # the probability of all higher counts
         for link in links:
-            step = round(per_weight * weights[link])
+            step = round(steps_per_weight * weights[link])
             for count in range(observed, -1, -1):
                 moved = prob[link] * mass[count]
                 mass[count] -= moved

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import geochoice as gc
-from geochoice.results.table import table
+from geochoice.report.table import table
 
 FORMULA = "adopted ~ owners + station_km"
 ODD = ["a_b & 5% #1 {x} $y$ ~^ \\end", "[<b>x</b>] | *y* _z_ `", 'β Δ größe m² ≥ "--"']
