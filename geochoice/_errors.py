@@ -56,11 +56,15 @@ class Message(str):
 
     def __new__(cls, *parts: Part, topic: str | None = None) -> Message:
         message = super().__new__(cls, "".join(map(str, parts)))
-        inner = [part for part in parts if isinstance(part, Message)]
-        message.parts = tuple(
-            p for part in parts for p in (part.parts if isinstance(part, Message) else [part])
-        )
-        message.topic = topic or next((part.topic for part in inner if part.topic), None)
+        flattened: list[Part] = []
+        for part in parts:
+            if isinstance(part, Message):
+                flattened.extend(part.parts)
+                topic = topic or part.topic
+            else:
+                flattened.append(part)
+        message.parts = tuple(flattened)
+        message.topic = topic
         return message
 
     def __add__(self, other: Part) -> Message:
@@ -119,7 +123,7 @@ def caller_frame() -> tuple[FrameType, int]:
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "geochoice":
         frame = frame.f_back
-        level = level + 1
+        level += 1
     return frame, level
 
 
@@ -149,7 +153,9 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
     """The first few items for a message: ``'a', 'b', 'c', ...``."""
     head = list(islice(items, limit + 1))
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in head[:limit]]
-    return ", ".join(shown + ["..."] * (len(head) > limit))
+    if len(head) > limit:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
@@ -157,5 +163,5 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     allowed = list(choices)
     if not any(type(value) is type(choice) and value == choice for choice in allowed):
         named = listing([choice for choice in allowed if choice is not None], len(allowed))
-        none = Advice("None, " * (None in allowed), command="")
+        none = Advice("None, " if None in allowed else "", command="")
         raise InputError(Option(name, value), " is not known. Choose one of ", none, f"{named}.")

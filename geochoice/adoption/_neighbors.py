@@ -96,7 +96,8 @@ def unit_triggers(
     counts = links.sum(axis=1)
     if isinstance(signal, str):
         reports = _numeric(layer, signal)
-        if (silent := ~np.isfinite(reports) & (links.sum(axis=0) > 0)).any():
+        silent = ~np.isfinite(reports) & (links.sum(axis=0) > 0)
+        if silent.any():
             raise InputError(
                 f"{signal!r} is missing or infinite for {silent.sum():,} adopters that neighbors learn from "
                 f"({listing(layer.index[silent])}). Fill in the drift that they report."
@@ -163,7 +164,8 @@ def _years(layer: pd.DataFrame, name: str) -> Array:
     if not pd.api.types.is_scalar(name):
         raise InputError(f"year must be the name of a column, not a {type(name).__name__}.")
     years = _numeric(layer, name)
-    if (wrong := (years < _FIRST_YEAR) | (years > _LAST_YEAR)).any():
+    wrong = (years < _FIRST_YEAR) | (years > _LAST_YEAR)
+    if wrong.any():
         raise InputError(
             f"{name!r} holds values that are not years ({listing(layer[name][wrong].unique())}) in "
             f"{wrong.sum():,} rows ({listing(layer.index[wrong])}). Years run from {_FIRST_YEAR} to {_LAST_YEAR}. "
@@ -178,7 +180,8 @@ def _numeric(layer: pd.DataFrame, name: str) -> Array:
     if column.dtype.kind in "mM":
         raise InputError(f"{name!r} holds dates. Derive a number first, such as layer[{name!r}].dt.year.")
     numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-    if (wrong := np.isnan(numbers) & column.notna().to_numpy()).any():
+    wrong = np.isnan(numbers) & column.notna().to_numpy()
+    if wrong.any():
         raise InputError(
             f"{name!r} holds values that are not numbers ({listing(column[wrong].unique())}) in "
             f"{wrong.sum():,} rows ({listing(layer.index[wrong])}). Correct them, or set them to NaN."

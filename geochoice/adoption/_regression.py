@@ -93,7 +93,8 @@ def linear_probability(
 
     stages = TwoStage(y[seen], x[:, ~inner], x[:, inner], z, clusters)
     strength = pd.Series([stages.strength(j) for j in range(inner.sum())], names[inner], float)
-    if len(unmoved := strength.index[strength < 1e-12]):
+    unmoved = strength.index[strength < 1e-12]
+    if len(unmoved):
         raise InputError(f"The instruments do not move {listing(unmoved)} at all. Choose others.")
     params, cov = stages.fit()
     order = np.argsort(np.argsort(inner, kind="stable"))
@@ -185,7 +186,8 @@ def _clusters(data: pd.DataFrame, name: Any, rows: Array, instruments: int) -> A
         raise InputError(f"cluster must be the name of one column, not a {type(name).__name__}.")
     require_columns(data, [name])
     codes, groups = pd.factorize(blanks_as_missing(data[name]).iloc[rows])
-    if (lacking := codes < 0).any():
+    lacking = codes < 0
+    if lacking.any():
         raise InputError(
             f"{name!r} is missing in {lacking.sum():,} rows ({listing(data.index[rows[lacking]])}). "
             "Give every row a cluster, or drop those rows."

@@ -90,9 +90,11 @@ class Solver:
     def _solve(self, drift: Array) -> Array:
         """The fine grid is slow, so its root is first sought within 2% of the coarse one's."""
         coarse = _root(self.coarse.reluctance, 0, 1, drift)
-        low, high = 0.98 * coarse, np.minimum(1.02 * coarse + 1e-3, 1)
+        low = 0.98 * coarse
+        high = np.minimum(1.02 * coarse + 1e-3, 1)
         fine = _root(self.fine.reluctance, low, high, drift)
-        if (missed := ((fine == low) & (low > 0)) | ((fine == high) & (high < 1))).any():
+        missed = ((fine == low) & (low > 0)) | ((fine == high) & (high < 1))
+        if missed.any():
             fine[missed] = _root(self.fine.reluctance, 0, 1, drift[missed])
         return np.clip(_extrapolate(coarse, fine), 0, 1)
 

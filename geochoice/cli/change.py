@@ -15,7 +15,7 @@ from geochoice.cli import inputs
 from geochoice.cli.console import Console, UsageError
 from geochoice.cli.inputs import given, refuse
 from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, save_map
-from geochoice.cli.parser import graph_name
+from geochoice.cli.parser.values import graph_name
 from geochoice.cli.tables import TABLES, Tables
 
 _FORMATS = {"out": LAYERS, "map": MAPS, "verdicts": MAPS, "report": PAGES, "table": TABLES}

@@ -29,11 +29,11 @@ class UsageError(InputError):
 
 
 class Console:
-    """Prints each warning once. Doubts about an estimate wait until after the summary, where they are seen."""
+    """Prints each warning once. Those about an estimate wait until after the summary, where they are seen."""
 
     def __init__(self) -> None:
         self._seen: set[str] = set()
-        self._doubts: list[str] = []
+        self._deferred_warnings: list[str] = []
         self._flags = {"key": "--id", "output": "--out"}
 
     def learn(self, names: Iterable[str]) -> None:
@@ -58,8 +58,8 @@ class Console:
                 warnings.showwarning = self._show
                 yield
         finally:
-            for doubt in self._doubts:
-                self.alert(doubt)
+            for line in self._deferred_warnings:
+                self.alert(line)
 
     @contextmanager
     def naming(self, **flags: str) -> Iterator[None]:
@@ -119,7 +119,7 @@ class Console:
         self._seen.add(text)
         line = f"Warning: {self.words(message.message) if isinstance(message, gc.GeochoiceWarning) else text}"
         if issubclass(category, gc.EstimationWarning):
-            self._doubts.append(line)
+            self._deferred_warnings.append(line)
         else:
             self.alert(line)
 
@@ -129,7 +129,8 @@ def dashed(name: str) -> str:
 
 
 def flag(name: str, value: object = None) -> str:
-    return "--" + "no-" * (value is False) + dashed(name)
+    prefix = "--no-" if value is False else "--"
+    return prefix + dashed(name)
 
 
 def _typed(name: str, value: object) -> str:

@@ -18,7 +18,7 @@ from geochoice.cli import inputs
 from geochoice.cli.console import Console, UsageError, dashed, either, flag
 from geochoice.cli.inputs import GraphName, given, refuse
 from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, suffix
-from geochoice.cli.parser import NOTHING, graph_name
+from geochoice.cli.parser.values import NOTHING, graph_name
 from geochoice.cli.tables import TABLES, Tables
 from geochoice.models.registry import MODELS, Model
 
@@ -180,7 +180,8 @@ def _long(wide: pd.DataFrame, args: Namespace) -> pd.DataFrame:
                 f"Cannot read --wide {text!r}. List periods and columns, as in FP:60=FP59,70=FP69."
             )
         stubs[stub] = {int(period) if period.isdecimal() else period: column for period, _, column in pairs}
-    if (unit := args.unit or args.id) is not None:
+    unit = args.unit or args.id
+    if unit is not None:
         inputs.require_column(wide, unit, "--unit")
     data = gc.wide_to_long(wide, stubs, unit=unit, **given(args, ["time"]))
     args.unit, args.time = data.columns[:2]

@@ -54,7 +54,8 @@ SHAPING = (
 
 def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """The options among these that were typed."""
-    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+    values = {name: getattr(args, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
@@ -145,7 +146,7 @@ def chosen_by(frame: pd.DataFrame, test: str, option: str = "--where", verb: str
         with withheld():
             chosen = frame.eval(test, engine="python", local_dict={}, global_dict={})
     except Exception as error:
-        columns = f" The columns: {listing(frame.columns, 30)}." * isinstance(error, NameError)
+        columns = f" The columns: {listing(frame.columns, 30)}." if isinstance(error, NameError) else ""
         raise InputError(f"Cannot evaluate {option} {test!r}: {error}. {example}{columns}") from error
     if not isinstance(chosen, pd.Series) or not pd.api.types.is_bool_dtype(chosen):
         raise InputError(f"{option} {test!r} is not true or false for each row. {example}")

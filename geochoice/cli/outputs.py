@@ -119,7 +119,8 @@ class Outputs:
 
     def check_contents(self, data: pd.DataFrame) -> None:
         """Refuse a format that cannot hold the data. Only a shapefile has limits that depend on the row."""
-        if (path := self._paths.get("out")) is not None:
+        path = self._paths.get("out")
+        if path is not None:
             target = check_target(path, overwrite=True).with_name(Path(path).name)
             with _scratch(target) as folder:
                 sample = data if suffix(path) == ".shp" else data.head(100)
@@ -215,10 +216,9 @@ def _overlap(first: str, second: str) -> bool:
     """Whether two names share a file, by any path or hard link."""
 
     def identity(path: Path) -> object:
-        return (
-            (status.st_dev, status.st_ino)
-            if os.path.exists(path) and (status := path.stat()).st_ino
-            else path
-        )
+        if not os.path.exists(path):
+            return path
+        status = path.stat()
+        return (status.st_dev, status.st_ino) if status.st_ino else path
 
     return not set(map(identity, _files(first))).isdisjoint(map(identity, _files(second)))

@@ -13,7 +13,7 @@ import geochoice as gc
 from geochoice.cli import inputs
 from geochoice.cli.console import Console, UsageError
 from geochoice.cli.outputs import MAPS, Outputs, save_map, suffix
-from geochoice.cli.parser import graph_name
+from geochoice.cli.parser.values import graph_name
 
 _FORMATS = {"out": (".gal", ".gwt"), "map": MAPS}
 

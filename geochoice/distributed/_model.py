@@ -113,7 +113,8 @@ def probit(
         for rule in rules:
             rule.checked_size(units_of(landmarks if len(landmarks) else landmarks.reindex([0])))
         recipe = learn_formula(workers, recipe, chunks, notes)
-        if graphs and (clash := [name for name in recipe.learned.names if name in SPATIAL_NAMES]):
+        clash = [name for name in recipe.learned.names if name in SPATIAL_NAMES]
+        if graphs and clash:
             raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
         space = Space(landmarks, any(rule.contiguity for rule in rules))
         job = Job(source, recipe, space, rules, roles, units, tile_size)
@@ -154,10 +155,17 @@ def probit(
 
 def _graphs(lag: object, error: object) -> dict[str, GraphSpec]:
     """Each weights matrix by its symbol."""
-    lags = [] if lag is None else list(lag) if isinstance(lag, list | tuple) else [lag]
+    if lag is None:
+        lags = []
+    elif isinstance(lag, list | tuple):
+        lags = list(lag)
+    else:
+        lags = [lag]
     if len(lags) > 2:
         raise InputError(argument("lag"), f" takes one graph or a list of two, not {len(lags)}.")
-    given = dict(zip(("W", "W2"), lags, strict=False)) | ({} if error is None else {"M": error})
+    given = dict(zip(("W", "W2"), lags, strict=False))
+    if error is not None:
+        given["M"] = error
     for symbol, text in given.items():
         if not isinstance(text, str):
             raise InputError(
@@ -187,7 +195,8 @@ def _tiling(tiles: Tiles, moved: float) -> str:
     if tiles.whole:
         return f"{len(tiles.tiles):,}, with no approximation"
     widening = f"; their last widening moved no estimate by more than {moved:.1g} standard errors"
-    return f"{len(tiles.tiles):,}, with halos of {tiles.halo} steps" + widening * (moved >= 0)
+    text = f"{len(tiles.tiles):,}, with halos of {tiles.halo} steps"
+    return text + widening if moved >= 0 else text
 
 
 def _estimate(found: Maximum, moved: float, start: Start, process: Process, llf: float) -> Estimate:

@@ -118,7 +118,8 @@ def in_degrees(shapes: Array, ruler: Ruler) -> Array:
 def flatten(points: Array, around: Array) -> Array:
     """Geocentric points on the azimuthal equidistant plane at the middle of others; x east, y north."""
     middle = np.nansum(around, axis=0)
-    lon, lat = np.arctan2(middle[1], middle[0]), np.arctan2(middle[2], np.hypot(*middle[:2]))
+    lon = np.arctan2(middle[1], middle[0])
+    lat = np.arctan2(middle[2], np.hypot(*middle[:2]))
     east = np.array([-np.sin(lon), np.cos(lon), 0])
     up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     plane = points @ np.column_stack([east, np.cross(up, east)])

@@ -67,7 +67,8 @@ def join_by_key(
             Option("on"),
             ", and that both spell their keys alike.",
         )
-    if len(repeated := other_spelled[used & right.duplicated().to_numpy()].unique()):
+    repeated = other_spelled[used & right.duplicated().to_numpy()].unique()
+    if len(repeated):
         raise InputError(
             f"{other_key!r} of {there} repeats {counted(len(repeated), 'key')} ({listing(repeated)}), so rows "
             f"of {here} would have several matches. Keep one row per key; or, to keep every row of {there} "

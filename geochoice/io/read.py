@@ -186,7 +186,7 @@ def _read_joined(source: Path, join: Any, on: Any, request: Request) -> pd.DataF
         )
         frames.append(read_file(side, own))
     frame, other = map(request.na.blank, frames)  # a code in a key must match nothing
-    shaped = frame if _is_layer(frame) else other if _is_layer(other) else None
+    shaped = next((side for side in (frame, other) if _is_layer(side)), None)
     if shaped is None:
         return join_by_key(frame, other, (keys[0], keys[1]), (names[0], names[1]))
     name = shaped.geometry.name

@@ -191,7 +191,8 @@ def _as_stored(name: str, column: pd.Series, suffix: str) -> pd.Series:
 
 def _finite(frame: pd.DataFrame, suffix: str) -> pd.DataFrame:
     for name in frame.select_dtypes("float"):
-        if (infinite := np.isinf(frame[name].to_numpy())).any():
+        infinite = np.isinf(frame[name].to_numpy())
+        if infinite.any():
             raise InputError(
                 f"A {suffix} file cannot hold the infinite values in column {name!r} (rows "
                 f"{listing(frame.index[infinite])}). Replace them, or write a .gpkg or .parquet file."

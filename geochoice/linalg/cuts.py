@@ -146,7 +146,9 @@ def cut_band(n: int, indptr: Array, indices: Array, members: Array, marks: Array
             for e in range(first[token], first[token + 1]):
                 d = distance[link[e]]
                 if d < nearest:
-                    best, nearest, second = link[e], d, nearest
+                    best = link[e]
+                    second = nearest
+                    nearest = d
                 elif d < second:
                     second = d
             if nearest < _FAR:

@@ -79,7 +79,8 @@ def _eliminate(
                 if size[c] > 0:
                     for e in range(end[c] - start[c]):
                         entry[top + e] = entry[start[c] + e]
-                    start[c], end[c] = top, top + end[c] - start[c]
+                    end[c] = top + end[c] - start[c]
+                    start[c] = top
                     top = end[c]
 
         # The new clique: p's neighbors and the members of its cliques, all taken off the lists by degree.
@@ -133,7 +134,12 @@ def _eliminate(
             checksum = 0
             for e in range(start[v], end[v]):
                 c = entry[e]
-                beyond = outside[c] if size[c] > 0 else weight[c] if seen[c] != stamp else 0
+                if size[c] > 0:
+                    beyond = outside[c]
+                elif seen[c] != stamp:
+                    beyond = weight[c]
+                else:
+                    beyond = 0
                 if beyond:
                     entry[kept] = c
                     kept += 1

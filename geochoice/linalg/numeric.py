@@ -114,7 +114,8 @@ def factor_nodes(
     to_parent = pointer(relative)
     temp = pointer(scratch)
     info = pointer(status)
-    logdet, zero = 0.0, np.int64(0)  # a literal 0 would compile a second _add_children
+    logdet = 0.0
+    zero = np.int64(0)  # a literal 0 would compile a second _add_children
     for s in range(begin, end):
         node = shift(nodes, FIELDS * s)
         k = node[WIDTH]

@@ -60,7 +60,8 @@ def _probability_edges(x: np.ndarray) -> np.ndarray:
         counts = np.bincount(np.searchsorted(edges[1:-1], distinct, side="right"))
         return bool(counts.max() > max(1, _CROWDED * len(distinct)))
 
-    if not crowded(tenths := _tidy(np.linspace(0, 1, 11))):
+    tenths = _tidy(np.linspace(0, 1, 11))
+    if not crowded(tenths):
         return tenths
     common = np.median(distinct) > 0.5
     gaps = 1 - distinct if common else distinct
@@ -78,7 +79,8 @@ def _sequential_edges(x: np.ndarray) -> np.ndarray:
     above = x[x > low]
     if not len(above):
         return np.array([low, high])
-    if len(distinct := np.unique(x)) <= 7:  # such as a few clusters' effects: a class for each
+    distinct = np.unique(x)
+    if len(distinct) <= 7:  # such as a few clusters' effects: a class for each
         cuts = (distinct[:-1] + distinct[1:]) / 2
     elif len(distinct) < len(x) / 5 and (distinct != np.round(distinct)).any():
         cuts = np.quantile(distinct, np.arange(1, 7) / 7)  # values shared by whole clusters count once
@@ -122,7 +124,10 @@ _EDGES = {"probability": _probability_edges, "sequential": _sequential_edges, "d
 def _equal_edges(x: np.ndarray, kind: str, k: int, vmin: float | None, vmax: float | None) -> np.ndarray:
     size = np.abs(x).max()
     low, high = {"probability": (0, 1), "sequential": (x.min(), x.max()), "diverging": (-size, size)}[kind]
-    low, high = low if vmin is None else vmin, high if vmax is None else vmax
+    if vmin is not None:
+        low = vmin
+    if vmax is not None:
+        high = vmax
     if low > high or k < 1:
         raise InputError(
             f"Cannot cut {k} classes from {number(low)} to {number(high)}. Check k, vmin and vmax."

@@ -35,7 +35,8 @@ def qgis_style(frame: GeoDataFrame, theme: Theme, field: str) -> str:
             (color, label, {"value": _as_qgis_prints(level)})
             for color, label, level in zip(classes.colors, classes.labels, classes.levels, strict=False)
         ]
-        entries += [(MISSING_COLOR, MISSING_LABEL, {"value": ""})] * int(missing)
+        if missing:
+            entries.append((MISSING_COLOR, MISSING_LABEL, {"value": ""}))
     else:
         # QGIS takes the first range that holds a value, so from the top down each holds its lower limit.
         kind = "graduatedSymbol"

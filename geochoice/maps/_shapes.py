@@ -61,7 +61,10 @@ def outlines(borders: Any, crs: Any) -> np.ndarray:
 def take_apart(shapes: np.ndarray) -> dict[int, Strokes]:
     """The shapes' points, lines and polygon rings, in the shapes' order. Holes run against their shells."""
     rows = np.arange(len(shapes))
-    while (several := shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
+    while True:  # collections may be nested
+        several = shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT
+        if not several.any():
+            break
         parts, whole = shapely.get_parts(shapes[several], return_index=True)
         rows = np.concatenate([rows[~several], rows[several][whole]])
         order = np.argsort(rows, kind="stable")

@@ -66,14 +66,16 @@ def history(
                 f"params names {listing(sorted(unknown))}. Use 'neighbors' or {listing(design.names, 20)}."
             )
         fixed[j, design.kept] = design.x @ [given.get(name, 0) for name in design.names]
-    state, classes = pd.factorize(np.array([*first, *(label for pair in params for label in pair)], object))
-    state, (before, after) = state[: len(layer)], state[len(layer) :].reshape(-1, 2).T
-    pull = np.array([[given.get("neighbors", 0)] for given in params.values()])
+    codes, classes = pd.factorize(np.array([*first, *(label for pair in params for label in pair)], object))
+    state = codes[: len(layer)]
+    before, after = codes[len(layer) :].reshape(-1, 2).T
+    neighbor_coefficients = np.array([[given.get("neighbors", 0)] for given in params.values()])
     rng = np.random.default_rng(seed)
     states = [state]
     for begin, end in pairwise(dates):
         for _ in range(int((end - begin) // step)):
-            index = fixed + pull * (w @ (state[:, None] == after)).T + rng.standard_normal(fixed.shape)
+            neighbor_shares = (w @ (state[:, None] == after)).T
+            index = fixed + neighbor_coefficients * neighbor_shares + rng.standard_normal(fixed.shape)
             index[state != before[:, None]] = -np.inf
             state = np.where(index.max(axis=0) > 0, after[index.argmax(axis=0)], state)
         states.append(state)

@@ -13,7 +13,9 @@ from geochoice._errors import InputError, check_choice
 from geochoice._options import require_memory
 from geochoice.weights._checks import check_count
 
-_CRS, _CORNER, _CELL = "EPSG:32626", (500_000, 5_000_000), 1_000  # open sea, so that it is no real place
+_CRS = "EPSG:32626"
+_CORNER = (500_000, 5_000_000)  # open sea, so that it is no real place
+_CELL = 1_000  # meters
 
 
 def panel(

@@ -1,6 +1,6 @@
 """The simulated town's ground plan: wards, districts, streets, a river, parcels and plan areas.
 
-Everything is laid out with straight lines, in meters from the town's center, and bent at the end.
+Everything is laid out with straight lines, in meters from the town's center, and warped at the end.
 """
 
 from __future__ import annotations
@@ -68,13 +68,13 @@ def lay_out(size: int, rng: np.random.Generator) -> Layout:
     parcels, district_of, block_of = map(np.array, zip(*rows, strict=True))
 
     phases = rng.uniform(0, 2 * np.pi, 4)
-    parcels = _bend(parcels, phases)
+    parcels = _warp(parcels, phases)
     kept = _largest_connected(parcels) & shapely.is_valid(parcels)
-    bent = _bend(shapely.segmentize(_share_vertices(districts), 30), phases)
+    warped = _warp(shapely.segmentize(_share_vertices(districts), 30), phases)
     stations = shapely.points(radius * np.array([[-0.62, 0.28], [0.12, -0.08]]))
-    plans = _plans(bent, max(4, round(size / 180)), rng)
+    plans = _plans(warped, max(4, round(size / 180)), rng)
     return Layout(
-        parcels[kept], district_of[kept], block_of[kept], bent, np.array(ward_of), plans, stations, radius
+        parcels[kept], district_of[kept], block_of[kept], warped, np.array(ward_of), plans, stations, radius
     )
 
 
@@ -119,7 +119,8 @@ def _street_grid(ward: Geometry, rng: np.random.Generator) -> list[np.ndarray]:
     """Where the streets run, along each axis, from one side of the ward to the other."""
     grid = []
     for axis, spacing in enumerate(_BLOCK):
-        low, high = ward.bounds[axis] - 1, ward.bounds[axis + 2] + 1
+        low = ward.bounds[axis] - 1
+        high = ward.bounds[axis + 2] + 1
         steps = np.cumsum(rng.uniform(0.85, 1.15, max(1, round((high - low) / spacing))))
         grid.append(low + (high - low) * np.append(0, steps) / steps[-1])
     return grid
@@ -174,18 +175,18 @@ def _lots(shape: Geometry, typical: float, rng: np.random.Generator) -> list[Geo
 
 
 def _share_vertices(pieces: list[Geometry]) -> np.ndarray:
-    """Put a vertex wherever another piece's corner meets a side, so that bending opens no gap."""
+    """Put a vertex wherever another piece's corner meets a side, so that warping opens no gap."""
     return shapely.snap(pieces, shapely.multipoints(shapely.get_coordinates(pieces)), 1e-5)
 
 
-def _bend(shapes: np.ndarray, phases: np.ndarray) -> np.ndarray:
+def _warp(shapes: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """Curve the straight lines gently, and round to centimeters."""
 
-    def bend(xy: np.ndarray) -> np.ndarray:
+    def displace(xy: np.ndarray) -> np.ndarray:
         across = xy[:, ::-1]
         return np.round(xy + 34 * np.sin(across / 260 + phases[:2]) + 7 * np.sin(across / 95 + phases[2:]), 2)
 
-    return shapely.transform(shapes, bend)
+    return shapely.transform(shapes, displace)
 
 
 def _largest_connected(parcels: np.ndarray) -> np.ndarray:

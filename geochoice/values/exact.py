@@ -44,7 +44,9 @@ def to_json(column: pd.Series) -> pd.Series:
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic):
             return value.tolist()
-        return list(value) if isinstance(value, set) else None if value is pd.NA else str(value)
+        if isinstance(value, set):
+            return list(value)
+        return None if value is pd.NA else str(value)
 
     def text(value: Any) -> str:
         lenient = json.dumps(value, default=plain)  # JSON has no NaN

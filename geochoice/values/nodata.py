@@ -53,7 +53,10 @@ class NoData:
         """The frame with missing values in place of the codes."""
         frame = frame.copy(deep=False)
         for name, column in list(frame.items()):
-            if self._for(name) and (coded := self._find(name, column)).any():
+            if not self._for(name):
+                continue
+            coded = self._find(name, column)
+            if coded.any():
                 if isinstance(column.dtype, pd.CategoricalDtype):
                     frame[name] = column.cat.remove_categories(column[coded].unique())
                 elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":

@@ -36,7 +36,10 @@ def no_data_note(
     if fitted is not None:
         rest = np.r_[rest[(rest < fitted[0]) | (rest > fitted[1])], fitted]
     codes: list[float] = []
-    while len(rest) and (found := [end for end in {rest.min(), rest.max()} if _is_code(end, rest)]):
+    while len(rest):
+        found = [end for end in {rest.min(), rest.max()} if _is_code(end, rest)]
+        if not found:
+            break
         codes += found
         rest = rest[~np.isin(rest, found)]
     codes += _heaped_codes(rest)

@@ -62,7 +62,7 @@ def units_by_place(
     name: str,
     notes: list[str],
 ) -> Array:
-    """The rows' units, corrected where their places show plainly what was meant. Doubts go to ``notes``.
+    """The rows' units, corrected where their places show plainly what was meant. Warnings go to ``notes``.
 
     ``units`` are the positions in the matrix that the rows' labels give, and ``rows`` those in their frame.
     """
@@ -229,7 +229,12 @@ def copies_note(stacked: Array, layer: LayerLike) -> Message | None:
         return None
     nameless = are_row_numbers(labels) or not labels.is_unique
     points = shapely.get_dimensions(np.asarray(shapes_in(layer))[rows]).max() == 0
-    usual = _STACKED_POLYGONS if not points else _STACKED_POINTS if nameless else _STACKED_NAMED_POINTS
+    if not points:
+        usual = _STACKED_POLYGONS
+    elif nameless:
+        usual = _STACKED_POINTS
+    else:
+        usual = _STACKED_NAMED_POINTS
     if len(rows) < max(5, usual * n) and not _share_an_id(layer, rows, twins):
         return None
     ids = Advice("index the layer by their ids", "give their ids as --id")

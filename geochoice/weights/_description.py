@@ -135,7 +135,9 @@ def find_hubs(counts: Array, labels: pd.Index) -> pd.Series:
 
 def name_hubs(hubs: pd.Series) -> str:
     named = [f"{listing([label])} ({count:,} neighbors)" for label, count in hubs.iloc[:5].items()]
-    return ", ".join(named + ["..."] * (len(hubs) > 5))
+    if len(hubs) > len(named):
+        named.append("...")
+    return ", ".join(named)
 
 
 def _fragmented(component: Any) -> bool:

@@ -50,7 +50,7 @@ class Links:
 def split(text: str, where: str) -> tuple[Header, Lines]:
     """The header, and the number and words of each other line that has any."""
     numbered = enumerate(text.rstrip("\x1a\0").splitlines(), 1)
-    lines = [(number, words) for number, line in numbered if (words := line.split())]
+    lines = [(number, line.split()) for number, line in numbered if line.strip()]
     if not lines:
         raise InputError(f"{where} is empty.")
     first = " ".join(lines[0][1])

@@ -126,7 +126,8 @@ class GraphSpec:
     def _links_by_group(self, layer: LayerLike, size: float) -> tuple[Sparse, Array]:
         geometry = geometry_of(layer)
         (codes, values) = codes_of(layer, self.by, "by")
-        if (missing := codes < 0).any():
+        missing = codes < 0
+        if missing.any():
             raise InputError(
                 Option("by", self.by),
                 f" is missing in {missing.sum():,} rows ({listing(layer.index[missing])}). Fill it in, or drop them.",
@@ -138,7 +139,8 @@ class GraphSpec:
         for code, within in pd.Series(drawn).groupby(codes[drawn]):
             rows = within.to_numpy()
             block, usable = self._links(geometry.iloc[rows], size, f"{self.by} {listing([values[code]])}")
-            require_links(links := links + block.nnz, f"{self}", "Use fewer neighbors.")
+            links = links + block.nnz
+            require_links(links, f"{self}", "Use fewer neighbors.")
             parts.append(rows[np.array([row_numbers(block), block.indices])])
             known.append(rows[usable])
         focal, neighbor = np.concatenate(parts, axis=1)

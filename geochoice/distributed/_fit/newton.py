@@ -53,7 +53,8 @@ class Tiles:
         fixed = {"steps": halo, "starts": self._parts.starts, "roles": self._roles}
         places = zip(parts.surroundings(halo), self.workers.homes(len(parts.parts)), strict=True)
         self.tiles = [self.workers.submit(assemble, *around, near=home, **fixed) for around, home in places]
-        self.halo, self.whole = halo, all(self.workers.collect(attrgetter("whole"), self.tiles))
+        self.halo = halo
+        self.whole = all(self.workers.collect(attrgetter("whole"), self.tiles))
 
     def sums(self, params: Array, transform: Array, tolerance: float) -> tuple[Array, Array]:
         """The whole layer's score and observed information."""

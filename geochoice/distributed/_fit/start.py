@@ -72,7 +72,8 @@ def _check_separation(workers: Workers, blocks: list[Future], regressors: Regres
     gathered = list[Array]()
 
     def signed(pieces: tuple[Array, ...]) -> Array:
-        gathered.append(rows := np.vstack(pieces))
+        rows = np.vstack(pieces)
+        gathered.append(rows)
         return _signed(rows[:, :-1], rows[:, -1], like)
 
     def against(b: Array) -> tuple[Array, float]:
@@ -103,5 +104,6 @@ def _telling_rows(units: Units, *, terms: list[Term], like: Array, most: int) ->
 
 def _against(units: Units, *, b: Array, like: Array, most: int) -> tuple[Array, float]:
     x, y = _seen(units)
-    wrong = violations(margin := _signed(x, y, like) @ b, most)
+    margin = _signed(x, y, like) @ b
+    wrong = violations(margin, most)
     return np.c_[x[wrong], y[wrong]], margin.max(initial=0)

@@ -70,7 +70,8 @@ class _Survey(NamedTuple):
 
 
 def _survey(rows: Rows, *, recipe: Recipe) -> _Survey:
-    missing = recipe.right.missing(frame := recipe.frame(rows))
+    frame = recipe.frame(rows)
+    missing = recipe.right.missing(frame)
     kept = ~missing.any(axis=1).to_numpy(bool)
     table = rows.table
     gaps = {name for name in table.column_names if table[name].null_count}
@@ -87,7 +88,8 @@ def _survey(rows: Rows, *, recipe: Recipe) -> _Survey:
 
 def _extremes(column: pd.Series) -> pd.DataFrame:
     """The first few rows of the lowest and highest values. A value's first row counts all that have it."""
-    distinct = np.unique(values := column.to_numpy(float, na_value=np.nan))
+    values = column.to_numpy(float, na_value=np.nan)
+    distinct = np.unique(values)
     distinct = distinct[np.isfinite(distinct)]
     found = pd.DataFrame({"value": values}, column.index)[np.isin(values, np.r_[distinct[:8], distinct[-8:]])]
     alike = found.groupby("value")["value"]

@@ -138,14 +138,15 @@ class Parts:
             warn(f"The graph falls into {components:,} components with no links between them. " + advice)
         busiest = pd.concat([shape.busiest for shape in shapes]).sort_values(ascending=False, kind="stable")
         median = degrees.index[np.searchsorted(degrees.cumsum(), n / 2)]
-        if len(hubs := busiest[busiest >= max(HUB_NEIGHBORS, HUB_RATIO * median)]):
+        hubs = busiest[busiest >= max(HUB_NEIGHBORS, HUB_RATIO * median)]
+        if len(hubs):
             warn(
                 f"The graph has hubs: {name_hubs(hubs)}; the median unit has {median} neighbors. Every halo that "
                 "reaches a hub takes in all its neighbors. Drop such rows unless they are real units."
             )
-        counts = (
-            f"{c:,} {word}{'s' * (c != 1)}" for c, word in ((islands, "island"), (components, "component"))
-        )
+        counts = []
+        for count, noun in ((islands, "island"), (components, "component")):
+            counts.append(f"1 {noun}" if count == 1 else f"{count:,} {noun}s")
         return f"{links / n:.1f} neighbors on average, {', '.join(counts)}"
 
 
@@ -209,7 +210,8 @@ def _shape(part: Part, *, graph: int, layout: Layout) -> _Shape:
     matrix = part.links[graph]
     n = len(part.units)
     degree = pd.Series(np.diff(matrix.indptr), layout.frame(*part.units.rows).index)
-    rows, cols = row_numbers(matrix), matrix.indices - part.first
+    rows = row_numbers(matrix)
+    cols = matrix.indices - part.first
     inside = (cols >= 0) & (cols < n)
     piece = connected_components(link_matrix(rows[inside], cols[inside], n), directed=False)[1]
     beyond = (part.around.indices < part.first) | (part.around.indices >= part.first + n)

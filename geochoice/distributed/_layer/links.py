@@ -21,7 +21,7 @@ from geochoice.distributed._layer.source import Layout
 from geochoice.distributed._layer.space import Space, coordinates
 from geochoice.weights._checks import require_links
 from geochoice.weights._geometric.distance import count_links
-from geochoice.weights._geometric.edges import MAX_BEND
+from geochoice.weights._geometric.edges import MAX_CURVATURE_OFFSET
 from geochoice.weights._geometric.nearest import Sites
 from geochoice.weights._geometric.points import label_ranks
 from geochoice.weights._geometric.polygons import touching
@@ -111,7 +111,8 @@ class Linker:
         """A box around each unit that meets the box of each of its neighbors."""
         points = self.space.points(units.places)
         boxes = self._boxes(units)
-        reach = np.full(len(units), 1.1 * (self.rule.size + MAX_BEND * (points.ruler.geod is not None)))
+        curvature = 0.0 if points.ruler.geod is None else MAX_CURVATURE_OFFSET
+        reach = np.full(len(units), 1.1 * (self.rule.size + curvature))
         if self.rule.kind == "knn":  # no farther than the k-th place in its own tile
             xyz = points.xyz[points.known]
             reach[points.known] = _kth_distance(xyz, xyz, int(self.rule.size) + 1)
@@ -175,7 +176,8 @@ class Linker:
         points = self.space.points(everyone.units.places)
         known = points.known
         ids = everyone.ids[points.known]
-        if not (own := (ids >= first) & (ids < first + len(units))).any():
+        own = (ids >= first) & (ids < first + len(units))
+        if not own.any():
             return np.empty((2, 0), int)
         if k >= len(known):
             raise InputError(

@@ -75,7 +75,8 @@ class Layout:
                 for batch in group.to_batches(schema=self.schema, columns=columns, use_threads=False):
                     if start < len(batch):
                         pieces.append(batch[max(start, 0) : stop])
-                    start, stop = start - len(batch), stop - len(batch)
+                    start -= len(batch)
+                    stop -= len(batch)
                     if stop <= 0:
                         break
             except (pa.ArrowException, OSError) as error:
@@ -86,7 +87,9 @@ class Layout:
 
     def frame(self, table: pa.Table, numbers: Array) -> pd.DataFrame:
         """Rows without their geometry, labeled as reading the whole layer would label them."""
-        frame = table.drop_columns([self.geometry] * (self.geometry in table.column_names)).to_pandas()
+        if self.geometry in table.column_names:
+            table = table.drop_columns([self.geometry])
+        frame = table.to_pandas()
         if any(isinstance(level, str) for level in self.index):
             return frame
         for level in self.index:
@@ -140,7 +143,8 @@ def open_source(path: FilePath, least_rows: int) -> Source:
         raise InputError(f"The files in {str(root)!r} do not have the same columns: {error}") from error
     groups = [group for file in dataset.get_fragments() for group in file.split_by_row_group()]
     sizes = [group.row_groups[0].num_rows for group in groups]
-    if not (rows := sum(sizes)):
+    rows = sum(sizes)
+    if not rows:
         raise InputError(f"{str(root)!r} has no rows. Check the export.")
     # Each chunk may have a piece for each tile, and each piece is a task, so chunks are kept few.
     length = max(least_rows, min(-(-rows // 4), _SMALL_CHUNK), -(-rows // _MOST_CHUNKS))

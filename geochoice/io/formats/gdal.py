@@ -247,9 +247,12 @@ def _without_measures(shapes: Array, file: str) -> Array:
 
 
 def _describe(shapes: gpd.GeoSeries) -> dict[str, Any]:
-    kinds = (
-        shapes.geom_type.dropna().replace("LinearRing", "LineString").unique()
-    )  # GDAL crashes on that name
-    kind = kinds[0] + " Z" * bool(shapes.has_z.any()) if len(kinds) == 1 else "Unknown"
+    kinds = shapes.geom_type.dropna().replace("LinearRing", "LineString").unique()  # GDAL crashes on rings
+    if len(kinds) != 1:
+        kind = "Unknown"
+    elif shapes.has_z.any():
+        kind = f"{kinds[0]} Z"
+    else:
+        kind = kinds[0]
     code = shapes.crs and shapes.crs.to_epsg()
     return {"geometry_type": kind, "crs": f"EPSG:{code}" if code else shapes.crs and shapes.crs.to_wkt()}

@@ -79,7 +79,8 @@ def _parse(text: str, where: str) -> list[Any]:
             document, end = decoder.raw_decode(text, start)
             documents.append(document)
     except json.JSONDecodeError as error:
-        if (mended := _TEXT_OR_LAST_COMMA.sub(lambda found: found[1] or " ", text)) != text:
+        mended = _TEXT_OR_LAST_COMMA.sub(lambda found: found[1] or " ", text)
+        if mended != text:
             return _parse(mended, where)  # GDAL overlooks such commas too
         raise InputError(
             f"{where} is not valid JSON at line {error.lineno}, column {error.colno}, near "
@@ -129,7 +130,8 @@ def _with_properties(frame: pd.DataFrame, features: list[Any], driver: str, wher
             f"{where} lists {len(features):,} features, but only {len(shapes):,} can be read. Each needs "
             f'"type": "Feature"; see numbers {listing(odd)}.'
         )
-    rows = [found if isinstance(found := item.get("properties"), dict) else {} for item in features]
+    properties = [item.get("properties") for item in features]
+    rows = [row if isinstance(row, dict) else {} for row in properties]
     names = dict.fromkeys(name for row in rows for name in row)
     columns = {name: [row.get(name) for row in rows] for name in names}
     ids = [item.get("id") for item in features]

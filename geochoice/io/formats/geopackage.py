@@ -102,7 +102,10 @@ def _primary_key(frame: pd.DataFrame, old: str | None) -> str:
     Rows come back in the order of the key, so a column that does not ascend stays an ordinary one.
     """
     for name in (old, *frame.columns[:1].intersection(["fid"])):
-        if name in frame and (key := frame[name]).dtype.kind in "iu" and not key.hasnans:
+        if name not in frame:
+            continue
+        key = frame[name]
+        if key.dtype.kind in "iu" and not key.hasnans:
             ascends = key.is_monotonic_increasing and key.is_unique and (key >= 0).all()
             if ascends and not only_counts_rows(key, ".gpkg"):
                 return str(name)

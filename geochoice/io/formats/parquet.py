@@ -68,7 +68,8 @@ def read_parts(
         whole = pa.concat_tables(tables, promote_options="permissive")
         # An index that only some parts store would be missing in the others.
         partial = [name for name in whole.column_names if any(name not in t.column_names for t in tables)]
-        pq.write_table(whole.drop_columns(partial), joined := io.BytesIO(), compression=None)
+        joined = io.BytesIO()
+        pq.write_table(whole.drop_columns(partial), joined, compression=None)
     except InputError:
         raise
     except _FAILURES as error:

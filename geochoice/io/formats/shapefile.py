@@ -176,7 +176,10 @@ def _recode(frame: pd.DataFrame, request: Request, stated: str | None) -> pd.Dat
     if encoding is None:
         # Legacy text is almost never valid UTF-8 by chance, so the bytes outrank a stale .cpg file.
         utf8 = decodes(data, "utf-8") and (stated is None or len(data.decode()) < len(data))
-        encoding = "utf-8" if utf8 else stated if stated and decodes(data, stated) else None
+        if utf8:
+            encoding = "utf-8"
+        elif stated and decodes(data, stated):
+            encoding = stated
         if utf8 and stated not in (None, "utf-8"):
             warn(f"{where} states the encoding {stated}, but its text is UTF-8 and was read as that.")
     if encoding is None:

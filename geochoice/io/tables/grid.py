@@ -158,7 +158,9 @@ def frame_from_rows(rows: list[Row], lines: list[int], request: Request, sep: st
             f"row {lines[i]} ({kind}: {listing(filter(None, labels(rows[i])), 3)})"
             for i, kind in extra.items()
         ]
-        warn(f"Left out of {where} as not data: {'; '.join(shown[:5])}{'; ...' * (len(shown) > 5)}.")
+        if len(shown) > 5:
+            shown[5:] = ["..."]
+        warn(f"Left out of {where} as not data: {'; '.join(shown)}.")
         rows = [row for i, row in enumerate(rows) if i not in extra]
         lines = [line for i, line in enumerate(lines) if i not in extra]
     if not rows:

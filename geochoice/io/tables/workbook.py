@@ -64,7 +64,8 @@ def _ordinary(data: io.BytesIO, where: str) -> io.BytesIO:
             _STRICT.search(archive.read(name)) for name in archive.namelist() if name.endswith("workbook.xml")
         ):
             return data
-        with zipfile.ZipFile(ordinary := io.BytesIO(), "w") as copy:
+        ordinary = io.BytesIO()
+        with zipfile.ZipFile(ordinary, "w") as copy:
             for name in archive.namelist():
                 copy.writestr(name, _STRICT.sub(rb"schemas.openxmlformats.org/\1/2006/", archive.read(name)))
     return ordinary
@@ -95,7 +96,8 @@ def _choose_sheet(sheets: list[Any], request: Request) -> Any:
     if not sheets:
         raise ValueError("it has no sheet of cells")
     by_name = {sheet.title: sheet for sheet in sheets}
-    if (asked := request.sheet or request.layer) is not None:
+    asked = request.sheet or request.layer
+    if asked is not None:
         return by_name[find_name(asked, by_name, "sheet", request.where)]
     if len(sheets) == 1:
         return sheets[0]

@@ -8,7 +8,7 @@ import shapely
 from geochoice._typing import Array
 from geochoice.weights._geometric.overlay import Test, segments
 
-MAX_BEND = 0.05  # meters; enough for edges of a kilometer and a half
+MAX_CURVATURE_OFFSET = 0.05  # meters; enough for edges of a kilometer and a half
 
 _EARTH_RADIUS = 6.371e6
 _ROUNDING = 2e-8  # meters, in coordinates that have been through degrees
@@ -84,7 +84,7 @@ def side_by_side(a0: Array, a1: Array, b0: Array, b1: Array, reach: Array, least
     )
 
 
-def bend(before: Array, after: Array) -> Array:
+def curvature_offset(before: Array, after: Array) -> Array:
     """How far off its edge a point can be after a conversion to degrees, from its distances to the ends.
 
     A straight edge becomes a curve, but is stored by its ends alone. So the corner of a T-junction
@@ -97,7 +97,7 @@ def _lies_on(point: Array, start: Array, end: Array, reach: Array) -> Array:
     length = np.abs(end - start)
     local = (point - start) * length / (end - start)
     along = local.real.clip(0, length)
-    return np.abs(local - along) <= np.minimum(bend(along, length - along), reach)
+    return np.abs(local - along) <= np.minimum(curvature_offset(along, length - along), reach)
 
 
 def _ends_on_edges(a0: Array, a1: Array, b0: Array, b1: Array, reach: Array) -> Array:

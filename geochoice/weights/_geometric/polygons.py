@@ -13,10 +13,10 @@ from geochoice.geometry.projection import Ruler, in_degrees, ruler_for, total_bo
 from geochoice.geometry.shapes import repair
 from geochoice.weights._convert import link_matrix
 from geochoice.weights._geometric.edges import (
-    MAX_BEND,
+    MAX_CURVATURE_OFFSET,
     any_edges,
-    bend,
     corner_on_edge,
+    curvature_offset,
     on_one_line,
     side_by_side,
 )
@@ -44,7 +44,8 @@ def touching(geometry: GeoSeries, *, rook: bool = False, tolerance: float = 0) -
     parts, within = shapely.get_parts(shapes[known[mixed]], return_index=True)
     parts = np.r_[shapes[known[~mixed]], parts]
     owner = np.r_[known[~mixed], known[mixed][within]]
-    rows, cols = (_pairs_on_globe if on_globe else _pairs_on_plane)(parts, ruler, rook, tolerance)
+    find_pairs = _pairs_on_globe if on_globe else _pairs_on_plane
+    rows, cols = find_pairs(parts, ruler, rook, tolerance)
     rows, cols = owner[rows], owner[cols]
     rows, cols = rows[rows != cols], cols[rows != cols]
     return link_matrix(np.r_[rows, cols], np.r_[cols, rows], len(shapes)), known
@@ -66,7 +67,7 @@ def _pairs_on_plane(shapes: Array, ruler: Ruler, rook: bool, tolerance: float) -
 
 def _pairs_on_globe(shapes: Array, ruler: Ruler, rook: bool, tolerance: float) -> tuple[Array, Array]:
     """Touching is decided in degrees, and distance on Mercator's plane at each pair's own scale."""
-    meters = max(tolerance, MAX_BEND)
+    meters = max(tolerance, MAX_CURVATURE_OFFSET)
     bounds = shapely.bounds(shapes)
     _, south, _, north = bounds.T
     latitude = np.maximum(np.abs(south), np.abs(north)) + np.degrees(1.01 * meters / ruler.geod.b)
@@ -80,9 +81,11 @@ def _pairs_on_globe(shapes: Array, ruler: Ruler, rook: bool, tolerance: float) -
     _, south, _, north = shapely.bounds(plane).T
     between = (np.maximum(south[rows], south[cols]) + np.minimum(north[rows], north[cols])) / 2
     scale = ruler.mercator_scale(between)
-    linked = _touch(shapes, rows, cols, _meet_beyond_bending if rook else None)
-    if rook or tolerance < MAX_BEND:
-        _add_near(linked, plane, rows, cols, MAX_BEND / scale, on_one_line if rook else corner_on_edge)
+    linked = _touch(shapes, rows, cols, _meet_beyond_curvature if rook else None)
+    if rook or tolerance < MAX_CURVATURE_OFFSET:
+        _add_near(
+            linked, plane, rows, cols, MAX_CURVATURE_OFFSET / scale, on_one_line if rook else corner_on_edge
+        )
     if tolerance:
         _add_near(linked, plane, rows, cols, tolerance / scale, side_by_side if rook else None)
     return owner[rows[linked]], owner[cols[linked]]
@@ -112,12 +115,12 @@ def _add_near(linked: Array, plane: Array, rows: Array, cols: Array, reach: Arra
     linked[near] = any_edges(test, plane, rows[near], cols[near], reach[near]) if test else True
 
 
-def _meet_beyond_bending(first: Array, second: Array) -> Array:
+def _meet_beyond_curvature(first: Array, second: Array) -> Array:
     """Rook contact in degrees, where a corner that lay on an edge may now poke through it."""
     meet = meet_along_a_line(first, second)
     longest = np.maximum(shapely.length(first[meet]), shapely.length(second[meet])) * _METERS_PER_DEGREE / 2
     common = shapely.length(shapely.intersection(first[meet], second[meet])) * _METERS_PER_DEGREE
-    meet[meet] = common > 10 * np.minimum(bend(longest / 2, longest / 2), MAX_BEND)
+    meet[meet] = common > 10 * np.minimum(curvature_offset(longest / 2, longest / 2), MAX_CURVATURE_OFFSET)
     return meet
 
 

@@ -53,8 +53,9 @@ def moved_plans(plans: Plans, xy: Array | None, draws: int, seed: Seed = 0) -> I
     to the units there; the plan then grows over the links to fill it, and bends where the map ends. Plans
     overlap only if the real ones do. ``xy`` holds the units' planar coordinates.
     """
-    if xy is None or (drawn := np.flatnonzero(np.isfinite(xy).all(axis=1))).size < 2:
+    if xy is None or np.isfinite(xy).all(axis=1).sum() < 2:
         raise InputError("Plans can be moved only on a layer with geometry.")
+    drawn = np.flatnonzero(np.isfinite(xy).all(axis=1))
     rng = np.random.default_rng(seed)
     ground = _Ground(among(plans.uncut, drawn), xy[drawn])
     member = plans.member[drawn].tocsc()
@@ -93,8 +94,9 @@ class _Ground:
     def drop(self, pattern: Array, free: Array, rng: np.random.Generator) -> tuple[int, Array, float]:
         """A random free unit, the pattern's points around it, and the spacing there; on the map if it fits."""
         for _ in range(_TRIES):
-            while not free[start := int(rng.integers(len(free)))]:
-                pass
+            start = int(rng.integers(len(free)))
+            while not free[start]:
+                start = int(rng.integers(len(free)))
             spacing = self._spacing(start, len(pattern))
             points = self.xy[start] + pattern[:, rng.permutation(2)] * rng.choice([-spacing, spacing], 2)
             if shapely.dwithin(self.outline, shapely.points(points), _INSIDE * spacing).all():
@@ -107,9 +109,11 @@ class _Ground:
         n = len(self.xy)
         k = 8
         near = np.unique(np.r_[start, self.tree.query(points, min(k, n))[1].ravel()])
-        while len(near := near[free[near]]) < size:
+        near = near[free[near]]
+        while len(near) < size:
             k = 2 * max(k, size)
             near = np.union1d(near, self.tree.query(self.xy[start], min(k, n))[1])
+            near = near[free[near]]
         outside = np.maximum(cKDTree(points).query(self.xy[near])[0] - _INSIDE * spacing, 0)
         near = near[np.lexsort((np.linalg.norm(self.xy[near] - self.xy[start], axis=1), outside))].tolist()
         waiting = {unit: rank for rank, unit in enumerate(near)}  # the best fit first

@@ -154,7 +154,9 @@ def _matrix(layer: pd.DataFrame, **options: Any) -> Sparse:
 
 
 def _names(columns: Any) -> list[Any]:
-    return list(columns) if pd.api.types.is_list_like(columns) else [] if columns is None else [columns]
+    if columns is None:
+        return []
+    return list(columns) if pd.api.types.is_list_like(columns) else [columns]
 
 
 def _per_region(value: Array, code: Array, names: pd.Index, column: str, advice: str = "") -> Array:

@@ -154,7 +154,8 @@ def _overlay(layer: gpd.GeoSeries, plans: gpd.GeoSeries, min_share: float) -> tu
     ruler = ruler_for(here.crs, shapely.bounds(units))
     if ruler.wraps:
         ruler_for(there.crs, shapely.bounds(areas))  # refuses coordinates that are not degrees
-        units, areas, sliver = *_across_the_seam(units, areas, ruler), _SLIVER_DEGREES
+        units, areas = _across_the_seam(units, areas, ruler)
+        sliver = _SLIVER_DEGREES
     else:
         sliver = _SLIVER / ruler.unit if here.crs else 1e-9 * np.nanmax(np.abs(shapely.bounds(units)))
     units = repair(units)
