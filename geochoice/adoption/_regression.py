@@ -24,6 +24,7 @@ from geochoice.results.linear import explained
 _WEAK_F = 10
 _FEW_CLUSTERS = 20
 _BYTES_PER_CELL = 160.0  # of the regressors and instruments, at the peak of a fit
+_NO_STRENGTH = 1e-12  # a first stage this weak is rounding error
 
 
 def linear_probability(
@@ -93,7 +94,7 @@ def linear_probability(
 
     stages = TwoStage(y[seen], x[:, ~inner], x[:, inner], z, clusters)
     strength = pd.Series([stages.strength(j) for j in range(inner.sum())], names[inner], float)
-    unmoved = strength.index[strength < 1e-12]
+    unmoved = strength.index[strength < _NO_STRENGTH]
     if len(unmoved):
         raise InputError(f"The instruments do not move {listing(unmoved)} at all. Choose others.")
     params, cov = stages.fit()

@@ -35,6 +35,9 @@ from geochoice.weights._convert import link_matrix
 from geochoice.weights._spec import GraphSpec
 
 _ARGUMENTS = {"W": "lag", "W2": "lag", "M": "error"}
+# The spatial model holds the ordinary one, so its log-likelihood may be lower only by numerical error.
+_LLF_TOLERANCE = 0.01
+_LLF_RELATIVE_TOLERANCE = 1e-9
 
 
 def probit(
@@ -200,7 +203,8 @@ def _tiling(tiles: Tiles, moved: float) -> str:
 
 
 def _estimate(found: Maximum, moved: float, start: Start, process: Process, llf: float) -> Estimate:
-    converged = bool(found.converged and llf > start.ordinary.value - 0.01 - 1e-9 * abs(llf))
+    least_llf = start.ordinary.value - _LLF_TOLERANCE - _LLF_RELATIVE_TOLERANCE * abs(llf)
+    converged = bool(found.converged and llf > least_llf)
     estimate = likelihood_estimate(
         found.point, found.curvature, process, len(start.transform), llf, converged
     )

@@ -22,6 +22,7 @@ _DECODED = re.compile("[^\x00-\x7f\udc80-\udcff]")
 # and symbols inside words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[A-Za-z][ƒ„†‡ˆ‰‹›¢£¤¥¦§¨¬¯±³¶¸¹¼½¾÷]+[A-Za-z]|[ƒ\ufffd]")
 _SAMPLE_BYTES = 1_000_000
+_SNIFFED_BYTES = 2000  # the start of a file, in which UTF-16 shows as a zero in every other byte
 
 
 def check_encoding(encoding: str) -> str:
@@ -93,9 +94,9 @@ def decode(data: bytes, encoding: str | None, where: str) -> str:
     """The text of a file. A byte-order mark outranks ``encoding``, which outranks a guess."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None:
-        even = data[0:2000:2].count(0)
-        odd = data[1:2000:2].count(0)
-        if abs(even - odd) > min(len(data), 2000) / 5:
+        even = data[0:_SNIFFED_BYTES:2].count(0)
+        odd = data[1:_SNIFFED_BYTES:2].count(0)
+        if abs(even - odd) > min(len(data), _SNIFFED_BYTES) / 5:
             encoding = "utf-16-be" if even > odd else "utf-16-le"
     encoding = encoding or guess_encoding(data, where)
     try:

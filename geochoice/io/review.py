@@ -14,6 +14,11 @@ from geochoice._errors import Advice, InputError, Message, Option, listing, warn
 from geochoice.values.names import counted
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|fid|pid|pin|apn|key|fips|geoid|objectid)$)|[a-z]I[Dd]$")
+# A column of text counts as ids, whatever its name, if this share of its first values hold a digit.
+_LEAST_ID_SHARE = 0.9
+# With a larger share of repeats, a column is taken for a grouping and not for ids.
+_MOST_REPEATS_IF_NAMED = 0.2
+_MOST_REPEATS_OTHERWISE = 0.02
 
 
 def _could_be_degrees(layer: gpd.GeoDataFrame) -> bool:
@@ -145,10 +150,11 @@ def _repeated_ids(layer: gpd.GeoDataFrame) -> list[str]:
         if not (pd.api.types.infer_dtype(column) == "string" or (named and column.dtype.kind in "iuf")):
             continue
         values = column.dropna()
-        if not named and values.head(200).str.fullmatch(r"[\w/-]*\d[\w/-]*").mean() < 0.9:
+        if not named and values.head(200).str.fullmatch(r"[\w/-]*\d[\w/-]*").mean() < _LEAST_ID_SHARE:
             continue
         repeats = values[values.duplicated()]
-        if 0 < len(repeats) <= len(values) * (0.2 if named else 0.02) and len(values) > len(layer) / 2:
+        most_repeats = _MOST_REPEATS_IF_NAMED if named else _MOST_REPEATS_OTHERWISE
+        if 0 < len(repeats) <= len(values) * most_repeats and len(values) > len(layer) / 2:
             found[name] = (
                 f"{name!r} in {counted(len(repeats), 'row')} ({listing(repeats.value_counts().index, 3)})"
             )

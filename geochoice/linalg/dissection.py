@@ -28,6 +28,7 @@ _SAMPLE = 500  # vertices that stand for a part, for its axes and quantiles
 _ANGLES = np.linspace(0, np.pi, 8, endpoint=False)
 _DIRECTIONS = np.c_[np.cos(_ANGLES), np.sin(_ANGLES)]
 _BITS = 1 << np.arange(len(_ANGLES), dtype=np.uint8)
+_MOST_UNEVEN = 0.9  # a cut that leaves more of the units on one side makes too little progress
 
 
 class _Part(NamedTuple):
@@ -130,7 +131,7 @@ class _Dissection:
         marks[members] = np.where(is_right[best], RIGHT, LEFT)
         work = np.empty(7 * len(band) + self._degree[band].sum() + 2, np.int32)
         _cuts.cut_band(len(band), *self._graph, band, marks, work)
-        if max(np.count_nonzero(marks[members] == side) for side in (LEFT, RIGHT)) > 0.9 * n:
+        if max(np.count_nonzero(marks[members] == side) for side in (LEFT, RIGHT)) > _MOST_UNEVEN * n:
             # All is close to all, so that no cut is both small and even. Take the straight one.
             marks[members] = np.where(is_right[best], RIGHT, LEFT)
             marks[members[is_hub | (borders & _BITS[best] != 0)]] = SEPARATOR

@@ -13,6 +13,8 @@ from geochoice.maps._text import number
 
 _CROWDED = 0.6  # the share of the distinct probabilities in one class at which finer classes are sought
 _RUNGS = np.outer(10.0 ** np.arange(-12, 0), (1, 2, 5)).ravel()
+_SEQUENTIAL_CLASSES = 7  # about as many shades of one hue as a reader tells apart
+_MOST_RUNGS = 9
 
 
 def class_edges(
@@ -65,11 +67,13 @@ def _probability_edges(x: np.ndarray) -> np.ndarray:
         return tenths
     common = np.median(distinct) > 0.5
     gaps = 1 - distinct if common else distinct
-    rungs = _RUNGS[(np.quantile(gaps, 0.02) < _RUNGS) & (gaps.max() > _RUNGS)][-9:]
+    rungs = _RUNGS[(np.quantile(gaps, 0.02) < _RUNGS) & (gaps.max() > _RUNGS)][-_MOST_RUNGS:]
     ladder = np.array([0, *rungs, min(1, _round_up(gaps.max()))])
     ladder = _tidy(1 - ladder[::-1] if common else ladder)
     # Nine rungs span a factor of 500, and what crowds below them is rightly one color.
-    return _sequential_edges(x) if len(rungs) < 4 or (crowded(ladder) and len(rungs) < 9) else ladder
+    return (
+        _sequential_edges(x) if len(rungs) < 4 or (crowded(ladder) and len(rungs) < _MOST_RUNGS) else ladder
+    )
 
 
 def _sequential_edges(x: np.ndarray) -> np.ndarray:
@@ -80,19 +84,21 @@ def _sequential_edges(x: np.ndarray) -> np.ndarray:
     if not len(above):
         return np.array([low, high])
     distinct = np.unique(x)
-    if len(distinct) <= 7:  # such as a few clusters' effects: a class for each
+    if len(distinct) <= _SEQUENTIAL_CLASSES:  # such as a few clusters' effects: a class for each
         cuts = (distinct[:-1] + distinct[1:]) / 2
     elif len(distinct) < len(x) / 5 and (distinct != np.round(distinct)).any():
-        cuts = np.quantile(distinct, np.arange(1, 7) / 7)  # values shared by whole clusters count once
-    elif len(above) < 6 / 7 * len(x):
-        cuts = np.quantile(above, np.arange(6) / 6)
+        cuts = np.quantile(
+            distinct, np.arange(1, _SEQUENTIAL_CLASSES) / _SEQUENTIAL_CLASSES
+        )  # values shared by whole clusters count once
+    elif len(above) < (_SEQUENTIAL_CLASSES - 1) / _SEQUENTIAL_CLASSES * len(x):
+        cuts = np.quantile(above, np.arange(_SEQUENTIAL_CLASSES - 1) / (_SEQUENTIAL_CLASSES - 1))
     else:
-        cuts = np.quantile(x, np.arange(1, 7) / 7)
+        cuts = np.quantile(x, np.arange(1, _SEQUENTIAL_CLASSES) / _SEQUENTIAL_CLASSES)
     cuts = np.unique([low, *cuts, high])
     gaps = np.minimum(np.diff(cuts)[:-1], np.diff(cuts)[1:])
     digits = [-math.floor(math.log10(gap / 2)) for gap in gaps]
     if (x == np.round(x)).all():
-        cuts = np.ceil(cuts) if len(distinct) <= 7 else cuts
+        cuts = np.ceil(cuts) if len(distinct) <= _SEQUENTIAL_CLASSES else cuts
         digits = [min(digit, 0) for digit in digits]
     inner = {round(float(cut), digit) for cut, digit in zip(cuts[1:-1], digits, strict=True)}
     return _closed(low, sorted(cut for cut in inner if low < cut <= high) or [high], high)

@@ -18,6 +18,10 @@ REACH = 20  # meters; more than any street is wide
 _STREET = 10
 _AVENUE = 15
 _BLOCK = (125, 68)
+# Square meters, chosen for the look of the town.
+_LARGEST_UNCUT_DISTRICT = 46_000
+_SMALLEST_DISTRICT = 12_000
+_SMALLEST_LOT = 110
 
 
 @dataclass(frozen=True)
@@ -142,13 +146,13 @@ def _cut(shape: Geometry, axis: int, at: float, tilt: float = 0.0) -> list[Geome
 
 def _districts(shape: Geometry, streets: list[np.ndarray]) -> list[Geometry]:
     """Halves, cut along a street, and halves of those, down to a few blocks."""
-    if shape.area > 46_000:
+    if shape.area > _LARGEST_UNCUT_DISTRICT:
         west, south, east, north = shape.bounds
         longer = int(north - south > east - west)
         for axis in (longer, 1 - longer):
             middle = shape.centroid.coords[0][axis]
             pieces = _cut(shape, axis, streets[axis][np.argmin(np.abs(streets[axis] - middle))])
-            if len(pieces) == 2 and min(shapely.area(pieces)) > 12_000:
+            if len(pieces) == 2 and min(shapely.area(pieces)) > _SMALLEST_DISTRICT:
                 return [district for piece in pieces for district in _districts(piece, streets)]
     return [shape]
 
@@ -169,7 +173,7 @@ def _lots(shape: Geometry, typical: float, rng: np.random.Generator) -> list[Geo
         extent = north - south if axis else east - west
         at = shape.centroid.coords[0][axis] + extent * rng.uniform(-1, 1) * (0.07 if axis else 0.16)
         pieces = _cut(shape, axis, at, rng.normal(0, 0.025 if axis else 0.04))
-        if len(pieces) == 2 and min(shapely.area(pieces)) > 110:
+        if len(pieces) == 2 and min(shapely.area(pieces)) > _SMALLEST_LOT:
             return [lot for piece in pieces for lot in _lots(piece, typical, rng)]
     return [shape]
 

@@ -15,6 +15,7 @@ _LOW = [-99.0, -999.9, -9999.9, -9998, -8888, -32767, -32768, 1 - 2**31, -(2**31
 _LOW += [-code for code in (*_NINES, 666666666, 888888888, 222222222)]  # the last three are the US Census's
 _HIGH = [*_NINES, 999.9, 9999.9, 255, 32767, 65535, 2**31 - 1, 2**32 - 1, 2.0**63]
 _HUGE = 1e30  # the limits of single and double precision, however they were rounded
+_FLOAT32_LIMIT = 3e38  # just under the largest 32-bit float, which rasters use for no data
 
 
 def no_data_note(
@@ -71,7 +72,9 @@ def _heaped_codes(values: Array) -> list[float]:
 
 def _is_code(value: float, values: np.ndarray) -> bool:
     if abs(value) >= _HUGE:
-        return bool(abs(value) > 3e38 or np.abs(values[np.abs(values) < _HUGE]).max(initial=0) < 1e20)
+        return bool(
+            abs(value) > _FLOAT32_LIMIT or np.abs(values[np.abs(values) < _HUGE]).max(initial=0) < 1e20
+        )
     if not _known(np.array([value]))[0]:
         return False
     others = values[~_known(values) & (np.abs(values) < _HUGE)]
@@ -79,7 +82,8 @@ def _is_code(value: float, values: np.ndarray) -> bool:
         return False
     low, high = others.min(), others.max()
     if value > 0:
-        return bool(value - high > (2 if value > 1000 else 5) * (high - low) and value > 2 * high)
+        least_gap = 2 if value > 1000 else 5  # in ranges of the other values; a short code is more often real
+        return bool(value - high > least_gap * (high - low) and value > 2 * high)
     repeated = value <= -999 and (values == value).sum() >= 3
     return bool(value < low and (low >= 0 or repeated or low - value > high - low))
 

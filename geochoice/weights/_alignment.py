@@ -32,6 +32,13 @@ _ROUNDED = 2e-8  # of a coordinate: about 10 cm
 _STACKED_POLYGONS = 0.01
 _STACKED_POINTS = 0.05
 _STACKED_NAMED_POINTS = 0.5
+_LEAST_LINKS_FOR_MEAN = 30  # the usual size at which a mean is steady
+_CLEARLY_SHORTER = (
+    0.8  # links under a shifted order must be this short, as a share, to show that it is the right one
+)
+_LEAST_UNITS_TO_JUDGE = 25  # in a smaller layer, neighbors are hardly closer than random pairs
+_SHUFFLED_SHARE = 0.4  # of random pairs that are closer than linked ones; it is 0.5 if the rows were shuffled
+_LEAST_STACKED = 5  # fewer rows may share a place, or an id, by chance
 
 
 class _Discs(NamedTuple):
@@ -127,10 +134,14 @@ def _fits_better_shifted(matrix: Sparse, units: Array, geometry: gpd.GeoSeries) 
     def length(start: int, shift: int) -> float:
         rows, cols = matrix[start + shift : n + shift, start + shift : n + shift].nonzero()
         found = np.linalg.norm(middle[start + rows] - middle[start + cols], axis=1)
-        return found[np.isfinite(found)].mean() if np.isfinite(found).sum() >= 30 else np.nan
+        return (
+            found[np.isfinite(found)].mean() if np.isfinite(found).sum() >= _LEAST_LINKS_FOR_MEAN else np.nan
+        )
 
     starts = {n - min(n // part, _LINKS) for part in (1, 2, 4)}
-    return any(length(start, shift) < 0.8 * length(start, 0) for start in starts for shift in {1, spare})
+    return any(
+        length(start, shift) < _CLEARLY_SHORTER * length(start, 0) for start in starts for shift in {1, spare}
+    )
 
 
 def misfit(matrix: Sparse, geometry: gpd.GeoSeries, *, numbered: bool = True, first: int = 0) -> str | None:
@@ -142,7 +153,7 @@ def misfit(matrix: Sparse, geometry: gpd.GeoSeries, *, numbered: bool = True, fi
     """
     n = matrix.shape[0]
     count = matrix.nnz - matrix.indptr[first]
-    if n < 25 or not count or matrix.nnz > n * n / 4:
+    if n < _LEAST_UNITS_TO_JUDGE or not count or matrix.nnz > n * n / 4:
         return None
     discs = _Discs.of(geometry)
     rng = np.random.default_rng(0)
@@ -155,7 +166,7 @@ def misfit(matrix: Sparse, geometry: gpd.GeoSeries, *, numbered: bool = True, fi
     here, there = discs.middle[ends]
     length = np.linalg.norm(here - there, axis=1)
     anywhere = discs.middle[rng.choice(np.flatnonzero(known), _ANYWHERE)]
-    if (cdist(here, anywhere) < length[:, None]).mean() > 0.4:
+    if (cdist(here, anywhere) < length[:, None]).mean() > _SHUFFLED_SHARE:
         return "no closer than random pairs"
     gap = length - discs.radius[ends].sum(axis=0)
     if numbered and _far_share(matrix, discs.middle, known, ends, gap) > max(_FAR_SHARE, 3 / len(gap)):
@@ -235,7 +246,7 @@ def copies_note(stacked: Array, layer: LayerLike) -> Message | None:
         usual = _STACKED_POINTS
     else:
         usual = _STACKED_NAMED_POINTS
-    if len(rows) < max(5, usual * n) and not _share_an_id(layer, rows, twins):
+    if len(rows) < max(_LEAST_STACKED, usual * n) and not _share_an_id(layer, rows, twins):
         return None
     ids = Advice("index the layer by their ids", "give their ids as --id")
     ties = Message(" If they are separate units, ", ids, ", or knn chooses among them by row order.")
@@ -251,7 +262,7 @@ def copies_note(stacked: Array, layer: LayerLike) -> Message | None:
 def _share_an_id(layer: LayerLike, rows: Array, twins: Array) -> bool:
     """Whether the index or a column has one value for each pair, and another for every other row."""
     keys = [layer.index.get_level_values(level) for level in range(layer.index.nlevels)]
-    if isinstance(layer, pd.DataFrame) and len(rows) >= 5:  # fewer may agree by chance
+    if isinstance(layer, pd.DataFrame) and len(rows) >= _LEAST_STACKED:
         keys += [pd.Index(column) for _, column in layer.items() if column.dtype.name != "geometry"]
     for key in keys:
         with suppress(TypeError, ValueError):  # cells that cannot be compared

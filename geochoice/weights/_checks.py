@@ -24,6 +24,7 @@ _SET_CRS = Message(
     Advice('layer.set_crs("EPSG:4326")', "--crs EPSG:4326"),
     " for longitude and latitude",
 )
+_DISTORTED_LATITUDE = 20  # here a degree of longitude is 6% shorter than one of latitude
 
 
 def units_of(layer: Any, name: str = "The layer") -> gpd.GeoSeries:
@@ -165,7 +166,7 @@ def warn_if_degrees(geometry: gpd.GeoSeries) -> None:
     """Warn where comparing distances on the plane would favor north and south over east and west."""
     if geometry.crs is None:
         bounds = shapely.bounds(np.asarray(geometry.array))
-        if looks_like_degrees(bounds) and np.abs(total_bounds(bounds)[1::2]).max() > 20:
+        if looks_like_degrees(bounds) and np.abs(total_bounds(bounds)[1::2]).max() > _DISTORTED_LATITUDE:
             warn(
                 f"The layer has no CRS and its coordinates look like degrees ({extent(bounds)}). They were "
                 f"measured as if on a plane, which stretches distances from east to west. " + _SET_CRS + "."

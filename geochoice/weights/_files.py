@@ -36,6 +36,7 @@ from geochoice.weights._origin import Origin, origin_of, remember, snapshot
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _MEMORY_PER_BYTE = 30  # of a file, while it is parsed
+_CLEARLY_SHORTER = 0.95  # of two readings of the ids, one wins if its links are at most this share as long
 
 
 def read(
@@ -314,9 +315,9 @@ def _by_label(links: Links, position: Array, layer: Any, where: str) -> bool:
             places = np.full((len(numbers), 2), np.nan)
             places[at[at >= 0]] = middle[at >= 0]
             lengths[j] = pd.Series(np.hypot(*(places[links.rows] - places[links.cols]).T)).mean()
-    if lengths[0] < 0.95 * lengths[1]:
+    if lengths[0] < _CLEARLY_SHORTER * lengths[1]:
         return True
-    if lengths[1] < 0.95 * lengths[0] or 0 in layer.index:
+    if lengths[1] < _CLEARLY_SHORTER * lengths[0] or 0 in layer.index:
         return False
     warn(
         Message(

@@ -25,6 +25,7 @@ MAX_CHARACTERS = 32_767
 _PADDED = re.compile("00+")  # the format that shows 2138 as 02138
 _STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)/")
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_LARGEST_EXACT = 1e15  # a spreadsheet keeps 15 digits
 
 
 def read_workbook(path: Path, request: Request) -> pd.DataFrame:
@@ -151,7 +152,7 @@ def _sheet_values(name: str, column: pd.Series) -> list[Any]:
     """Python values; text where a cell has no such type (time zones, integers past 15 digits)."""
     values = column.astype(object)
     if isinstance(column.dtype, pd.DatetimeTZDtype) or (
-        column.dtype.kind in "iu" and (column.astype(float).abs() >= 1e15).any()
+        column.dtype.kind in "iu" and (column.astype(float).abs() >= _LARGEST_EXACT).any()
     ):
         values = values.map(str)
     elif column.dtype.kind == "O":

@@ -9,6 +9,7 @@ from geochoice._options import options
 from geochoice._typing import Array
 
 _CELLS = 2_000_000  # query results held at once
+_THREADED_POINTS = 10_000  # a smaller query is too quick to gain from threads
 
 
 class Sites:
@@ -60,7 +61,7 @@ class Sites:
 
     def _nearest_sites(self, points: Array, k: int, asked: int = 0) -> tuple[Array, Array]:
         asked = min(asked or k + 1, self.tree.n)
-        workers = options.threads if len(points) > 10_000 else 1
+        workers = options.threads if len(points) > _THREADED_POINTS else 1
         far, sites = self.tree.query(points, np.arange(1, asked + 1), workers=workers)
         steps = np.diff(far, axis=1) > self.resolution
         tied = np.flatnonzero(~steps.all(axis=1))

@@ -12,6 +12,7 @@ from geochoice._typing import Array, Sparse
 from geochoice.weights._geometric.nearest import Sites
 
 _SMALL = 200  # units, up to which comparing all pairs is quicker than a tree
+_RANK_TOLERANCE = 1e-10  # an axis with less than this share of the largest variance is rounding error
 
 
 class Block(NamedTuple):
@@ -104,7 +105,7 @@ def whiten(values: Array, usable: Array) -> Array:
         return np.zeros((len(values), 1))
     scaled = centered[:, varies] / centered[usable][:, varies].std(axis=0)
     variances, axes = np.linalg.eigh(scaled[usable].T @ scaled[usable] / len(usable))
-    real = variances > 1e-10 * variances[-1]
+    real = variances > _RANK_TOLERANCE * variances[-1]
     root = axes[:, real] / np.sqrt(variances[real]) @ axes[:, real].T
     # Summed column by column, unlike a matrix product, equal rows are certain to stay equal.
     return np.sum([scaled[:, [column]] * root[column] for column in range(len(root))], axis=0)
