@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -25,7 +25,7 @@ from geochoice.design.rows import (
     with_values,
 )
 from geochoice.formula.columns import require_frame
-from geochoice.formula.evaluate import evaluate_formula
+from geochoice.formula.evaluate import evaluate_formula, record_codings
 from geochoice.formula.regressors import Regressors
 from geochoice.formula.response import Response
 from geochoice.geometry.places import joined_layers
@@ -225,6 +225,17 @@ class ChoiceDesign(OnUnits):
         """The formula's columns alone."""
         return self.x[:, : len(self.regressors.names)]
 
+    @property
+    def codings(self) -> dict[str, Any]:
+        """What both sides of the formula learned, as data for strict JSON that ``choice_design`` takes."""
+        return record_codings(self.formula, self.regressors, self.response)
+
+    @property
+    def context(self) -> dict[str, Any]:
+        """The user's functions and constants by name. ``codings`` holds only the names of the functions."""
+        left = {} if self.response is None else self.response.side.context
+        return left | self.regressors.side.context
+
     def with_lags(self, own: Array) -> Array:
         """The formula's columns followed by their Durbin terms."""
         return np.hstack([own, self.weights.lagging @ own[:, self.lagged]]) if self.lagged else own
@@ -260,9 +271,11 @@ def choice_design(
     durbin: bool | str | Sequence[str] = False,
     outcome: bool = True,
     smooth: bool = True,
+    codings: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
 ) -> ChoiceDesign:
     """Evaluate the formula and align the weights with its rows."""
-    model = evaluate_formula(formula, data, outcome=outcome, smooth=smooth)
+    model = evaluate_formula(formula, data, outcome=outcome, smooth=smooth, codings=codings, context=context)
     names = model.regressors.names
     if clash := [name for name in names if name in SPATIAL_NAMES and (lag is not None or error is not None)]:
         raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")

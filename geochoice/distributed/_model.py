@@ -116,7 +116,7 @@ def probit(
         for rule in rules:
             rule.checked_size(units_of(landmarks if len(landmarks) else landmarks.reindex([0])))
         recipe = learn_formula(workers, recipe, chunks, notes)
-        clash = [name for name in recipe.learned.names if name in SPATIAL_NAMES]
+        clash = [name for name in recipe.regressors.names if name in SPATIAL_NAMES]
         if graphs and clash:
             raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
         space = Space(landmarks, any(rule.contiguity for rule in rules))
@@ -139,7 +139,7 @@ def probit(
         facts["Tiles"] = _tiling(tiles, moved)
         result = TiledResult(
             _estimate(found, moved, start, process, llf),
-            recipe.learned.names + process.names,
+            recipe.regressors.names + process.names,
             job,
             tiles,
             approximation=moved,

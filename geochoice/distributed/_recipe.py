@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,9 @@ from geochoice._errors import InputError, withheld
 from geochoice._typing import Array
 from geochoice.distributed._layer.source import Chunk, Layout
 from geochoice.formula.columns import require_columns
-from geochoice.formula.evaluate import Regressors, Side, parse_formula
+from geochoice.formula.factors import Side
+from geochoice.formula.response import Response
+from geochoice.formula.syntax import parse_formula
 
 ONE_PART = " (The count is for one part of the layer; others may add to it.)"
 
@@ -48,10 +49,8 @@ class Recipe:
     ----------
     floats
         Integer columns with a gap somewhere, which pandas would read as floats throughout.
-    state
-        What the transforms have learned.
-    learned, codes
-        The regressors without their context, and each value of the outcome as 0 or 1.
+    regressors, codes
+        What the right side has learned, and each value of the outcome as 0 or 1.
     """
 
     formula: str
@@ -59,15 +58,17 @@ class Recipe:
     left: Side
     right: Side
     floats: tuple[str, ...] = ()
-    state: dict[str, Any] = field(default_factory=dict)
-    learned: Any = None
+    regressors: Any = None
     codes: dict[Any, float] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, formula: str, layout: Layout) -> Recipe:
         empty = layout.empty
-        left, right = (Side(terms, empty.columns, layout.rows) for terms in parse_formula(formula, True))
-        if layout.geometry in (names := right.usage.values + left.usage.values):
+        left, right = (
+            Side.resolve(terms, empty.columns, layout.rows) for terms in parse_formula(formula, True)
+        )
+        names = right.variables + left.variables
+        if layout.geometry in names:
             raise InputError(
                 "A formula cannot read the geometry. Store what it needs, such as area, as a column."
             )
@@ -77,28 +78,16 @@ class Recipe:
     @property
     def numbers(self) -> list[str]:
         """The columns that the formula uses as numbers."""
-        used = (
-            n for side in (self.right, self.left) for n in side.usage.values if n not in side.usage.categories
-        )
+        used = [
+            name for side in (self.right, self.left) for name in side.variables if name not in side.categories
+        ]
         types = self.layout.empty.dtypes
         return [name for name in dict.fromkeys(used) if types[name].kind in "iuf"]
-
-    @property
-    def piecewise(self) -> Side:
-        """The right side for a piece, whose few levels cannot tell whether a text column is a category."""
-        side = copy.copy(self.right)
-        side.usage = replace(side.usage, bare=set())
-        return side
-
-    @property
-    def regressors(self) -> Regressors:
-        """For a piece, and with the context put back, which would lose lambdas on its way to a worker."""
-        return replace(self.learned, usage=self.piecewise.usage, context=self.right.context)
 
     def read(self, chunk: Chunk) -> Rows:
         layout = self.layout
         index = [level for level in layout.index if isinstance(level, str)]
-        wanted = [*self.right.usage.values, *self.left.usage.values, *index, layout.geometry]
+        wanted = [*self.right.variables, *self.left.variables, *index, layout.geometry]
         table = layout.read(chunk, list(dict.fromkeys(wanted)))
         return Rows(table, chunk.first + np.arange(len(table)))
 
@@ -107,18 +96,23 @@ class Recipe:
         whole = [name for name in self.floats if name in frame and isinstance(frame[name].dtype, np.dtype)]
         return frame.astype(dict.fromkeys(whole, float))
 
-    def complete(self, rows: Rows) -> Rows:
-        """The rows that have all their regressors."""
-        return rows.take(np.flatnonzero(~self.right.missing(self.frame(rows)).any(axis=1).to_numpy(bool)))
+    def complete(self, rows: Rows, side: Side | None = None) -> Rows:
+        """The rows that have all that a side needs: by default, all their regressors."""
+        side = side or self.right
+        return rows.take(np.flatnonzero(side.complete(side.select(self.frame(rows)))))
+
+    def outcome(self, frame: pd.DataFrame, warnings: list[str] | None = None) -> pd.Series:
+        """The left side's values. It learns nothing, so any rows can be taken alone."""
+        return Response(self.left).outcome(frame, warnings)
 
     def arrays(self, rows: Rows) -> tuple[Array, Array]:
         """The regressors and the outcome, as 0, 1 and NaN, of complete rows."""
         if not len(rows.numbers):
-            return np.empty((0, len(self.learned.names))), np.empty(0)
+            return np.empty((0, len(self.regressors.names))), np.empty(0)
         frame = self.frame(rows)
         with on_a_piece():
             x = self.regressors.matrix(frame)
-            (places, values) = pd.factorize(self.left.outcome(frame))
+            places, values = pd.factorize(self.outcome(frame))
         return x, np.array([self.codes[value] for value in values] + [np.nan])[places]
 
 

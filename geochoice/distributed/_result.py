@@ -62,7 +62,7 @@ class TiledResult(Result):
         self._job = cloudpickle.dumps(job)
         self._client = client
         self._scores = scores
-        self._beta, self._theta = np.split(estimate.params, [len(job.recipe.learned.names)])
+        self._beta, self._theta = np.split(estimate.params, [len(job.recipe.regressors.names)])
         witnesses = Witnesses(tiles.workers, tiles.tiles, job.recipe)
         self._effects = {
             "term": witnesses.effects(tiles.workers, tiles.tiles, "term", self._beta, self._theta)

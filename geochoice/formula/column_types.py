@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,25 +12,53 @@ import pandas as pd
 from geochoice._errors import InputError, listing
 from geochoice._typing import Array
 from geochoice.formula.columns import plain
+from geochoice.values.plain_data import from_plain, to_plain
 
 _TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
 
 
 @dataclass(frozen=True)
 class ColumnType:
-    """A plain column's dtype, with the levels of a category or text and the range of a number."""
+    """The type of a plain column.
 
-    dtype: Any
+    Attributes
+    ----------
+    kind
+        "category", "text" (or other objects), "number" (or boolean), "date" or "other".
+    dtype
+        A number's NumPy type, or the unit in which dates count.
+    levels, ordered
+        The values of a category or of text, and whether their order has a meaning.
+    limits
+        A number's least and greatest value.
+    """
+
+    kind: str
+    dtype: str = ""
     levels: Sequence[Any] = ()
+    ordered: bool = False
     limits: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, column: pd.Series) -> ColumnType:
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return cls(column.dtype, list(column.cat.categories))
-        if column.dtype.kind in "iuf":
-            return cls(column.dtype, limits=(float(column.min()), float(column.max())))
-        return cls(column.dtype, list(column.dropna().unique()) if column.dtype == object else ())
+        dtype = column.dtype
+        if isinstance(dtype, pd.CategoricalDtype):
+            return cls("category", levels=list(dtype.categories), ordered=bool(dtype.ordered))
+        if pd.api.types.is_object_dtype(dtype):
+            return cls("text", levels=list(column.dropna().unique()))
+        if dtype.kind == "M":
+            return cls("date", getattr(column.dt, "unit", "ns"))
+        if dtype.kind not in "biuf":
+            return cls("other")
+        limits = None if dtype.kind == "b" else (float(column.min()), float(column.max()))
+        return cls("number", str(getattr(dtype, "numpy_dtype", dtype)), limits=limits)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: to_plain(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> ColumnType:
+        return cls(**{name: from_plain(value) for name, value in data.items()})
 
     def given_to(self, name: str, column: pd.Series) -> pd.Series:
         """The column with this type, as far as no value changes by it: 2.5 stays 2.5 where integers were fitted."""
@@ -40,13 +68,12 @@ class ColumnType:
             column = column.astype(object)
         column = plain(column)
         try:
-            if self.dtype.kind == "M" and column.dtype.kind in "OM":  # a span of time counts in its unit
-                unit = getattr(pd.Series(dtype=self.dtype).dt, "unit", "ns")
-                return pd.to_datetime(column, format="ISO8601").dt.as_unit(unit)
-            return self._as_numbers(column) if self.dtype.kind in "biuf" else column
+            if self.kind == "date" and column.dtype.kind in "OM":  # a span of time counts in its unit
+                return pd.to_datetime(column, format="ISO8601").dt.as_unit(self.dtype)
+            return self._as_numbers(column) if self.kind == "number" else column
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"{name!r} held {'dates' if self.dtype.kind == 'M' else 'numbers'} in the fit, but here it holds "
+                f"{name!r} held {self.kind}s in the fit, but here it holds "
                 f"{listing(column.dropna().unique(), 3)}. Convert it."
             ) from error
 
@@ -54,7 +81,7 @@ class ColumnType:
         if column.dtype.kind in "mM":
             raise TypeError("Times are not numbers.")
         if column.dtype == object:
-            words = _TRUTH if self.dtype.kind == "b" else {}
+            words = _TRUTH if self.dtype == "bool" else {}
             column = pd.to_numeric(column.map(lambda value: words.get(str(value).strip().lower(), value)))
         with np.errstate(invalid="ignore"):
             typed = column.to_numpy().astype(self.dtype)
@@ -64,9 +91,9 @@ class ColumnType:
         """Values that are not levels are kept, since only a term that codes the levels must refuse them."""
         codes, unknown = level_codes(column, self.levels)
         values = pd.Categorical.from_codes(codes, pd.Index([*self.levels, *unknown], tupleize_cols=False))
-        if self.dtype == object:
+        if self.kind == "text":
             return pd.Series(np.asarray(values, object), column.index, object)
-        return pd.Series(values.as_ordered() if self.dtype.ordered else values, column.index)
+        return pd.Series(values.as_ordered() if self.ordered else values, column.index)
 
 
 def level_codes(values: Any, levels: Sequence[Any]) -> tuple[Array, list[Any]]:

@@ -2,63 +2,24 @@
 
 from __future__ import annotations
 
-import ast
 import difflib
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from geochoice._errors import Advice, InputError, Message, listing, warn
-from geochoice.formula.quoting import with_names
+from geochoice._typing import Array
 
 _NUMBER = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\)?")
-HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_FEW_CODES = 12
-_MANY_LEVELS = 200
+_FEW_CODES = 12  # digits in text are taken for class codes up to so many values, as of the months
+_MANY_LEVELS = 200  # text with more values than any zoning code has is an id or an address
+_LARGEST = 1e150  # whose square is still a number
+BYTES_PER_CELL = 32.0  # of a matrix of regressors: four copies of a float while it is built
 TO_NUMERIC = Advice("with pandas.to_numeric", "in the file")
 SET_MISSING = Advice("NaN", "missing")
-
-
-@dataclass
-class Usage:
-    """The names in a piece of a formula, by the way in which they are used."""
-
-    values: list[str] = field(default_factory=list)
-    functions: set[str] = field(default_factory=set)
-    bare: set[str] = field(default_factory=set)  # a term of its own
-    explicit: set[str] = field(default_factory=set)  # inside C()
-    categories: set[str] = field(default_factory=set)  # all that is inside C()
-    may_be_missing: set[str] = field(default_factory=set)  # inside fillna() and the like
-
-    def add_column(self, name: str) -> None:
-        self.values.append(name)
-        self.bare.add(name)
-
-    def add_expression(self, code: str) -> None:
-        def names(node: ast.AST) -> list[str]:
-            found = [n.id for n in ast.walk(node) if isinstance(n, ast.Name) and n not in called]
-            return [with_names(name) for name in found if name not in bound]
-
-        tree = ast.parse(code.strip(), mode="eval")
-        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        called = {call.func for call in calls}
-        bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}  # by a lambda
-        self.values += names(tree)
-        for call in calls:
-            name = getattr(call.func, "id", None) or getattr(call.func, "attr", "")
-            if isinstance(call.func, ast.Name):
-                self.functions.add(name)
-            if name == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-                self.values.append(str(call.args[0].value))
-            elif name == "C":
-                self.explicit.update(names(call))
-                self.categories.update(with_names(n.id) for n in call.args[:1] if isinstance(n, ast.Name))
-            elif name in HANDLES_MISSING:
-                self.may_be_missing.update(names(call))
 
 
 def require_frame(data: object, name: str = "data") -> None:
@@ -77,29 +38,17 @@ def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
         if count == 0:
             known = {str(column).lower(): str(column) for column in data.columns}
             close = difflib.get_close_matches(str(name).lower(), known, n=1)
-            hint = (
-                f"Did you mean {known[close[0]]!r}?"
-                if close
-                else f"Its columns: {listing(data.columns, 12)}."
-            )
+            hint = f"Its columns: {listing(data.columns, 12)}."
+            if close:
+                hint = f"Did you mean {known[close[0]]!r}?"
             raise InputError(
                 f"The data has no column {name!r}. {hint} In a formula, put a name with spaces or "
                 "symbols in backticks."
             )
 
 
-def select(data: pd.DataFrame, usage: Usage) -> pd.DataFrame:
-    """The columns that a formula reads, with blanks as missing values."""
-    require_columns(data, usage.values)
-    return pd.DataFrame({name: blanks_as_missing(data[name]).array for name in usage.values}, data.index)
-
-
-def missing_values(frame: pd.DataFrame, usage: Usage) -> pd.DataFrame:
-    """Which of the selected values that the formula needs are missing."""
-    return frame[[name for name in frame if name not in usage.may_be_missing]].isna()
-
-
 def counted(missing: pd.Series) -> str:
+    """Each column's count of missing values, as words."""
     return ", ".join(f"{name}: {count:,}" for name, count in missing.items() if count)
 
 
@@ -129,7 +78,11 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def refuse_infinite(name: str, column: pd.Series) -> None:
-    if types.is_float_dtype(column) and (infinite := np.isinf(column)).any():
+    """Refuse a column of the data that holds an infinite value."""
+    if not types.is_float_dtype(column):
+        return
+    infinite = np.isinf(column)
+    if infinite.any():
         raise InputError(
             f"{name!r} is infinite in {infinite.sum():,} rows ({listing(column.index[infinite])}). "
             "Correct them, or set them to ",
@@ -139,10 +92,35 @@ def refuse_infinite(name: str, column: pd.Series) -> None:
         )
 
 
-def check_regressor(name: str, column: pd.Series, usage: Usage) -> None:
-    """Refuse a column that would silently become something other than what its user meant."""
-    refuse_infinite(name, column)
-    if name not in usage.bare or types.is_numeric_dtype(column) or column.dtype == "category":
+def refuse_undefined(name: str, column: Array, labels: pd.Index) -> None:
+    """Refuse a computed column that is not finite, naming the rows by these labels."""
+    bad = ~np.isfinite(column)
+    if bad.any():
+        raise InputError(
+            f"{name} is infinite or undefined in {bad.sum():,} rows ({listing(labels[bad])}), as the logarithm "
+            "of zero or less would be. Correct those rows, or set the column to ",
+            SET_MISSING,
+            " there to leave them out.",
+            topic="rows",
+        )
+
+
+def refuse_huge(name: str, column: Array, labels: pd.Index) -> None:
+    """Refuse values such as the lowest double, on which any estimator would overflow."""
+    huge = np.isfinite(column) & (np.abs(column) >= _LARGEST)
+    if huge.any():
+        raise InputError(
+            f"{name} is {column[huge][0]:.3g} in {huge.sum():,} rows ({listing(labels[huge])}), too large to compute "
+            "with. If that means no data, set it to ",
+            SET_MISSING,
+            ".",
+            topic="rows",
+        )
+
+
+def check_regressor(name: str, column: pd.Series) -> None:
+    """Refuse a column that, as a term by itself, would silently become something else than its user meant."""
+    if types.is_numeric_dtype(column) or column.dtype == "category":
         return
     if types.infer_dtype(column) != "string":
         raise InputError(

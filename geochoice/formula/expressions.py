@@ -1,133 +1,174 @@
-"""The Python inside a formula: where its names come from, and arithmetic that means what it seems to."""
+"""The Python inside a formula: what it reads, and its value, by arithmetic that means what it seems to."""
 
 from __future__ import annotations
 
 import ast
-import builtins
-import copy
 import hashlib
 import operator
-import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache, partial
-from types import BuiltinFunctionType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from geochoice._errors import GeochoiceError, InputError, caller_frame, listing
+from geochoice._errors import GeochoiceError, InputError, listing
 from geochoice._options import require_memory
-from geochoice.formula.columns import HANDLES_MISSING, TO_NUMERIC, Usage, looks_numeric
+from geochoice._typing import Array
+from geochoice.formula.columns import BYTES_PER_CELL, TO_NUMERIC, looks_numeric
+from geochoice.formula.context import Context
 from geochoice.formula.quoting import alias, with_names
 
-_CHOOSES_ROWS = HANDLES_MISSING | {"where", "mask", "select", "fmax", "fmin", "combine_first"}
+_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_CHOOSES_ROWS = _HANDLES_MISSING | {"where", "mask", "select", "fmax", "fmin", "combine_first"}
 _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "average", "ptp"}
 _SUMMARIES |= {f"nan{name}" for name in _SUMMARIES}
 _POWERS = {"power", "pow", "square", "multiply", "mul", "reciprocal"}  # of NumPy and pandas
 _BASES = {"bs", "cr", "cs", "cc", "poly"}  # whose second argument is their number of columns
 _OWN_SCOPES = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+_WIDEST_INTEGER = 2.0**62  # half of what 64 bits hold, since the trial in floats rounds
 
 
-def find_names(usage: Usage, columns: pd.Index, rows: int) -> dict[str, Any]:
-    """Find the names that are not columns where the user made the call, and leave only columns in ``usage``.
+@dataclass(frozen=True)
+class Expression:
+    """What one reading of a factor's code shows.
 
-    A variable with one value per row is not taken from outside: nothing would align it with the rows.
+    Attributes
+    ----------
+    names, functions
+        The names that it reads, in order, and those that it calls.
+    categories, may_be_missing
+        The names that stand alone inside ``C()``, and those inside ``fillna()`` and the like.
+    widths
+        The numbers, or names of numbers, that ask a basis for so many columns.
+    guarded
+        The code that is run: with its operators checked, its summaries remembered and its inner values watched.
     """
-    caller = caller_frame()[0]
-    scope = {"pd": pd, **vars(builtins), **TRANSFORMS, **caller.f_globals, **caller.f_locals}
-    context = {name: scope[name] for name in usage.functions if _is_own_function(name, scope.get(name))}
-    for name in list(usage.values):
-        if name in columns or name in usage.bare or name not in scope:
-            continue
-        value = scope[name]
-        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and value.shape[:1] == (rows,):
-            raise InputError(f"{name!r} in the formula is not a column of the data. Add it as one.")
-        context[name] = copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
-        usage.values.remove(name)
-    return context
+
+    names: tuple[str, ...]
+    functions: frozenset[str]
+    categories: frozenset[str]
+    may_be_missing: frozenset[str]
+    widths: tuple[Any, ...]
+    guarded: str
 
 
-def _is_own_function(name: str, value: object) -> bool:
-    """Whether to call the user's ``name``. ``math.log`` and patsy's ``C`` cannot stand in for the standard ones."""
-    if not callable(value) or value is TRANSFORMS.get(name):
-        return False
-    library = str(getattr(value, "__module__", "")).partition(".")[0]
-    return name not in TRANSFORMS or not (isinstance(value, BuiltinFunctionType) or library == "patsy")
+@lru_cache(256)
+def read_expression(code: str) -> Expression:
+    """Read a factor's code without running it."""
+    tree = ast.parse(code.strip(), mode="eval")
+    nodes = list(ast.walk(tree))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = {call.func for call in calls}
+    lambda_arguments = {node.arg for node in nodes if isinstance(node, ast.arg)}
 
+    def names_in(part: ast.AST) -> list[str]:
+        found = [node.id for node in ast.walk(part) if isinstance(node, ast.Name) and node not in called]
+        return [with_names(name) for name in found if name not in lambda_arguments]
 
-def drop_false_friends(code: str, frame: pd.DataFrame, context: dict[str, Any], warnings: list[str]) -> None:
-    """Take out of ``context`` a user's ``log`` or the like that gives no column: a logger is not what was meant."""
-    shadows = sorted(_guarded(code)[2] & set(context) & set(TRANSFORMS))
-    if not shadows:
-        return
-    with suppress(InputError):
-        value = evaluate(code, frame, context, {}, [])
-        if isinstance(value, dict) or np.shape(value)[:1] == (len(frame),):
-            return
-    for name in shadows:
-        del context[name]
-    warnings.append(
-        f"Your own {listing(shadows)} gives no column in {with_names(code)}, so the standard one is used."
+    names = names_in(tree)
+    categories = set[str]()
+    may_be_missing = set[str]()
+    widths = [node.value for node in nodes if isinstance(node, ast.keyword) and node.arg in ("df", "degree")]
+    for call in calls:
+        function = _name_of(call.func)
+        first = call.args[0] if call.args else None
+        if function == "Q" and isinstance(first, ast.Constant):
+            names.append(str(first.value))
+        elif function == "C" and isinstance(first, ast.Name):
+            categories.add(with_names(first.id))
+        elif function in _HANDLES_MISSING:
+            may_be_missing.update(names_in(call))
+        elif function in _BASES:
+            widths += call.args[1:2]
+    chooses_rows = any(_name_of(call.func) in _CHOOSES_ROWS for call in calls)
+    return Expression(
+        names=tuple(dict.fromkeys(names)),
+        functions=frozenset(node.id for node in called if isinstance(node, ast.Name)),
+        categories=frozenset(categories),
+        may_be_missing=frozenset(may_be_missing),
+        widths=tuple(node.value if isinstance(node, ast.Constant) else _name_of(node) for node in widths),
+        guarded=ast.unparse(_Guard(tree.body, watch=not chooses_rows).visit(tree)),
     )
 
 
-def may_change(code: str, context: dict[str, Any]) -> bool:
-    """Whether an expression uses something of the user's that could give other values later."""
-    names = {with_names(node.id) for node in ast.walk(ast.parse(code.strip())) if isinstance(node, ast.Name)}
-    values = [context[name] for name in names & set(context)]
-    return not all(value is np or value is pd or np.isscalar(value) for value in values)
-
-
 def evaluate(
-    code: str, frame: pd.DataFrame, context: dict[str, Any], state: dict[str, Any], warnings: list[str]
+    code: str, frame: pd.DataFrame, context: Context, state: dict[str, Any], warnings: list[str]
 ) -> Any:
-    """The value of an expression, by position. Transforms use what ``state`` holds, and add what they learn."""
-    guarded, names, functions, sizes = _guarded(code)
+    """The value of an expression, by position.
+
+    Parameters
+    ----------
+    frame, context
+        The columns that the expression reads, and the user's functions and constants.
+    state
+        What its transforms have learned. They add what they lack.
+    warnings
+        Gets a warning if the expression hides an undefined part, as ``I(np.log(x) > 0)`` may.
+    """
+    expression = read_expression(code)
     name = with_names(code)
-    undefined = np.zeros(len(frame), bool)
-    width = max([1, *(k for size in sizes if pd.api.types.is_integer(k := context.get(size, size)))])
-    require_memory(32.0 * len(frame) * width, f"The {width:,} columns of {name}", "Ask for fewer.")
-    if lost := [key for key, value in context.items() if value is _Lost and alias(key) in names | functions]:
-        raise InputError(
-            f"The formula's {lost[0]!r} could not be kept when this result was pickled, so {name} cannot be "
-            "worked out for other values. Fit again here, or compute it as a column before fitting."
-        )
+    context.require_present(name)
+    widths = [context.get(width, width) for width in expression.widths]
+    width = max([1, *filter(pd.api.types.is_integer, widths)])
+    require_memory(BYTES_PER_CELL * len(frame) * width, f"The {width:,} columns of {name}", "Ask for fewer.")
+    undefined_parts = np.zeros(len(frame), bool)
 
-    def watch(value: Any) -> Any:
-        if isinstance(value, np.ndarray | pd.Series | pd.Categorical) and value.shape == undefined.shape:
-            undefined[np.asarray(pd.isna(getattr(value, "__wrapped__", value)))] = True
-        return value
+    def watch(part: Any) -> Any:
+        undefined_parts[_undefined(part, len(frame))] = True
+        return part
 
-    read = [column for column in frame if alias(column) in names or repr(column) in code]
-    columns = {column: frame[column].reset_index(drop=True) for column in read}
-    own = {alias(key): value for key, value in (context | columns).items()}
-    local = {
+    columns = {column: frame[column].reset_index(drop=True) for column in frame}
+    scope = {
+        "pd": pd,
+        **TRANSFORMS,
+        **_GUARDS,
         "_watch_": watch,
         "_kept_": partial(_kept, state, len(frame)),
         "_binned_": partial(_binned, state),
+        "Q": columns.__getitem__,
+        **{alias(key): value for key, value in (context | columns).items()},
     }
     with as_input_error(columns, name):
-        scope = {**TRANSFORMS, **_GUARDS, **local, "Q": columns.__getitem__, **own}
-        values = stateful_eval(guarded, scope, None, state, None)
+        values = stateful_eval(expression.guarded, scope, None, state, None)
     if type(values) is pd.Series and values.index.sort_values().equals(pd.RangeIndex(len(frame))):
         values = values.sort_index()  # a function that sorts or groups returns the rows in another order
-    if not undefined.any():
+    if not undefined_parts.any():
         return values
-    hidden = undefined & frame[read].notna().all(axis=1).to_numpy()
-    undefined = np.zeros_like(undefined)
-    watch(values)
-    if (hidden := hidden & ~undefined).any():
+    hidden = undefined_parts & frame.notna().all(axis=1).to_numpy() & ~_undefined(values, len(frame))
+    if hidden.any():
         warnings.append(
             f"Part of {name} is undefined in {hidden.sum():,} rows ({listing(frame.index[hidden])}), as the logarithm "
             "of a negative number would be, yet the term has a value there: a comparison counts as false. "
             "Compute that part as a column to leave such rows out."
         )
     return values
+
+
+def _undefined(value: Any, rows: int) -> Array:
+    """The rows in which a value is missing, if it is a column."""
+    if isinstance(value, np.ndarray | pd.Series | pd.Categorical) and value.shape == (rows,):
+        return np.asarray(pd.isna(unwrapped(value)))
+    return np.zeros(rows, bool)
+
+
+def unwrapped(value: Any) -> Any:
+    """A factor's values without formulaic's wrapper."""
+    return getattr(value, "__wrapped__", value)
+
+
+def as_array(value: Any) -> Array:
+    """A factor's values in their own type, with a row for each row of the data."""
+    value = unwrapped(value)
+    if isinstance(value, dict):
+        return np.column_stack(
+            [as_array(part) for key, part in value.items() if not str(key).startswith("__")]
+        )
+    return np.atleast_1d(np.asarray(value))
 
 
 @contextmanager
@@ -140,64 +181,62 @@ def as_input_error(frame: Any, what: str) -> Iterator[None]:
         raise
     except Exception as error:
         text = [name for name in frame if frame[name].dtype == object and looks_numeric(frame[name].unique())]
-        hint = (
-            [f" Numbers are stored as text in {listing(text)}; convert them ", TO_NUMERIC, "."]
-            if text
-            else []
-        )
+        hint: list[Any] = []
+        if text:
+            hint = [f" Numbers are stored as text in {listing(text)}; convert them ", TO_NUMERIC, "."]
         reason = with_names(f"{type(error).__name__}: {error}")
-        raise InputError(f"Cannot evaluate the formula at {what}: {reason}", *hint) from error  # type: ignore[arg-type]
+        raise InputError(f"Cannot evaluate the formula at {what}: {reason}", *hint) from error
 
 
-@lru_cache(256)
-def _guarded(code: str) -> tuple[str, set[str], set[str], list[Any]]:
-    """The code with its operators checked, its summaries remembered and its inner values watched.
+class _Guard(ast.NodeTransformer):
+    """Rewrites an expression to call the functions below.
 
-    With it come the names that it reads, those that it calls, and the numbers or names that ask for columns.
+    A transform's state is stored under the rewritten code, so a change here needs a new version of the codings.
+
+    Parameters
+    ----------
+    whole
+        The expression's outermost node.
+    watch
+        Whether to note where inner values are undefined.
     """
-    tree = ast.parse(code.strip(), mode="eval")
-    nodes = list(ast.walk(tree))
-    calls = {node: _name_of(node.func) for node in nodes if isinstance(node, ast.Call)}
-    called = {call.func for call in calls}
-    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
-    functions = {node.id for node in called if isinstance(node, ast.Name)}
-    watched = not _CHOOSES_ROWS & set(calls.values())
-    sizes = [n.value for n in nodes if isinstance(n, ast.keyword) and n.arg in ("df", "degree")]
-    sizes += [size for call, name in calls.items() if name in _BASES for size in call.args[1:2]]
 
-    def through(guard: str, *arguments: Any) -> ast.Call:
-        return ast.Call(ast.Name(guard), list(arguments), [])
+    def __init__(self, whole: ast.AST, *, watch: bool) -> None:
+        self._whole = whole
+        self._watch = watch
 
-    class Guard(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> ast.AST:
-            if isinstance(node, _OWN_SCOPES):  # which could not see the guards
-                return node
-            key = ast.Constant(hashlib.sha256(ast.dump(node).encode()).hexdigest()[:16])
-            new: Any = self.generic_visit(node)
-            if isinstance(new, ast.BinOp | ast.UnaryOp) and (op := f"_{type(new.op).__name__}_") in _GUARDS:
-                new = through(op, *([new.operand] if isinstance(new, ast.UnaryOp) else [new.left, new.right]))
-            elif isinstance(node, ast.Call):
-                new = self.call(node, key)
-            if watched and isinstance(new, ast.Call | ast.BinOp) and node is not tree.body:
-                new = through("_watch_", new)
-            return new
-
-        def call(self, node: ast.Call, key: ast.Constant) -> ast.Call:
-            name = calls[node]
-            if name in _SUMMARIES:
-                return through("_kept_", key, node, ast.Constant(name.endswith(("quantile", "percentile"))))
-            if name in ("cut", "qcut"):
-                return ast.Call(ast.Name("_binned_"), [key, node.func, *node.args], node.keywords)
-            if name in _POWERS and isinstance(node.func, ast.Attribute):
-                node.func.value = through("_real_", node.func.value)
-            if node.args and (name == "poly" or (name in _POWERS and isinstance(node.func, ast.Attribute))):
-                node.args[0] = through("_real_", node.args[0])
+    def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, _OWN_SCOPES):  # which could not see the guards
             return node
+        new = self._call(node) if isinstance(node, ast.Call) else self.generic_visit(node)
+        if isinstance(new, ast.BinOp | ast.UnaryOp):
+            guard = f"_{type(new.op).__name__}_"
+            operands = [new.operand] if isinstance(new, ast.UnaryOp) else [new.left, new.right]
+            if guard in _GUARDS:
+                new = _through(guard, *operands)
+        if self._watch and isinstance(new, ast.Call | ast.BinOp) and node is not self._whole:
+            new = _through("_watch_", new)
+        return new
 
-    asked = [
-        getattr(size, "value", _name_of(size)) for size in sizes if isinstance(size, ast.Constant | ast.Name)
-    ]
-    return ast.unparse(Guard().visit(tree)), names, functions, asked
+    def _call(self, node: ast.Call) -> ast.Call:
+        name = _name_of(node.func)
+        key = ast.Constant(hashlib.sha256(ast.unparse(node).encode()).hexdigest()[:16])
+        self.generic_visit(node)
+        if name in _SUMMARIES:
+            return _through("_kept_", key, node, ast.Constant(name.endswith(("quantile", "percentile"))))
+        if name in ("cut", "qcut"):
+            return ast.Call(ast.Name("_binned_"), [key, node.func, *node.args], node.keywords)
+        takes_powers = name == "poly"
+        if name in _POWERS and isinstance(node.func, ast.Attribute):
+            node.func.value = _through("_real_", node.func.value)
+            takes_powers = True
+        if takes_powers and node.args:
+            node.args[0] = _through("_real_", node.args[0])
+        return node
+
+
+def _through(guard: str, *arguments: Any) -> ast.Call:
+    return ast.Call(ast.Name(guard), list(arguments), [])
 
 
 def _name_of(node: ast.AST) -> str:
@@ -216,7 +255,9 @@ def _kept(state: dict[str, Any], rows: int, key: str, value: Any, several: bool)
 
 def _binned(state: dict[str, Any], key: str, cut: Any, x: Any, *args: Any, **options: Any) -> Any:
     """Bins that the fitted rows chose, as in ``pd.qcut(x, 4)``. The outermost take any value beyond them."""
-    if not (cut is pd.qcut or (cut is pd.cut and np.isscalar(args[0] if args else options.get("bins")))):
+    bins = args[0] if args else options.get("bins")
+    chosen_by_rows = cut is pd.qcut or (cut is pd.cut and np.isscalar(bins))
+    if not chosen_by_rows:
         return cut(x, *args, **options)
     if key not in state:
         found, edges = cut(x, *args, **options, retbins=True)
@@ -229,7 +270,10 @@ def _binned(state: dict[str, Any], key: str, cut: Any, x: Any, *args: Any, **opt
 
 
 def _kind(value: Any) -> str:
-    return str(getattr(getattr(value, "dtype", None), "kind", "i" if type(value) is int else "O"))
+    """NumPy's letter for the value's type."""
+    if type(value) is int:
+        return "i"
+    return str(getattr(getattr(value, "dtype", None), "kind", "O"))
 
 
 def _real(value: Any) -> Any:
@@ -244,10 +288,16 @@ def _exact(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
     kinds = _kind(a) + _kind(b)
     if set(kinds) <= set("iub") and (kinds != "bb" or operation is not operator.mul):
         real = operation(a * 1.0, b * 1.0)
-        if np.any(np.abs(real) >= 2.0**62) or (operation is operator.pow and np.any(b < 0)):
+        if np.any(np.abs(real) >= _WIDEST_INTEGER) or (operation is operator.pow and np.any(b < 0)):
             return real
-        a, b = (v.astype(np.int64) if hasattr(v, "astype") and not np.any(pd.isna(v)) else v for v in (a, b))
+        return operation(_widened(a), _widened(b))
     return operation(a, b)
+
+
+def _widened(integers: Any) -> Any:
+    if hasattr(integers, "astype") and not np.any(pd.isna(integers)):
+        return integers.astype(np.int64)
+    return integers
 
 
 def _is_yes_or_no(value: Any) -> bool:
@@ -269,7 +319,8 @@ def _category(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
     """formulaic's ``C``, which would only warn of values outside ``levels`` and code them as the base."""
     if levels is not None:
         levels = list(levels)
-        if others := [v for v in pd.Series(np.asarray(data)).dropna().unique() if v not in levels]:
+        others = [value for value in pd.Series(np.asarray(data)).dropna().unique() if value not in levels]
+        if others:
             raise InputError(f"The data has levels that the model does not know: {listing(others, 20)}.")
     return TRANSFORMS["C"](data, *args, levels=levels, **options)  # type: ignore[operator]
 
@@ -285,44 +336,3 @@ _GUARDS: dict[str, Any] = {
     "C": _category,
     "exp10": partial(np.power, 10.0),  # formulaic's is x**10
 }
-
-
-def few_rows(count: int) -> list[slice]:
-    """A few of so many rows together, then each alone. A value that depends on other rows would differ there."""
-    rows = range(min(1, count - 1), count, max(count // 7, 2))
-    return [slice(rows.start, None, rows.step), *(slice(row, row + 1) for row in rows)]
-
-
-class Pickled:
-    """Pickles with the user's functions and constants, its ``context``, wherever they were defined."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        stored = dict(vars(self))
-        learned = {name: stored.pop(name) for name in ("state", "spec") if name in stored}
-        context = {name: _packed(value) for name, value in stored["context"].items()}
-        return stored | {"context": context, "learned": cloudpickle.dumps(learned)}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        context = {name: _unpacked(value) for name, value in stored["context"].items()}
-        learned = pickle.loads(stored.pop("learned"))
-        vars(self).update(stored, context=context, **learned)
-
-
-class _Lost:
-    """Stands for something of the user's that did not survive pickling."""
-
-
-def _packed(value: object) -> bytes:
-    """A pickle that holds the code of a script's functions, which another process could not import."""
-    try:
-        return bytes(cloudpickle.dumps(value))
-    except Exception:
-        return pickle.dumps(_Lost)
-
-
-def _unpacked(stored: bytes) -> Any:
-    """What was packed. A result must load even where a module that its formula used is absent."""
-    try:
-        return pickle.loads(stored)
-    except Exception:
-        return _Lost

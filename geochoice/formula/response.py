@@ -2,86 +2,103 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geochoice._errors import InputError, warn
-from geochoice.formula.column_types import ColumnType
-from geochoice.formula.columns import Usage, missing_values, plain, select
-from geochoice.formula.expressions import Pickled, as_input_error, drop_false_friends, evaluate, few_rows
-from geochoice.formula.quoting import alias, with_names
+from geochoice._typing import Array
+from geochoice.formula.expressions import as_array, as_input_error
+from geochoice.formula.factors import Factor, Side
+from geochoice.formula.quoting import alias
 
 
 @dataclass
-class Response(Pickled):
-    """The outcome's code, with the user's functions, what its transforms learned and its columns' types."""
+class Response:
+    """The outcome: a side with one factor, and what that learned from the rows whose outcome is known."""
 
-    code: str
-    usage: Usage
-    context: dict[str, Any]
-    state: dict[str, Any] = field(default_factory=dict)
-    types: dict[str, ColumnType] = field(default_factory=dict)
-    probe: tuple[pd.DataFrame, pd.Series] | None = None  # the fitted rows, and their outcomes
+    side: Side
+
+    @classmethod
+    def learn(cls, side: Side, data: pd.DataFrame, warnings: list[str]) -> tuple[Response, pd.Series]:
+        """The response that a side learns from the fit's rows, and the outcome on their labels.
+
+        ``warnings`` gets what the user should be told of the expression.
+        """
+        response = cls(side)
+        frame = side.select(data)
+        known = side.complete(frame)
+        if response._is_column or not known.any():
+            return response, response.outcome(data)
+        learned, values = side.learn(side.typed(frame[known]), warnings)
+        return cls(learned), response._on_rows(values[response._factor.code], frame, known)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As ``Regressors.to_dict``. An outcome that depends on other rows records all its fitted rows."""
+        return {"side": self.side.to_dict()}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], context: Mapping[str, Any] | None = None) -> Response:
+        """As ``Regressors.from_dict``."""
+        return cls(Side.from_dict(data["side"], context))
 
     @property
     def variables(self) -> list[str]:
         """The data columns that the outcome reads."""
-        return self.usage.values
+        return self.side.variables
 
-    def learn(self, data: pd.DataFrame, warnings: list[str]) -> pd.Series:
-        """The outcome of the fit's rows, on their labels."""
-        frame = select(data, self.usage)
-        if self.usage.bare or self.code in [f"C({alias(name)})" for name in self.variables]:
+    @property
+    def _factor(self) -> Factor:
+        [factor] = self.side.factors.values()
+        return factor
+
+    @property
+    def _is_column(self) -> bool:
+        """Whether the outcome is a column as it stands, whose values the model itself reads."""
+        return self._factor.is_column or self._factor.code in [f"C({alias(name)})" for name in self.variables]
+
+    def outcome(self, data: pd.DataFrame, warnings: list[str] | None = None) -> pd.Series:
+        """The outcome of other rows, on their labels. ``warnings`` is as in ``learn``."""
+        frame = self.side.select(data)
+        if self._is_column:
             return frame[self.variables[0]]
-        known = ~missing_values(frame, self.usage).any(axis=1).to_numpy(bool)
-        self.types = {name: ColumnType.of(plain(frame[name][known])) for name in frame}
-        drop_false_friends(self.code, frame[known], self.context, warnings)
-        found = self._values(frame, warnings)
-        self.probe = frame.copy(), found.copy()
-        return found
+        known = self.side.complete(frame)
+        if not known.any():
+            return pd.Series(np.nan, frame.index, name=self._factor.name)
+        rows = self.side.typed(frame[known])
+        if self._can_be_worked_out():
+            return self._on_rows(self._factor.values(rows, warnings), frame, known)
+        return self._on_rows(self._as_fitted(rows), frame, known)
 
-    def outcome(self, data: pd.DataFrame) -> pd.Series:
-        """The outcome of other rows, on their labels."""
-        frame = select(data, self.usage)
-        if self.probe is None:
-            return frame[self.variables[0]]
-        fitted, then = self.probe
-        if all(
-            self._repeats(fitted.iloc[rows], then.iloc[rows]) for rows in [slice(None), *few_rows(len(then))]
-        ):
-            return self._values(frame, [])
-        first = ~fitted.duplicated().to_numpy()
-        places = pd.MultiIndex.from_frame(fitted[first]).get_indexer(pd.MultiIndex.from_frame(frame))
-        if unseen := int(((places < 0) & frame.notna().all(axis=1)).sum()):
-            warn(
-                f"The outcome {then.name} depends on other rows, or on a function that has changed since the fit. "
-                f"It counts as missing in {unseen:,} rows whose values the fit did not see. Compute it as a column."
-            )
-        return then[first].reset_index(drop=True).reindex(places).set_axis(frame.index)
-
-    def _repeats(self, rows: pd.DataFrame, then: pd.Series) -> bool:
-        """Whether these fitted rows, taken alone, still have the outcomes that they had."""
+    def _can_be_worked_out(self) -> bool:
         try:
-            now = plain(self._values(rows, []).dropna())
-            then = plain(then.dropna())
+            return not (self._factor.depends_on_other_rows or self._factor.has_changed())
         except InputError:
             return False
-        if len(now) == len(then) and now.dtype.kind == then.dtype.kind == "f":
-            return bool(np.allclose(now, then, 1e-9, 0))
-        return np.array_equal(now.to_numpy(), then.to_numpy())
 
-    def _values(self, frame: pd.DataFrame, warnings: list[str]) -> pd.Series:
-        name = with_names(self.code)
-        known = ~missing_values(frame, self.usage).any(axis=1).to_numpy(bool)
-        if not known.any():
-            return pd.Series(np.nan, frame.index, name=name)
-        rows = frame[known].copy()
-        for column, fitted in self.types.items():
-            rows[column] = fitted.given_to(column, rows[column])
-        values = evaluate(self.code, rows, self.context, self.state, warnings)
-        with as_input_error(rows, name):
-            found = pd.Series(np.asarray(values), np.flatnonzero(known), name=name)
+    def _as_fitted(self, rows: pd.DataFrame) -> Array:
+        """The outcome that rows with the same values had in the fit, and NaN where there were none."""
+        factor = self._factor
+        assert factor.fitted is not None
+        fitted, values = factor.fitted
+        if factor.was_fitted_on(rows):
+            return values
+        first = ~fitted.duplicated().to_numpy()
+        places = pd.MultiIndex.from_frame(fitted[first]).get_indexer(pd.MultiIndex.from_frame(rows))
+        unseen = int(((places < 0) & rows.notna().all(axis=1)).sum())
+        if unseen:
+            warn(
+                f"The outcome {factor.name} depends on other rows, or on a function that has changed since the fit. "
+                f"It counts as missing in {unseen:,} rows whose values the fit did not see. Compute it as a column."
+            )
+        return np.asarray(pd.Series(values[first]).reindex(places))
+
+    def _on_rows(self, values: Any, frame: pd.DataFrame, known: Array) -> pd.Series:
+        """The values of the known rows, among missing ones for the rest of the frame."""
+        name = self._factor.name
+        with as_input_error(frame, name):
+            found = pd.Series(as_array(values), np.flatnonzero(known), name=name)
         return found.reindex(range(len(frame))).set_axis(frame.index)

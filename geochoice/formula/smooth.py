@@ -10,13 +10,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from geochoice._errors import InputError
 from geochoice._typing import Array
+from geochoice.values.plain_data import from_plain, to_plain
 
 DEFAULT_COLUMNS = {1: 10, 2: 32}  # by the number of arguments
 
@@ -26,7 +27,12 @@ _STRETCH = 0.6  # 0 spaces the knots by rank, and 1 by value
 _MOST_STRETCH = 25.0  # sparse values count as at most so much sparser than usual, so outliers take few knots
 _REACH = 0.5  # the distance on the warped scale over which the coefficients' correlation falls by 1/e
 
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 50_000  # bounds the memory of the splines' products
+_NODES = 16  # pieces of the warp between its tails
+_ROUNDING = 1e-7  # of a wide gap between nodes: closer values are ties
+_SPANNED = 1e-6  # a line of which other columns leave less than this share is among them already
+_EQUAL = 1e-6  # variances of components that differ by a smaller share have no order
+_NO_VARIANCE = 1e-9  # what rounding leaves of a component that the simpler columns span
 
 
 class SmoothTerm(NamedTuple):
@@ -48,13 +54,13 @@ class _Axis:
     @classmethod
     def learn(cls, values: Array, size: int) -> _Axis:
         distinct, counts = np.unique(values, return_counts=True)
-        counts = np.minimum(counts, len(values) // 16 + 1)  # a heap of ties needs no knots within it
+        counts = np.minimum(counts, len(values) // _NODES + 1)  # a heap of ties needs no knots within it
         ranks = np.cumsum(counts) - counts / 2
         ranks = (ranks - ranks[0]) / (ranks[-1] - ranks[0])
-        shares = np.r_[np.linspace(0, 1, 17), _TAILS, 1 - _TAILS]
+        shares = np.r_[np.linspace(0, 1, _NODES + 1), _TAILS, 1 - _TAILS]
         chosen = np.unique(np.interp(shares, ranks, np.arange(len(ranks))).round().astype(int))
         gaps = np.diff(distinct[chosen])
-        chosen = chosen[np.r_[True, gaps > 1e-7 * np.quantile(gaps, 0.9, method="lower")]]  # rounding's ties
+        chosen = chosen[np.r_[True, gaps > _ROUNDING * np.quantile(gaps, 0.9, method="lower")]]
         rows = np.diff(ranks[chosen])
         sparseness = np.diff(distinct[chosen]) / rows
         steps = rows * np.minimum(sparseness / np.median(sparseness), _MOST_STRETCH) ** _STRETCH
@@ -116,6 +122,29 @@ class Smooth:
         """The number of penalized columns."""
         return int(self.weights.shape[1])
 
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.term.name,
+            "arguments": list(self.term.arguments),
+            "k": self.term.k,
+            "axes": [to_plain([axis.nodes, axis.places, axis.size]) for axis in self.axes],
+            "centers": [self.centers[code] for code in self.term.arguments],
+            "linear": list(self.linear),
+            "weights": to_plain(self.weights),
+            "overlap": to_plain(self.overlap),
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Smooth:
+        return cls(
+            term=SmoothTerm(data["name"], tuple(data["arguments"]), data["k"]),
+            axes=[_Axis(*from_plain(axis)) for axis in data["axes"]],
+            centers=dict(zip(data["arguments"], data["centers"], strict=True)),
+            linear=list(data["linear"]),
+            weights=from_plain(data["weights"]),
+            overlap=from_plain(data["overlap"]),
+        )
+
     def simpler(self, values: Mapping[str, Array], wiggles: Mapping[SmoothTerm, Array]) -> Array:
         """A constant, the arguments' lines, and the wiggles of earlier smooths in the same arguments."""
         lines = [values[code] - center for code, center in self.centers.items()]
@@ -135,13 +164,15 @@ def learn_smooths(terms: Sequence[SmoothTerm], values: Mapping[str, Array], othe
     smooths: list[Smooth] = []
     wiggles: dict[SmoothTerm, Array] = {}
     spanned = others - others.mean(axis=0)
+    arguments_repeat = len({frozenset(term.arguments) for term in terms}) < len(terms)
     for term in sorted(terms, key=lambda term: len(term.arguments)):
-        smooths.append(smooth := _learn(term, values, wiggles))
-        if len(term.arguments) == 1 or len({frozenset(t.arguments) for t in terms}) < len(terms):
+        smooth = _learn(term, values, wiggles)
+        smooths.append(smooth)
+        if len(term.arguments) == 1 or arguments_repeat:  # then a later smooth may contain this one
             wiggles[term] = smooth.wiggle(values, wiggles)
         for code, center in smooth.centers.items():
             line = values[code] - center
-            if np.linalg.norm(line - spanned @ _regress(spanned, line)) > 1e-6 * np.linalg.norm(line):
+            if np.linalg.norm(line - spanned @ _regress(spanned, line)) > _SPANNED * np.linalg.norm(line):
                 smooth.linear.append(code)
                 spanned = np.column_stack([spanned, line])
     return smooths
@@ -168,7 +199,8 @@ def _learn(term: SmoothTerm, values: Mapping[str, Array], wiggles: Mapping[Smoot
     smooth = Smooth(term, axes, centers, [], np.empty(0), np.empty(0))
 
     simpler = smooth.simpler(values, wiggles)
-    gram = cross = np.zeros(1)
+    gram = np.zeros(1)
+    cross = np.zeros(1)
     for rows, splines in _tensor(axes, arguments):
         gram = gram + (splines.T @ splines).toarray()
         cross = cross + (splines.T @ simpler[rows]).T
@@ -179,15 +211,14 @@ def _learn(term: SmoothTerm, values: Mapping[str, Array], wiggles: Mapping[Smoot
     directions = directions[:, ::-1]
 
     # Components of equal variance, as on a square grid, have no order: keep all of them or none.
-    kept = int((variances > max(variances[term.k] * (1 + 1e-6), 1e-9)).sum())
+    kept = int((variances > max(variances[term.k] * (1 + _EQUAL), _NO_VARIANCE)).sum())
     if not kept:
         raise InputError(
             f"{term.name} has too few different values to bend, or repeats another smooth. Use a plain term."
         )
     weights = root @ directions[:, :kept] / np.sqrt(variances[:kept].sum())
-    smooth.weights = weights * np.sign(
-        np.sqrt(np.arange(len(weights))) @ weights
-    )  # eigh's signs are arbitrary
+    signs = np.sign(np.sqrt(np.arange(len(weights))) @ weights)  # eigh's signs are arbitrary
+    smooth.weights = weights * signs
     smooth.overlap = overlap @ smooth.weights
     return smooth
 

@@ -15,7 +15,7 @@ from geochoice._errors import InputError
 from geochoice.formula.quoting import with_aliases, with_names
 from geochoice.formula.smooth import DEFAULT_COLUMNS, SmoothTerm
 
-_MOST_COLUMNS = 300
+_MOST_COLUMNS = 300  # of a smooth, whose basis is found by dense algebra
 
 
 def parse_formula(formula: str, outcome: bool) -> tuple[Any, Any]:
@@ -40,7 +40,8 @@ def parse_parts(formula: str, outcome: bool) -> tuple[Any, tuple[Any, ...]]:
             f"Cannot read the formula {formula!r}: {reason} Put a name with spaces or symbols in backticks, "
             "and arithmetic inside I(), as in I(x / 1000)."
         ) from error
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    left = getattr(parsed, "lhs", None)
+    right = getattr(parsed, "rhs", parsed)
     parts = right if isinstance(right, tuple) else (right,)
     one_outcome = isinstance(left, SimpleFormula) and len(left) == 1 and len(left[0].factors) == 1
     if not all(isinstance(part, SimpleFormula) for part in parts) or (outcome and not one_outcome):
@@ -60,13 +61,15 @@ def doubtful_operators(formula: str, data: pd.DataFrame) -> list[str]:
             return "(" in term and not term.startswith("C(") and "cut(" not in term
         return is_numeric_dtype(data[term]) and not is_bool_dtype(data[term])
 
+    crossed = "In a formula, {0} crosses terms, so {1} is just {2}. For the power, write I({2}**{3})."
     notes = []
     for symbol, first, second in _operations(formula):
-        a, b = (terms[0] if len(terms) == 1 else f"({' + '.join(terms)})" for terms in (first, second))
-        crossed = "In a formula, {0} crosses terms, so {1} is just {2}. For the power, write I({2}**{3})."
+        a = _written(first)
+        b = _written(second)
         if symbol in ("**", "^") and len(first) == 1 and b != "1" and number(a):
             notes.append(crossed.format(symbol, a + symbol + b, a, b))
-        for one, others in ((first, second), (second, first)) if symbol in "*:" else ():
+        crossings = [(first, second), (second, first)] if symbol in "*:" else []
+        for one, others in crossings:
             if len(one) == 1 and number(one[0]) and any(one[0] in term.split(":") for term in others):
                 notes.append(crossed.format(symbol, one[0] + symbol + one[0], one[0], 2))
         if symbol == "/" and all(map(number, first + second)):
@@ -84,6 +87,10 @@ def doubtful_operators(formula: str, data: pd.DataFrame) -> list[str]:
         if token.kind.value == "python" and _compares_a_junction(token.token)
     ]
     return list(dict.fromkeys(notes))
+
+
+def _written(terms: list[str]) -> str:
+    return terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
 
 
 def _compares_a_junction(code: str) -> bool:
@@ -115,26 +122,21 @@ def _operations(formula: str) -> Iterator[_Operation]:
             yield _Operation(node.operator.symbol, first, second)
 
 
-def _called(code: str) -> ast.Call | None:
-    """The call, if that is what this code is, of a function by its plain name."""
-    node = ast.parse(code.strip(), mode="eval").body
-    return node if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-
-
 def smooth_term(term: Any, context: dict[str, Any]) -> SmoothTerm | None:
     """The smooth that a term is, if it is one. ``context`` holds the constants that ``k=`` may name."""
     codes = [factor.expr for factor in term.factors if factor.eval_method.value == "python"]
+    trees = [ast.parse(code.strip(), mode="eval").body for code in codes]
     calls = [
         node
-        for code in codes
-        for node in ast.walk(ast.parse(code.strip(), mode="eval"))
+        for tree in trees
+        for node in ast.walk(tree)
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "s"
     ]
     if not calls or callable(context.get("s")):
         return None
     name = with_names(str(term))
     call = calls[0]
-    if len(term.factors) > 1 or len(calls) > 1 or ast.dump(call) != ast.dump(_called(codes[0]) or ast.Load()):
+    if len(term.factors) > 1 or len(calls) > 1 or call is not trees[0]:
         raise InputError(
             f"A smooth must be a term by itself, unlike {name}. For a surface in two numbers, write s(x, z); "
             "for a curve in each group, s(x) + bs(x, df=4):C(g), or fit the groups apart."

@@ -92,7 +92,7 @@ class Witnesses:
 def _telling(units: Units, recipe: Recipe) -> Units:
     with withheld():
         chosen = [telling_rows(recipe.regressors, units.x, recipe.frame(units.rows))]
-    for term in recipe.learned.terms:
+    for term in recipe.regressors.terms:
         block = units.x[:, term.columns]
         tests = block.any(axis=1), block.sum(axis=1) > 1, np.isin(block, (0, 1)).all(axis=1), block[:, -1]
         chosen += [first_of_each(test)[: SEVERAL + 1] for test in tests]

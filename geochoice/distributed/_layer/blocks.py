@@ -71,7 +71,7 @@ class _Survey(NamedTuple):
 
 def _survey(rows: Rows, *, recipe: Recipe) -> _Survey:
     frame = recipe.frame(rows)
-    missing = recipe.right.missing(frame)
+    missing = recipe.right.missing(recipe.right.select(frame))
     kept = ~missing.any(axis=1).to_numpy(bool)
     table = rows.table
     gaps = {name for name in table.column_names if table[name].null_count}
