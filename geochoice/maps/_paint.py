@@ -36,7 +36,7 @@ def paint(
     count = len(codes)
     style = normalize_kwargs(style, Collection)
     line_width = min(0.5, 9 / count**0.5) if count <= _SEPARATE else 0.0
-    hairline = {"edgecolor": "#00000059", "linewidth": line_width}
+    hairline: dict[str, Any] = {"edgecolor": "#00000059", "linewidth": line_width}
     for dimension, part in strokes.items():
         if dimension == POINTS:
             size = np.clip(20_000 / count, 0.3, 40) if markersize is None else markersize
