@@ -1,0 +1,3 @@
+"""The scripts need packages that the tests do not."""
+
+collect_ignore = ["scripts"]
