@@ -89,12 +89,16 @@ def test_without_weights_it_equals_statsmodels_with_a_joint_sandwich(layer):
     np.testing.assert_allclose(fit.cov_params(), totals.T @ totals * 40 / 39, atol=1e-8)
 
 
-def test_the_bootstrap_is_near_the_information(layer):
-    usual, drawn = (
-        gc.sequential_probit(FORMULA, layer, **options) for options in ({}, {"cov": "bootstrap", "draws": 40})
-    )
+def test_the_bootstrap_is_near_the_information():
+    layer = points(2000)
+    without_lags = np.reshape(TRUTH, (3, 4))[:, :3].ravel()
+    layer["use"] = gc.simulate.sequential_probit("x + z", layer, without_lags, tree=TREE, seed=1)
+    draws = 200
+    usual = gc.sequential_probit(FORMULA, layer, tree=TREE)
+    drawn = gc.sequential_probit(FORMULA, layer, tree=TREE, cov="bootstrap", draws=draws)
     assert "bootstrap" in drawn.summary() and not drawn.bse.equals(usual.bse)
-    np.testing.assert_allclose(drawn.bse, usual.bse, rtol=0.4)
+    monte_carlo_error = 1 / np.sqrt(2 * (draws - 1))  # of a standard deviation, as a share of it
+    np.testing.assert_allclose(drawn.bse, usual.bse, rtol=3 * monte_carlo_error)
 
 
 def test_predictions_impacts_and_their_errors_equal_dense_algebra(layer, fit):

@@ -1,6 +1,7 @@
 import joblib
 import numpy as np
 import pytest
+from peers import stored
 from scipy import special
 
 import geochoice as gc
@@ -40,17 +41,31 @@ def test_runs_on_a_dask_client(world):
     assert found.equals(errors(world))
 
 
-@pytest.mark.parametrize(("method", "draws"), [("ml", 25), ("algmm", 60), (None, 60)])
-def test_agrees_with_the_default_errors(make_world, method, draws):
-    world = make_world(160, rho=0.3)
-    options = {"lag": world.w, "method": method} if method else {}
-    fit, default = (
-        gc.probit(F, world.plain, cov="bootstrap", draws=draws, **options),
-        gc.probit(F, world.plain, **options),
-    )
+def monte_carlo_error(draws):
+    """The relative standard error of a standard deviation that is estimated from normal draws."""
+    return 1 / np.sqrt(2 * (draws - 1))
+
+
+@pytest.mark.parametrize(("lagged", "draws"), [(True, 120), (False, 300)])
+def test_agrees_with_the_information(make_world, lagged, draws):
+    world = make_world(600, rho=0.3)  # enough units for the information to be right to about 2%
+    lag = world.w if lagged else None
+    fit = gc.probit(F, world.plain, lag=lag, cov="bootstrap", draws=draws)
+    default = gc.probit(F, world.plain, lag=lag)
     assert fit.params.equals(default.params)
-    assert (fit.bse / default.bse).between(0.55, 1.8).all()
+    np.testing.assert_allclose(fit.bse, default.bse, rtol=3 * monte_carlo_error(draws))
     assert f"bootstrap, {draws} draws" in fit.summary()
+
+
+@pytest.mark.parametrize("method", ["lgmm", "algmm"])
+def test_agrees_with_refits_of_outcomes_drawn_by_dense_algebra(method):
+    """The linearized estimators' default errors are too noisy to compare with."""
+    draws = 150
+    refits = stored.results("refits")[method]
+    options = {"lag": "knn:5", "method": method, "cov": "bootstrap", "draws": draws}
+    fit = gc.probit(f"{refits['outcome']} ~ x + z", stored.points(), **options)
+    both_errors = np.hypot(monte_carlo_error(draws), monte_carlo_error(refits["draws"]))
+    np.testing.assert_allclose(fit.bse, refits["sd"], rtol=3 * both_errors)
 
 
 def test_draws_have_the_models_probabilities_and_keep_gaps(world):
