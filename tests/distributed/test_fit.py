@@ -178,7 +178,7 @@ def test_one_tile_is_exact_and_a_negative_rho_is_found(simulated, save, assert_s
 
 
 def test_halos_that_stay_too_narrow_are_reported(simulated, save, monkeypatch):
-    for module in ("_model", "_newton"):
+    for module in ("_model", "_fit.newton"):
         monkeypatch.setattr(f"geochoice.distributed.{module}.halo_for", lambda theta: 1)
     monkeypatch.setattr("geochoice.distributed._fit.newton._WIDENINGS", 1)
     with pytest.warns(gc.EstimationWarning, match="halos may be too narrow"):
