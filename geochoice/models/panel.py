@@ -83,20 +83,23 @@ def clustered_effects(
     check_choice("search", search, ["forward", "backward"])
     check_choice("criterion", criterion, ["loo", "bic", "border"])
     check_choice("contiguous", contiguous, [True, False])
-    count = None if n_clusters is None else check_count("n_clusters", n_clusters)
+    if n_clusters is not None:
+        n_clusters = check_count("n_clusters", n_clusters)
     design = panel_design(formula, data, unit, time, graph, areas, period_effects, fixed=True)
-    settings = Settings(search, criterion, contiguous, count)
+    settings = Settings(search, criterion, contiguous, n_clusters)
     panel = panel_arrays(design, design.slopes)
     with progress_bar("Searching for clusters") as bar:
-        found = fit_clustered(panel, settings, bar.update)
-    if settings.leave_one_out and found.unscored.any():
-        design.notes.append(
-            f"{found.unscored.sum():,} rows, of {listing(design.units[panel.area[found.unscored]].unique())}, cannot "
-            "be predicted from the others and are left out of the leave-one-out error. An island with too few "
-            "periods, or a level seen only once, has that effect."
+        clustering = fit_clustered(panel, settings, bar.update)
+    if settings.leave_one_out and clustering.unscored.any():
+        unscored_units = design.units[panel.area[clustering.unscored]].unique()
+        note = (
+            f"{clustering.unscored.sum():,} rows, of {listing(unscored_units)}, cannot be predicted from the others "
+            "and are left out of the leave-one-out error. An island with too few periods, or a level seen only "
+            "once, has that effect."
         )
-        warn(design.notes[-1])
-    return ClusteredResult(design, found, settings)
+        design.notes.append(note)
+        warn(note)
+    return ClusteredResult(design, clustering, settings)
 
 
 def car_effects(
@@ -134,10 +137,12 @@ def car_effects(
     ['Intercept', 'x', 'lambda', 'sigma2_u', 'sigma2_v']
     """
     design = panel_design(formula, data, unit, time, graph, areas, period_effects, fixed=False)
-    if taken := {"lambda", "sigma2_u", "sigma2_v"}.intersection(design.names):
+    taken = {"lambda", "sigma2_u", "sigma2_v"}.intersection(design.names)
+    if taken:
         raise InputError(
             f"The regressor {listing(sorted(taken))} has the name of a parameter. Rename the column."
         )
+    panel = panel_arrays(design, range(len(design.names)))
     with progress_bar("Maximizing the likelihood") as bar:
-        fit = fit_car(panel_arrays(design, range(len(design.names))), bar.update)
+        fit = fit_car(panel, bar.update)
     return CarResult(design, fit)

@@ -1,8 +1,11 @@
-"""Maximum likelihood for area effects that are conditionally autoregressive.
+"""Maximum likelihood for area effects that are conditionally autoregressive (Yoshida and Shichijo).
 
-With K = I - λC, κ = σu² / σv², N the diagonal of periods per area and P = K + κN, everything follows from
-the sparse factors of K and P: log|Ω / σv²| = log|P| - log|K|, E(u | y) = κP⁻¹N r̄ for the areas' mean
-residuals r̄, and Var(u | y) = σu² P⁻¹.
+    y = Xβ + u[area] + v,   u ~ N(0, σu² K⁻¹),   K = I − λC,   v ~ N(0, σv² I),   Ω = Var(y)
+
+With κ = σu² / σv², N the diagonal of periods per area and P = K + κN, everything follows from the sparse
+factors of K and P: log|Ω / σv²| = log|P| − log|K|, E(u | y) = κP⁻¹N r̄ for the areas' mean residuals r̄, and
+Var(u | y) = σu² P⁻¹. β and σv² are profiled out. The search runs over log κ and the logit of λ's position in
+its range.
 """
 
 from __future__ import annotations
@@ -21,11 +24,33 @@ from geochoice.inference.estimate import Estimate
 from geochoice.inference.panel.data import Panel, PanelFit, gaussian_llf, group_means
 from geochoice.linalg import NotPositiveDefinite, Pattern, serial_blas
 
-_PLACES = (-5, -2, 0, 1.5, 3, 5, 8)  # starting values of λ, as logits of its place in its range
-_RATIOS = (0.003, 0.05, 0.5, 5, 100, 1e4)  # and of κ
-_LIMITS = ((-17, 17), (-25, 25))  # of that logit, and of log κ
-_STEP = 1e-4  # relative, for differencing the score
-_DENSE_EIGENVALUES = 200
+# The search. The starting grid is coarse, and finer for positive λ, where estimates usually lie.
+_START_LOGITS = (-5, -2, 0, 1.5, 3, 5, 8)
+_START_RATIOS = (0.003, 0.05, 0.5, 5, 100, 1e4)
+_PEAK_MARGIN = 10  # a peak of the grid this far below the best log-likelihood is dropped; a safety margin
+_BOUNDS = ((-17, 17), (-25, 25))  # of the logit and of log κ: wide, but short of singular factors
+_SEARCH_OPTIONS = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 200}  # about as tight as rounding allows
+_DIFFERENCE_STEP = 1e-4  # relative; central differences of the score then err by about its square
+
+# C's extreme eigenvalues.
+_DENSE_AREAS = 200  # up to this size, a dense decomposition is cheap
+_ROUGH_TOLERANCE = 1e-3  # of the first Lanczos run, which only has to place the shift
+_SHIFT_MARGINS = np.geomspace(
+    _ROUGH_TOLERANCE, 1e3, 13
+)  # tried in turn, until the shift passes the eigenvalue
+_FINE_TOLERANCE = 1e-9  # of the second run; well inside the gap that _BOUNDS keeps to λ's limits
+
+# Safety margins above rounding error.
+_EXACT_FIT = 1e-24  # the pooled RSS, as a share of y'y
+_MIN_RSS = 1e-16  # the generalized RSS, as a share of the pooled one
+_SATURATED = 1e-10  # one minus a leverage
+
+# Safety margins for telling an interior maximum from a bound or a ridge.
+_NEGLIGIBLE_GAIN = 1e-6  # in log-likelihood
+_NEGLIGIBLE_RATIO = 1e-3  # of κ
+_NEAR_BOUND = 1e-4  # as a share of λ's range, and for σv² of σu²
+_MIN_EIGENVALUE = 1e-7  # of the information, scaled to a unit diagonal
+_ERROR_TO_DISTANCE = 10  # near a bound, a standard error this many times the distance to it means "at" it
 
 
 @dataclass
@@ -35,202 +60,310 @@ class CarFit(PanelFit):
     limits: tuple[float, float]
 
 
-class Likelihood:
-    """The data in an orthonormal basis, with the outcome replaced by its least-squares residual."""
+@serial_blas()
+def fit_car(panel: Panel, on_evaluation: Callable[[], object] = lambda: None) -> CarFit:
+    """Maximize the likelihood from each peak of a coarse grid.
+
+    Parameters
+    ----------
+    panel
+        Its ``x`` includes any constant.
+    on_evaluation
+        Called at each evaluation of the likelihood, to report progress.
+    """
+    model = _Model(panel)
+    low, high = model.limits
+
+    def evaluate(logit: float, log_ratio: float) -> _Likelihood:
+        on_evaluation()
+        lam = low + (high - low) * special.expit(logit)
+        return _Likelihood(model, lam, np.exp(log_ratio))
+
+    def objective(position: Array) -> tuple[float, Array]:
+        point = evaluate(*position)
+        d_lam, d_sigma2_u, _ = point.score(point.beta, point.sigma2_v)[-3:]
+        lam_by_logit = (point.lam - low) * (high - point.lam) / (high - low)
+        gradient = np.array([d_lam * lam_by_logit, d_sigma2_u * point.sigma2_u])
+        return -point.llf, -gradient
+
+    runs = [
+        optimize.minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=_BOUNDS, options=_SEARCH_OPTIONS
+        )
+        for start in _grid_peaks(evaluate)
+    ]
+    best = min(runs, key=lambda run: run.fun)
+    optimum = evaluate(*best.x)
+    return CarFit(
+        estimate=_estimate(optimum, int(best.nit)),
+        effect=optimum.effects(),
+        effect_se=np.sqrt(optimum.sigma2_v * optimum.effect_leverage),
+        loo=optimum.loo(),
+        limits=model.limits,
+    )
+
+
+def _grid_peaks(evaluate: Callable[[float, float], _Likelihood]) -> list[list[float]]:
+    """The (logit, log κ) of each local maximum along λ that comes near the best of the grid."""
+    log_ratios = np.log(_START_RATIOS)
+    grid = np.array([[evaluate(logit, log_ratio).llf for log_ratio in log_ratios] for logit in _START_LOGITS])
+    profile = grid.max(axis=1)
+    padded = np.pad(profile, 1, constant_values=-np.inf)
+    is_peak = (profile >= padded[:-2]) & (profile >= padded[2:])
+    is_high = profile > profile.max() - _PEAK_MARGIN
+    return [[_START_LOGITS[row], log_ratios[grid[row].argmax()]] for row in np.flatnonzero(is_peak & is_high)]
+
+
+class _Model:
+    """All that does not depend on the parameters.
+
+    Attributes
+    ----------
+    columns
+        Z = [X, y], with X in an orthonormal basis and y replaced by its least-squares residual.
+    basis
+        Takes coefficients of the orthonormal columns to those of the original ones.
+    pooled_beta, pooled_rss
+        Of that least-squares fit.
+    counts, means
+        Each area's number of rows, and its means of Z.
+    within_scatter
+        The scatter matrix of Z about those means.
+    pattern, adjacency_values
+        The pattern of K and P, and C's entries on it.
+    limits
+        The reciprocals of C's extreme eigenvalues, between which K is positive definite.
+    """
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
-        self.n = len(panel.y)
+        self.n_rows = len(panel.y)
         x, triangle = np.linalg.qr(panel.x)
         self.basis = np.linalg.inv(triangle)
-        self.pooled = x.T @ panel.y
-        self.columns = np.column_stack([x, panel.y - x @ self.pooled])
-        self.total = float(self.columns[:, -1] @ self.columns[:, -1])
-        if self.total < 1e-24 * (panel.y @ panel.y):
+        self.pooled_beta = x.T @ panel.y
+        self.columns = np.column_stack([x, panel.y - x @ self.pooled_beta])
+        self.pooled_rss = float(self.columns[:, -1] @ self.columns[:, -1])
+        if self.pooled_rss < _EXACT_FIT * (panel.y @ panel.y):
             raise InputError(
                 "The regressors fit the outcome exactly. Remove the term that is derived from it."
             )
-        self.counts, self.means = group_means(self.columns, panel.area, np.ones(self.n), panel.n_areas)
+        self.counts, self.means = group_means(self.columns, panel.area, np.ones(self.n_rows), panel.n_areas)
         within = self.columns - self.means[panel.area]
-        self.within = within.T @ within
+        self.within_scatter = within.T @ within
         self.pattern = Pattern(panel.adjacency)
-        self.links = self.pattern.gather(panel.adjacency)
-        self.limits = 1 / self._eigenvalue(-1), 1 / self._eigenvalue(1)
+        self.adjacency_values = self.pattern.gather(panel.adjacency)
+        self.limits = 1 / self._extreme_eigenvalue(-1), 1 / self._extreme_eigenvalue(1)
 
-    def values(self, lam: float, diagonal: Array | float) -> Array:
-        """diag(diagonal) - λC on the pattern."""
-        values = -lam * self.links
+    def precision(self, lam: float, diagonal: Array | float) -> Array:
+        """diag(diagonal) − λC, as entries on the pattern."""
+        values = -lam * self.adjacency_values
         values[self.pattern.diagonal] = diagonal
         return values
 
-    def _eigenvalue(self, sign: int) -> float:
-        """C's largest or smallest eigenvalue: roughly by Lanczos, then by inverting just beyond that."""
-        c: Sparse = sign * self.panel.adjacency
-        if c.shape[0] <= _DENSE_EIGENVALUES:
-            return sign * float(np.linalg.eigvalsh(c.toarray())[-1])
-        start = np.random.default_rng(0).uniform(size=c.shape[0])
-        rough, vector = eigsh(c, 1, which="LA", v0=start, tol=1e-3)
-        for margin in np.geomspace(1e-3, 1e3, 13):
-            beyond = rough[0] * (1 + margin)
+    def _extreme_eigenvalue(self, sign: int) -> float:
+        """C's largest eigenvalue for the sign 1, its smallest for -1: roughly by Lanczos, then by shift-invert."""
+        matrix: Sparse = sign * self.panel.adjacency
+        if matrix.shape[0] <= _DENSE_AREAS:
+            return sign * float(np.linalg.eigvalsh(matrix.toarray())[-1])
+        random_start = np.random.default_rng(0).uniform(size=matrix.shape[0])
+        rough_values, rough_vectors = eigsh(matrix, 1, which="LA", v0=random_start, tol=_ROUGH_TOLERANCE)
+        start = rough_vectors[:, 0] + _ROUGH_TOLERANCE * random_start
+        for margin in _SHIFT_MARGINS:
+            shift = rough_values[0] * (1 + margin)
             try:
-                factor = self.pattern.factor(self.values(sign, beyond))
+                factor = self.pattern.factor(self.precision(sign, shift))
             except NotPositiveDefinite:
                 continue
-            inverse = LinearOperator(c.shape, factor.solve, dtype=float)
-            largest = eigsh(inverse, 1, which="LA", v0=vector[:, 0] + 1e-3 * start, tol=1e-9)[0][0]
-            return sign * float(beyond - 1 / largest)
+            inverse = LinearOperator(matrix.shape, factor.solve, dtype=float)
+            inverse_values, _ = eigsh(inverse, 1, which="LA", v0=start, tol=_FINE_TOLERANCE)
+            return sign * float(shift - 1 / inverse_values[0])
         raise EstimationError("The graph's extreme eigenvalues could not be found.")
 
 
-class Point:
-    """The likelihood at one λ and κ. ``beta``, ``variance`` and ``llf`` are maximized over β and σv²."""
+class _Likelihood:
+    """The likelihood at one λ and one ``ratio`` κ.
 
-    def __init__(self, model: Likelihood, lam: float, ratio: float) -> None:
+    Attributes
+    ----------
+    prior, posterior
+        The factors of K and P.
+    smoothed_means
+        P⁻¹N Z̄, for the areas' means Z̄. Times κ, these are the effects that each column would get.
+    scatter
+        Z'(Ω / σv²)⁻¹Z.
+    beta, sigma2_v, sigma2_u, llf
+        At the maximum over β and σv². ``beta`` is the difference from the pooled fit, in its basis.
+    """
+
+    def __init__(self, model: _Model, lam: float, ratio: float) -> None:
         self.model = model
         self.lam = lam
         self.ratio = ratio
-        self.prior = model.pattern.factor(model.values(lam, 1))
-        self.posterior = model.pattern.factor(model.values(lam, 1 + ratio * model.counts))
-        self.solved = self.posterior.solve(model.counts[:, None] * model.means)
-        # Z'(Ω / σv²)⁻¹Z for Z = [X, y], in a form that subtracts nothing large.
-        self.scatter = model.within + self.solved.T @ (
-            model.means - lam * (model.panel.adjacency @ model.means)
-        )
+        self.prior = model.pattern.factor(model.precision(lam, 1))
+        self.posterior = model.pattern.factor(model.precision(lam, 1 + ratio * model.counts))
+        self.smoothed_means = self.posterior.solve(model.counts[:, None] * model.means)
+        # The part between areas is Z̄'NP⁻¹KZ̄, a form that subtracts nothing large.
+        filtered_means = model.means - lam * (model.panel.adjacency @ model.means)
+        self.scatter = model.within_scatter + self.smoothed_means.T @ filtered_means
+
         self.beta = np.linalg.solve(self.scatter[:-1, :-1], self.scatter[:-1, -1])
-        weights = np.append(-self.beta, 1)
-        self.variance = max(float(weights @ self.scatter @ weights), 1e-16 * model.total) / model.n
+        to_resid = _to_resid(self.beta)
+        rss = max(float(to_resid @ self.scatter @ to_resid), _MIN_RSS * model.pooled_rss)
+        self.sigma2_v = rss / model.n_rows
+        self.sigma2_u = ratio * self.sigma2_v
         logdet = self.posterior.logdet - self.prior.logdet
-        self.llf = gaussian_llf(self.variance * model.n, model.n) - logdet / 2
+        self.llf = gaussian_llf(self.sigma2_v * model.n_rows, model.n_rows) - logdet / 2
 
     @cached_property
-    def inverse(self) -> Array:
+    def posterior_inverse(self) -> Array:
+        """P⁻¹ on the pattern."""
         return self.posterior.inverse()
 
-    def score(self, beta: Array, variance: float) -> Array:
-        """The gradient in β, λ, σu² and σv², where σv² is ``variance``."""
+    @property
+    def effect_leverage(self) -> Array:
+        """κ diag(P⁻¹) = Var(u | y) / σv²: the weight of a row's own outcome in its area's effect."""
+        return self.ratio * self.posterior_inverse[self.model.pattern.diagonal]
+
+    def effects(self) -> Array:
+        """E(u | y)."""
+        return self.ratio * self.smoothed_means @ _to_resid(self.beta)
+
+    def loo(self) -> float:
+        """The mean of (e / (1 − h))² at this λ and κ; NaN if some row cannot be left out."""
+        area = self.model.panel.area
+        net_of_effects = self.model.columns - self.ratio * self.smoothed_means[area]
+        x = net_of_effects[:, :-1]
+        regressor_leverage = np.sum(x @ np.linalg.inv(self.scatter[:-1, :-1]) * x, axis=1)
+        one_minus_leverage = 1 - self.effect_leverage[area] - regressor_leverage
+        if not one_minus_leverage.min() > _SATURATED:
+            return np.nan
+        resid = net_of_effects @ _to_resid(self.beta)
+        return float(np.mean((resid / one_minus_leverage) ** 2))
+
+    def score(self, beta: Array, sigma2_v: float) -> Array:
+        """The gradient of log L by β, λ, σu² and σv², at these β and σv² and this point's λ and κ.
+
+        With the residuals r = y − Xβ, s = P⁻¹N r̄ and V = Ω / σv²:
+
+            ∂/∂β   = X'V⁻¹r / σv²
+            ∂/∂λ   = (κ s'Cs / σv² + tr C(P⁻¹ − K⁻¹)) / 2
+            ∂/∂σu² = (s'Ks / σv² − tr NP⁻¹) / 2σv²
+            ∂/∂σv² = (r'V⁻¹r / σv² − n) / 2σv² − κ ∂/∂σu²
+        """
         model = self.model
-        pattern = self.model.pattern
-        weights = np.append(-beta, 1)
-        shrunk = self.solved @ weights  # E(u | y) / κ
-        lagged = shrunk @ (model.panel.adjacency @ shrunk)
-        energy = shrunk @ shrunk - self.lam * lagged
-        trace = model.counts @ self.inverse[pattern.diagonal]
-        linear = self.scatter @ weights
-        d_lam = self.ratio * lagged / variance + pattern.trace(
-            model.links, self.inverse - self.prior.inverse()
-        )
-        d_area = energy / variance - trace
-        d_noise = (weights @ linear) / variance - model.n - self.ratio * d_area
-        return np.append(
-            linear[:-1] / variance, np.array([d_lam * variance, d_area, d_noise]) / (2 * variance)
-        )
+        to_resid = _to_resid(beta)
+        s = self.smoothed_means @ to_resid
+        s_c_s = s @ (model.panel.adjacency @ s)
+        s_k_s = s @ s - self.lam * s_c_s
+        cross_products = self.scatter @ to_resid  # Z'V⁻¹r
+        trace_c = model.pattern.trace(model.adjacency_values, self.posterior_inverse - self.prior.inverse())
+        trace_n = model.counts @ self.posterior_inverse[model.pattern.diagonal]
+
+        # Each of these three is 2σv² times its derivative.
+        d_lam = (self.ratio * s_c_s / sigma2_v + trace_c) * sigma2_v
+        d_sigma2_u = s_k_s / sigma2_v - trace_n
+        d_sigma2_v = (to_resid @ cross_products) / sigma2_v - model.n_rows - self.ratio * d_sigma2_u
+        d_beta = cross_products[:-1] / sigma2_v
+        return np.append(d_beta, np.array([d_lam, d_sigma2_u, d_sigma2_v]) / (2 * sigma2_v))
+
+    @property
+    def lam_to_bound(self) -> float:
+        """The distance from λ to the nearer end of its range."""
+        low, high = self.model.limits
+        return min(self.lam - low, high - self.lam)
 
     def information(self) -> Array:
         """Minus the Hessian in β, λ, σu² and σv², by central differences of the score."""
-        model = self.model
         k = len(self.beta)
-        theta = np.array([self.lam, self.ratio * self.variance, self.variance])
-        steps = _STEP * np.array([np.abs(self.lam - np.array(model.limits)).min(), *theta[1:]])
+        theta = np.array([self.lam, self.sigma2_u, self.sigma2_v])
+        steps = _DIFFERENCE_STEP * np.array([self.lam_to_bound, self.sigma2_u, self.sigma2_v])
 
-        def score(lam: float, area: float, noise: float) -> Array:
-            return Point(model, lam, area / noise).score(self.beta, noise)
+        def score_at(lam: float, sigma2_u: float, sigma2_v: float) -> Array:
+            return _Likelihood(self.model, lam, sigma2_u / sigma2_v).score(self.beta, sigma2_v)
 
-        matrix = np.zeros((k + 3, k + 3))
-        matrix[:k, :k] = self.scatter[:-1, :-1] / self.variance
+        information = np.zeros((k + 3, k + 3))
+        information[:k, :k] = self.scatter[:-1, :-1] / self.sigma2_v
         for j, step in enumerate(np.diag(steps)):
-            matrix[k + j] = (score(*theta - step) - score(*theta + step)) / (2 * steps[j])
-        matrix[:k, k:] = matrix[k:, :k].T
-        return (matrix + matrix.T) / 2
+            information[k + j] = (score_at(*(theta - step)) - score_at(*(theta + step))) / (2 * steps[j])
+        information[:k, k:] = information[k:, :k].T
+        return (information + information.T) / 2
 
 
-@serial_blas()
-def fit_car(panel: Panel, tick: Callable[[], object] = lambda: None) -> CarFit:
-    """Maximize the likelihood from the best point of a coarse grid. ``tick`` is called at each evaluation."""
-    model = Likelihood(panel)
-    low, high = model.limits
+def _to_resid(beta: Array) -> Array:
+    """The vector that takes [X, y] to y − Xβ."""
+    return np.append(-beta, 1)
 
-    def at(place: float, log_ratio: float) -> Point:
-        tick()
-        return Point(model, low + (high - low) * special.expit(place), np.exp(log_ratio))
 
-    def objective(free: Array) -> tuple[float, Array]:
-        point = at(*free)
-        slopes = [(point.lam - low) * (high - point.lam) / (high - low), point.ratio * point.variance]
-        return -point.llf, -point.score(point.beta, point.variance)[-3:-1] * slopes
-
-    grid = np.array([[at(place, np.log(ratio)).llf for ratio in _RATIOS] for place in _PLACES])
-    profile = np.pad(grid.max(axis=1), 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((profile[1:-1] >= profile[:-2]) & (profile[1:-1] >= profile[2:]))
-    runs = [
-        optimize.minimize(
-            objective,
-            [_PLACES[peak], np.log(_RATIOS[grid[peak].argmax()])],
-            jac=True,
-            method="L-BFGS-B",
-            bounds=_LIMITS,
-            options={"ftol": 1e-14, "gtol": 1e-7, "maxiter": 200},
+def _estimate(optimum: _Likelihood, iterations: int) -> Estimate:
+    """The estimate in the regressors' own units. Without an interior maximum only β gets errors."""
+    model = optimum.model
+    k = len(optimum.beta)
+    information = optimum.information()
+    cov = _interior_covariance(optimum, information)
+    warnings = []
+    if cov is None:
+        warnings.append(
+            f"{_why_not_interior(optimum)} The errors of lambda and of the variances are left out."
         )
-        for peak in peaks
-        if profile[peak + 1] > grid.max() - 10
-    ]
-    best = min(runs, key=lambda run: run.fun)
-    return _describe(at(*best.x), int(best.nit))
-
-
-def _describe(point: Point, iterations: int) -> CarFit:
-    model = point.model
-    k = len(point.beta)
-    information = point.information()
-    cov, warning = _covariance(point, information)
-    if warning:
         cov = np.full((k + 3, k + 3), np.nan)
         cov[:k, :k] = np.linalg.inv(information[:k, :k])
     cov[:k] = model.basis @ cov[:k]
     cov[:, :k] = cov[:, :k] @ model.basis.T
-    beta = model.basis @ (model.pooled + point.beta)
-    estimate = Estimate(
-        np.append(beta, [point.lam, point.ratio * point.variance, point.variance]),
+    beta = model.basis @ (model.pooled_beta + optimum.beta)
+    return Estimate(
+        np.append(beta, [optimum.lam, optimum.sigma2_u, optimum.sigma2_v]),
         cov,
         "maximum likelihood",
         "observed information",
-        point.llf,
-        converged=not warning,
+        optimum.llf,
+        converged=not warnings,
         iterations=iterations,
-        warnings=[f"{warning} The errors of lambda and of the variances are left out."] if warning else [],
+        warnings=warnings,
     )
-    shrinkage = point.ratio * point.inverse[model.pattern.diagonal]
-    unexplained = model.columns - point.ratio * point.solved[model.panel.area]
-    x = unexplained[:, :-1]
-    weights = np.append(-point.beta, 1)
-    room = 1 - shrinkage[model.panel.area] - np.sum(x @ np.linalg.inv(point.scatter[:-1, :-1]) * x, axis=1)
-    loo = float(np.mean((unexplained @ weights / room) ** 2)) if room.min() > 1e-10 else np.nan
-    effect = point.ratio * point.solved @ weights
-    return CarFit(estimate, effect, np.sqrt(point.variance * shrinkage), loo, model.limits)
 
 
-def _covariance(point: Point, information: Array) -> tuple[Array, str]:
-    """The inverse of the information, or the reason why this point is no interior maximum."""
-    model = point.model
-    (low, high) = point.model.limits
-    pooled = gaussian_llf(model.total, model.n)
-    if point.llf < pooled + 1e-6 and point.ratio < 1e-3:
-        return information, "sigma2_u is at zero: no area effects are found, and lambda means nothing."
-    slack = np.array(
-        [min(point.lam - low, high - point.lam), point.variance]
-    )  # of λ and σv², to their bounds
-    near = slack < 1e-4 * np.array([high - low, point.ratio * point.variance])
-    if (information.diagonal() > 0).all():
-        scale = np.outer(*[information.diagonal() ** -0.5] * 2)
-        if np.linalg.eigvalsh(information * scale)[0] > 1e-7:
-            cov = np.linalg.inv(information * scale) * scale
-            score = point.score(point.beta, point.variance)
-            # A search that creeps up to a bound stops where the score is all but zero, a sliver of an error away.
-            pressed = near & (10 * slack < np.sqrt(cov.diagonal()[[-3, -1]]))
-            if score @ cov @ score < 1e-6 and not pressed.any():
-                return cov, ""
-    at_end, noiseless = near
-    if at_end:
-        return information, f"lambda is at an end of its range, ({low:.6g}, {high:.6g})."
-    if noiseless:
-        return information, "sigma2_v is at zero: the area effects take up all the noise. More periods help."
-    return information, "The likelihood has no clear maximum in lambda and the variances. More periods help."
+def _interior_covariance(point: _Likelihood, information: Array) -> Array | None:
+    """The inverse of the information; None unless the point is a maximum inside the parameters' range."""
+    if _has_no_effects(point) or not (information.diagonal() > 0).all():
+        return None
+    inverse_root = information.diagonal() ** -0.5
+    scale = np.outer(inverse_root, inverse_root)
+    is_concave = np.linalg.eigvalsh(information * scale)[0] > _MIN_EIGENVALUE
+    if not is_concave:
+        return None
+    cov = np.linalg.inv(information * scale) * scale
+    score = point.score(point.beta, point.sigma2_v)
+    is_stationary = score @ cov @ score < _NEGLIGIBLE_GAIN
+
+    # A search that creeps up to a bound stops where the score is all but zero too.
+    lam_se, _, sigma2_v_se = np.sqrt(cov.diagonal()[-3:])
+    lam_at_bound = _lam_near_bound(point) and lam_se > _ERROR_TO_DISTANCE * point.lam_to_bound
+    noise_at_zero = _noise_near_zero(point) and sigma2_v_se > _ERROR_TO_DISTANCE * point.sigma2_v
+    if lam_at_bound or noise_at_zero or not is_stationary:
+        return None
+    return cov
+
+
+def _why_not_interior(point: _Likelihood) -> str:
+    if _has_no_effects(point):
+        return "sigma2_u is at zero: no area effects are found, and lambda means nothing."
+    if _lam_near_bound(point):
+        low, high = point.model.limits
+        return f"lambda is at an end of its range, ({low:.6g}, {high:.6g})."
+    if _noise_near_zero(point):
+        return "sigma2_v is at zero: the area effects take up all the noise. More periods help."
+    return "The likelihood has no clear maximum in lambda and the variances. More periods help."
+
+
+def _has_no_effects(point: _Likelihood) -> bool:
+    pooled_llf = gaussian_llf(point.model.pooled_rss, point.model.n_rows)
+    return point.llf < pooled_llf + _NEGLIGIBLE_GAIN and point.ratio < _NEGLIGIBLE_RATIO
+
+
+def _lam_near_bound(point: _Likelihood) -> bool:
+    low, high = point.model.limits
+    return point.lam_to_bound < _NEAR_BOUND * (high - low)
+
+
+def _noise_near_zero(point: _Likelihood) -> bool:
+    return point.sigma2_v < _NEAR_BOUND * point.sigma2_u

@@ -13,9 +13,16 @@ from geochoice.inference.estimate import Estimate
 
 @dataclass(frozen=True)
 class Panel:
-    """The rows that have an outcome, sorted by area, and the areas' symmetric binary adjacency.
+    """The rows that have an outcome, sorted by area.
 
-    An area may have no row.
+    Attributes
+    ----------
+    y, x
+        The outcome and the regressors.
+    area
+        Each row's area, as a position in ``adjacency``. An area may have no row.
+    adjacency
+        Symmetric and binary, with a zero diagonal.
     """
 
     y: Array
@@ -30,7 +37,15 @@ class Panel:
 
 @dataclass
 class PanelFit:
-    """An estimate with each area's effect, and the mean squared leave-one-out error."""
+    """An estimate with the areas' effects.
+
+    Attributes
+    ----------
+    effect, effect_se
+        Each area's effect and its standard error.
+    loo
+        The mean squared leave-one-out error.
+    """
 
     estimate: Estimate
     effect: Array
@@ -39,13 +54,21 @@ class PanelFit:
 
 
 def pairs(adjacency: Sparse) -> tuple[Array, Array]:
-    """Each pair of neighbors, once."""
+    """Each pair of neighbors (i, j), once, with i < j."""
     upper = sparse.triu(adjacency, 1).tocoo()
     return upper.row.astype(np.int64), upper.col.astype(np.int64)
 
 
 def group_means(values: Array, groups: Array, weights: Array, n_groups: int) -> tuple[Array, Array]:
-    """Each group's total weight, and its weighted column means (zero for an empty group)."""
+    """Each group's total weight, and its weighted column means (zero for an empty group).
+
+    Parameters
+    ----------
+    values
+        A matrix.
+    groups, weights
+        Each row's group, from 0 to ``n_groups - 1``, and its weight.
+    """
     totals = np.bincount(groups, weights, n_groups)
     sums = np.empty((n_groups, values.shape[1]))
     for k, column in enumerate(values.T):
@@ -53,7 +76,12 @@ def group_means(values: Array, groups: Array, weights: Array, n_groups: int) -> 
     return totals, sums / np.where(totals > 0, totals, 1)[:, None]
 
 
-def gaussian_llf(squares: float, n: int) -> float:
-    """The log-likelihood of n independent normal errors at the variance that maximizes it."""
+def row_dot(a: Array, b: Array) -> Array:
+    """The inner product of each row of ``a`` with the same row of ``b``."""
+    return np.einsum("ij,ij->i", a, b)
+
+
+def gaussian_llf(rss: float, n: int) -> float:
+    """−(n/2)(log(2π RSS/n) + 1): the log-likelihood of n independent normal errors, at their best variance."""
     with np.errstate(divide="ignore"):
-        return float(-n / 2 * (np.log(2 * np.pi * squares / n) + 1))
+        return float(-n / 2 * (np.log(2 * np.pi * rss / n) + 1))

@@ -2,87 +2,120 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geochoice._typing import Array
 from geochoice.inference.panel.partition import Partition, Sample
 
-_MERGED_SHARE = 0.1  # of the clusters, merged at the outset to pin down time-invariant coefficients
+# These three are safety margins, not derived values.
+_MERGED_SHARE = 0.1  # pairs merged at the outset for each cluster, to pin down time-invariant coefficients
+_INFORMATIVE = 0.01  # a pair identifies a direction if its contrast is this share of the largest
+_LINKS_PER_BLIND_MERGE = 10  # one in this many borders is merged when no cluster is to blame for a leverage
 
 
-def workable(state: Partition, *, leave_one_out: bool) -> Partition:
+def estimable(partition: Partition, *, leave_one_out: bool) -> Partition:
     """Merge the most alike neighbors until the partition can be scored.
 
     One effect per area absorbs the time-invariant regressors, and fits an area seen once exactly.
-    Yoshida and Shichijo merge one pair more than there are such regressors. So few pairs leave their
-    coefficients free to drift to any value, which later merges then lock in. Here the pairs are ranked
-    net of the regressors' effect on differences between neighbors, and a tenth of the clusters is merged.
+
+    Parameters
+    ----------
+    leave_one_out
+        Whether every row's leave-one-out error must be defined too, besides every coefficient.
     """
-    if not state.identified:
-        state = _identify(state)
-    while leave_one_out and state.saturated.any():
-        i, j = state.borders
-        order = np.argsort(np.abs(_differences(state, state.cluster_means[:, -1], i, j)), kind="stable")
-        i, j = i[order], j[order]
-        stuck = np.zeros(state.n_clusters, bool)
-        stuck[state.labels[state.sample.area[state.saturated]]] = True
-        ends = state.labels[np.column_stack([i, j]).ravel()]
-        clusters, first = np.unique(ends, return_index=True)
-        chosen = first[stuck[clusters]] // 2
-        if not len(chosen):  # the rows lie in clusters with no neighbor, so the cause is elsewhere
-            chosen = np.arange(1 + len(i) // 10)
-        state = _merged(state, i[chosen], j[chosen])
-    return state
+    while not partition.identified:
+        partition = _merge_to_identify(partition)
+    while leave_one_out and partition.saturated.any():
+        partition = _merge_saturated(partition)
+    return partition
 
 
 def net_of_invariant(sample: Sample) -> Sample:
     """The sample without its time-invariant regressors, their likely effect taken out of the outcome."""
-    within = Partition(sample, np.arange(sample.n_areas))
+    within = sample.finest()
     if within.identified:
         return sample
     columns = sample.within + sample.means[sample.area]
-    x, y = columns[:, :-1], columns[:, -1]
-    held = within.null @ _neighbor_regression(within, *sample.links)[0]
-    return Sample(y - x @ held, x @ within.whitener, sample.area, sample.adjacency)
+    x = columns[:, :-1]
+    y = columns[:, -1]
+    invariant_beta = within.absorbed @ _neighbor_regression(within, *sample.links).coefficients
+    return Sample(y - x @ invariant_beta, x @ within.whitener, sample.area, sample.adjacency)
 
 
-def _neighbor_regression(state: Partition, i: Array, j: Array) -> tuple[Array, Array, Array]:
-    """Regress the gaps between neighboring effects on the gaps in what the effects absorb.
+class _NeighborRegression(NamedTuple):
+    """A least-squares fit with a row for each pair of neighbors. ``contrasts`` are its regressors."""
 
-    Most neighbors share an effect, so this estimates the absorbed coefficients. Returns them, the
-    regressors and the residuals.
+    coefficients: Array
+    contrasts: Array
+    resid: Array
+
+
+def _neighbor_regression(partition: Partition, i: Array, j: Array) -> _NeighborRegression:
+    """Regress the differences between the effects of areas i and j on those in the absorbed regressors.
+
+    Most neighbors share an effect, so this estimates the absorbed coefficients.
     """
-    lost = state.sample.means[:, :-1] @ state.null
-    contrasts = lost[i] - lost[j]
-    gaps = _differences(state, state.cluster_means[:, -1], i, j)
-    coefficients = np.linalg.lstsq(contrasts, gaps, rcond=None)[0]
-    return coefficients, contrasts, gaps - contrasts @ coefficients
+    absorbed_x = partition.sample.means[:, :-1] @ partition.absorbed
+    contrasts = absorbed_x[i] - absorbed_x[j]
+    differences = _effect_differences(partition, i, j)
+    coefficients = np.linalg.lstsq(contrasts, differences, rcond=None)[0]
+    return _NeighborRegression(coefficients, contrasts, differences - contrasts @ coefficients)
 
 
-def _identify(state: Partition) -> Partition:
-    i, j = state.borders
-    _, contrasts, gaps = _neighbor_regression(state, i, j)
-    order = np.argsort(np.abs(gaps), kind="stable")
-    i = i[order]
-    j = j[order]
-    contrasts = contrasts[order]
-    n_lost = contrasts.shape[1]
-    chosen = list(range(min(len(i), max(n_lost + 1, int(_MERGED_SHARE * state.n_clusters)))))
-    for _ in range(n_lost):  # add the first pair that tells something new, for each lost direction
+def _merge_to_identify(partition: Partition) -> Partition:
+    """Merge neighbors, so that the absorbed regressors come to vary within clusters.
+
+    Yoshida and Shichijo merge one pair more than there are such regressors. So few pairs leave their
+    coefficients free to drift to any value, which later merges then lock in. Here more are merged, and the
+    pairs are ranked net of the regressors' effect on differences between neighbors.
+    """
+    i, j = partition.borders
+    regression = _neighbor_regression(partition, i, j)
+    most_alike = np.argsort(np.abs(regression.resid), kind="stable")
+    contrasts = regression.contrasts[most_alike]
+    n_absorbed = contrasts.shape[1]
+    n_pairs = max(n_absorbed + 1, int(_MERGED_SHARE * partition.n_clusters))
+    ranks = list(range(min(n_pairs, len(i))))
+
+    # Gram-Schmidt: for each absorbed direction, add the first pair that tells something new.
+    for _ in range(n_absorbed):
         norms = np.linalg.norm(contrasts, axis=1)
-        chosen.append(int(np.argmax(norms >= 0.01 * norms.max())))
-        direction = contrasts[chosen[-1]] / norms[chosen[-1]]
+        first = int(np.argmax(norms >= _INFORMATIVE * norms.max()))
+        ranks.append(first)
+        direction = contrasts[first] / norms[first]
         contrasts = contrasts - np.outer(contrasts @ direction, direction)
-    state = _merged(state, i[chosen], j[chosen])
-    return state if state.identified else _identify(state)
+    chosen = most_alike[ranks]
+    return _merge(partition, i[chosen], j[chosen])
 
 
-def _differences(state: Partition, by_cluster: Array, i: Array, j: Array) -> Array:
-    return by_cluster[state.labels[i]] - by_cluster[state.labels[j]]
+def _merge_saturated(partition: Partition) -> Partition:
+    """Merge each cluster that has a row of leverage one with the neighbor whose effect is closest."""
+    i, j = partition.borders
+    most_alike = np.argsort(np.abs(_effect_differences(partition, i, j)), kind="stable")
+    i = i[most_alike]
+    j = j[most_alike]
+    is_saturated = np.zeros(partition.n_clusters, bool)
+    is_saturated[partition.labels[partition.sample.area[partition.saturated]]] = True
+
+    ends = partition.labels[np.column_stack([i, j]).ravel()]  # two to a pair
+    clusters, first_end = np.unique(ends, return_index=True)
+    chosen = first_end[is_saturated[clusters]] // 2
+    if not len(chosen):  # the rows lie in clusters with no neighbor, so the cause is elsewhere
+        chosen = np.arange(1 + len(i) // _LINKS_PER_BLIND_MERGE)
+    return _merge(partition, i[chosen], j[chosen])
 
 
-def _merged(state: Partition, i: Array, j: Array) -> Partition:
-    members, first = state.members
-    head = members[first[state.labels]]
-    areas = np.arange(len(head))
-    return Partition(state.sample, state.sample.joined(np.append(areas, i), np.append(head, j)))
+def _effect_differences(partition: Partition, i: Array, j: Array) -> Array:
+    effects = partition.cluster_means[:, -1]
+    return effects[partition.labels[i]] - effects[partition.labels[j]]
+
+
+def _merge(partition: Partition, i: Array, j: Array) -> Partition:
+    """The partition in which the cluster of each area i is joined with that of its j."""
+    members, first_member = partition.members
+    representative = members[first_member[partition.labels]]
+    areas = np.arange(len(representative))
+    labels = partition.sample.components(np.append(areas, i), np.append(representative, j))
+    return Partition(partition.sample, labels)

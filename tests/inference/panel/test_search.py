@@ -95,7 +95,7 @@ def test_local_optimum(direction, contiguous, criterion, batched, ragged, cluste
     if batched:
         monkeypatch.setattr(search, "ONE_AT_A_TIME", 0)
         monkeypatch.setattr(search, "_BATCH_SHARE", 0.2)
-        monkeypatch.setattr(criteria, "_NEAR_ROWS", 4)
+        monkeypatch.setattr(criteria, "_SMALL_CLUSTER_ROWS", 4)
         monkeypatch.setattr(moves, "_AREAS_PER_MOVE", 3)
     fit = clustered(ragged, "y ~ x + w + z", search=direction, criterion=criterion, contiguous=contiguous)
     labels, columns = fit.effects["cluster"].to_numpy(), ["x", "w", "z"]
@@ -115,25 +115,25 @@ def test_a_given_number_of_clusters(direction, count, ragged, clustered, adjacen
 
 @pytest.mark.parametrize("seed", range(3))
 def test_screening_is_exact_for_rss_and_bounds_the_leave_one_out_error(seed, adjacency, monkeypatch):
-    monkeypatch.setattr(criteria, "_NEAR_ROWS", 6)
+    monkeypatch.setattr(criteria, "_SMALL_CLUSTER_ROWS", 6)
     rng, data = np.random.default_rng(seed), panel(8, seed=seed)
     x = np.column_stack([data["x"], rng.standard_t(2, len(data)), rng.normal(size=64)[data["unit"]]])
     y = data["y"].to_numpy() + rng.standard_t(2, len(data))
     sample = Sample(y, x, data["unit"].to_numpy(), sparse.csr_array(adjacency(data)))
-    state = Partition(sample, rng.geometric(0.3, 64))
+    partition = Partition(sample, rng.geometric(0.3, 64))
 
     def refits(found):
         orders = np.arange(len(found.area))[:, None]
-        return [Partition(sample, moves.apply(state, found, order, 1, False)[0]) for order in orders]
+        return [Partition(sample, moves.apply(partition, found, order, 1, False)[0]) for order in orders]
 
-    found = moves.candidates(state, ["split", "merge", "boundary"])
-    exact = [other.rss - state.rss for other in refits(found)]
-    np.testing.assert_allclose(criteria.rss_changes(state, found), exact, atol=1e-8)
-    found = moves.candidates(state, ["split", "merge"])
-    exact = np.array([other.press - state.press for other in refits(found)])
-    likely, least = criteria.press_changes(state, found)
-    assert (least <= exact + 1e-8).all()
-    assert np.median(np.abs(likely - exact)) < 0.01 * np.median(np.abs(exact))
+    found = moves.candidates(partition, ["split", "merge", "boundary"])
+    exact = [other.rss - partition.rss for other in refits(found)]
+    np.testing.assert_allclose(criteria.rss_changes(partition, found), exact, atol=1e-8)
+    found = moves.candidates(partition, ["split", "merge"])
+    exact = np.array([other.press - partition.press for other in refits(found)])
+    predicted, lower_bound = criteria.press_changes(partition, found)
+    assert (lower_bound <= exact + 1e-8).all()
+    assert np.median(np.abs(predicted - exact)) < 0.01 * np.median(np.abs(exact))
 
 
 def test_connectivity_check_equals_counting_components():
@@ -141,11 +141,11 @@ def test_connectivity_check_equals_counting_components():
     for _ in range(20):
         upper = np.triu(rng.uniform(size=(25, 25)) < 0.1, 1)
         links, area = 1.0 * (upper | upper.T), np.repeat(np.arange(25), 2)
-        state = Sample(rng.normal(size=50), np.empty((50, 0)), area, sparse.csr_array(links)).coarsest
-        found = moves.candidates(state, ["split"])
+        partition = Sample(rng.normal(size=50), np.empty((50, 0)), area, sparse.csr_array(links)).coarsest
+        found = moves.candidates(partition, ["split"])
         for move, leaving in enumerate(found.area):
-            allowed = len(moves.apply(state, found, np.array([move]), 1, True)[1]) == 1
-            assert allowed == connected(np.where(np.arange(25) == leaving, 99, state.labels), links)
+            allowed = len(moves.apply(partition, found, np.array([move]), 1, True)[1]) == 1
+            assert allowed == connected(np.where(np.arange(25) == leaving, 99, partition.labels), links)
 
 
 @pytest.mark.parametrize("direction", ["forward", "backward"])
@@ -182,10 +182,10 @@ def test_border_ends_in_a_local_optimum(contiguous, batched, ragged, clustered, 
         monkeypatch.setattr(search, "ONE_AT_A_TIME", 0)
         monkeypatch.setattr(search, "_BATCH_SHARE", 0.2)
     links, data = adjacency(ragged), arrays(ragged, ["x", "w", "z"])
-    toll = 5 / links.sum(axis=1)[links.any(axis=1)].mean()
+    border_penalty = 5 / links.sum(axis=1)[links.any(axis=1)].mean()
 
     def value(labels):
-        return scores(data, labels)["bic"] + toll * links[labels[:, None] < labels].sum()
+        return scores(data, labels)["bic"] + border_penalty * links[labels[:, None] < labels].sum()
 
     fit = clustered(ragged, "y ~ x + w + z", criterion="border", contiguous=contiguous)
     labels = fit.effects["cluster"].to_numpy()
@@ -198,11 +198,11 @@ def test_border_ends_in_a_local_optimum(contiguous, batched, ragged, clustered, 
 def test_a_move_knows_how_it_changes_the_border(ragged, adjacency):
     links = adjacency(ragged)
     sample = Sample(*arrays(ragged, ["x"]), sparse.csr_array(links))
-    state = Partition(sample, np.random.default_rng(0).geometric(0.3, 36))
-    found = moves.candidates(state, ["split", "merge", "boundary"])
-    after = [moves.apply(state, found, np.array([k]), 1, False)[0] for k in range(len(found.area))]
-    before, *lengths = (links[labels[:, None] < labels].sum() for labels in [state.labels, *after])
-    np.testing.assert_array_equal(found.parted, np.subtract(lengths, before))
+    partition = Partition(sample, np.random.default_rng(0).geometric(0.3, 36))
+    found = moves.candidates(partition, ["split", "merge", "boundary"])
+    after = [moves.apply(partition, found, np.array([k]), 1, False)[0] for k in range(len(found.area))]
+    before, *lengths = (links[labels[:, None] < labels].sum() for labels in [partition.labels, *after])
+    np.testing.assert_array_equal(found.border_change, np.subtract(lengths, before))
 
 
 def test_border_keeps_a_small_cluster_and_carves_none_from_noise(clustered):
