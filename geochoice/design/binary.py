@@ -25,7 +25,7 @@ def binary_coding(outcome: pd.Series, notes: list[str]) -> dict[float | str, flo
     """0 and 1 by each value's ``meaning``. Where that is not evident, a warning says which value is 1."""
     values = pd.factorize(outcome, sort=isinstance(outcome.dtype, pd.CategoricalDtype))[1]
     keys = [meaning(value) for value in values]
-    spelling = {key: value for key, value in zip(keys, values, strict=True) if key == key}
+    spelling = {key: value for key, value in zip(keys, values, strict=True) if not pd.isna(key)}
     if len(spelling) != 2:
         found = f"has {len(spelling):,} different values" if len(spelling) != 1 else "has only one value"
         advice = Message(
@@ -38,22 +38,22 @@ def binary_coding(outcome: pd.Series, notes: list[str]) -> dict[float | str, flo
             f"but a binary model needs exactly two.",
             advice if len(spelling) > 2 else "",
         )
-    zero, one = (
-        spelling if outcome.dtype == "category" else sorted(spelling, key=lambda k: (isinstance(k, str), k))
-    )
     if set(spelling) == {0.0, 1.0}:
-        zero = 0.0
-        one = 1.0
+        return {0.0: 0.0, 1.0: 1.0}
+    if outcome.dtype == "category":
+        zero, one = spelling
     else:
-        notes.append(
-            f"In {outcome.name!r}, {listing([spelling[one]])} is taken as 1 and {listing([spelling[zero]])} as 0."
-        )
-        warn(notes[-1])
+        zero, one = sorted(spelling, key=lambda key: (isinstance(key, str), key))  # numbers before words
+    note = (
+        f"In {outcome.name!r}, {listing([spelling[one]])} is taken as 1 and {listing([spelling[zero]])} as 0."
+    )
+    notes.append(note)
+    warn(note)
     return {zero: 0.0, one: 1.0}
 
 
 def binary_outcome(outcome: pd.Series, notes: list[str]) -> Array:
     """The outcome as 0, 1 and NaN."""
     coding = binary_coding(outcome, notes)
-    (codes, values) = pd.factorize(outcome)
+    codes, values = pd.factorize(outcome)
     return np.array([coding.get(meaning(value), np.nan) for value in values] + [np.nan])[codes]

@@ -18,6 +18,11 @@ from geochoice.formula.quoting import with_names
 from geochoice.formula.regressors import Regressors
 from geochoice.formula.smooth import smooth_columns
 
+_STEP = 1e-6  # of a smooth's difference quotient, relative to its argument's interquartile range
+_LEAST_STEP = 1e-12  # relative to the value, so that rounding does not swallow the step
+_SAMPLED_ROWS = 200  # to show whether a threshold differs from row to row
+_JUMP_DIGITS = 9  # to which a jump's place is known, relative to the variable's range
+
 
 class Change(NamedTuple):
     """A change of some of the formula's columns.
@@ -45,8 +50,13 @@ class _Row(NamedTuple):
 class Changes:
     """The rows of an impacts table. Each pass makes them anew, so only one is in memory at a time.
 
-    ``x`` is the formula's matrix for the rows of ``frame``. By term, each argument of the smooth terms has one
-    row: the derivative of all the smooths that take it, and of the plain term with the same name.
+    Parameters
+    ----------
+    regressors, x, frame
+        The formula's right side, its matrix, and the rows of the data that the matrix is for.
+    by
+        "variable" or "term". By term, each argument of the smooth terms has one row: the derivative of all the
+        smooths that take it, and of the plain term with the same name.
     """
 
     def __init__(self, regressors: Regressors, x: Array, frame: pd.DataFrame, by: str) -> None:
@@ -61,7 +71,8 @@ class Changes:
             for term in regressors.terms
             if term.variables and not term.penalized and term.name not in self._arguments
         ]
-        if by == "term" and (tangled := self._tangled()):
+        tangled = self._tangled() if by == "term" else set()
+        if tangled:
             warn(
                 f"The formula has several columns that move with {listing(sorted(tangled))}, and each row of these "
                 "impacts holds the other columns fixed. Use "
@@ -69,6 +80,7 @@ class Changes:
             )
 
     def _tangled(self) -> set[str]:
+        """The variables with which several rows of the table move."""
         uses = Counter(name for term in self._terms for name in term.variables)
         uses.update(name for code in self._arguments.values() for name in self._regressors.reads[code])
         for term in self._terms:
@@ -82,8 +94,10 @@ class Changes:
             yield from (self._along(name, code) for name, code in self._arguments.items())
             return
         for name, variable, words, after, before in self._rows:
-            shifts = (variable.shift(after), variable.shift(before)) if words else (variable.rate(),)
-            yield Change(name, variable.columns, *shifts)
+            if words:
+                yield Change(name, variable.columns, variable.shift(after), variable.shift(before))
+            else:
+                yield Change(name, variable.columns, variable.rate())
 
     @cached_property
     def discrete(self) -> dict[str, str]:
@@ -93,12 +107,15 @@ class Changes:
         found = {}
         names = self._regressors.names
         for term in self._terms:
-            if not (levels := dummy_levels(term, self._x, names)):
+            levels = dummy_levels(term, self._x, names)
+            if not levels:
                 continue
             labels = [label for label, _ in levels]
-            every_level = bool(self._x[:, term.columns].any(axis=1).all())
-            for j, label in list(zip(term.columns, labels, strict=False))[every_level:]:
-                base = labels[0 if every_level else -1]
+            rows = list(zip(term.columns, labels, strict=False))
+            base = labels[-1]
+            if _has_every_level(self._x[:, term.columns]):
+                _, base = rows.pop(0)
+            for j, label in rows:
                 found[names[j]] = f"{label} against {base}" if term.levels else "1 against 0"
         binary = [
             name for name, code in self._arguments.items() if np.isin(self._readings[code], (0, 1)).all()
@@ -116,11 +133,11 @@ class Changes:
             if not are_dummies(block):
                 yield from (Change(names[j], [j], np.ones((len(block), 1))) for j in term.columns)
                 continue
-            # Without an intercept every level has a column, and the first serves as the base.
-            states = np.eye(len(term.columns))
-            every_level = bool(block.any(axis=1).all())
-            base = states[0] * every_level
-            for j, state in list(zip(term.columns, states, strict=True))[every_level:]:
+            rows = list(zip(term.columns, np.eye(len(term.columns)), strict=True))
+            base = np.zeros(len(term.columns))
+            if _has_every_level(block):
+                _, base = rows.pop(0)
+            for j, state in rows:
                 yield Change(names[j], term.columns, state - block, base - block)
 
     @cached_property
@@ -141,12 +158,14 @@ class Changes:
 
         def at(values: Array) -> Array:
             blocks = smooth_columns(regressors.smooths, self._readings | {code: values})
-            return np.hstack([values[:, None]] * len(plain) + blocks)[:, np.isin(columns, plain + moving)]
+            matrix = np.hstack([values[:, None] for _ in plain] + blocks)
+            return matrix[:, np.isin(columns, plain + moving)]
 
         if name in self.discrete:
             now = self._x[:, plain + moving]
             return Change(name, plain + moving, at(np.ones_like(here)) - now, at(np.zeros_like(here)) - now)
-        step = 1e-6 * np.subtract(*np.quantile(np.unique(here), [0.75, 0.25])) + 1e-12 * np.abs(here)
+        lower, upper = np.quantile(np.unique(here), [0.25, 0.75])
+        step = _STEP * (upper - lower) + _LEAST_STEP * np.abs(here)
         up = np.minimum(here + step, here.max())
         down = np.maximum(here - step, here.min())
         return Change(name, plain + moving, (at(up) - at(down)) / (up - down)[:, None])
@@ -158,12 +177,17 @@ class Changes:
         return [row for variable in variables for row in _rows_of(variable)]
 
 
+def _has_every_level(dummies: Array) -> bool:
+    """Whether every level has a column, as without an intercept. The first then serves as the base."""
+    return bool(dummies.any(axis=1).all())
+
+
 def telling_rows(regressors: Regressors, x: Array, data: pd.DataFrame) -> Array:
     """A few rows of the data such that any rows that include them have the same rows of impacts by variable."""
     frame = regressors.prepared(data)
     rows = [np.zeros(1, int)]
     if any(len(reads) > 1 for reads in regressors.reads.values()):  # whose thresholds may differ by row
-        rows.append(np.arange(0, len(frame), len(frame) // 200 + 1))
+        rows.append(np.arange(0, len(frame), len(frame) // _SAMPLED_ROWS + 1))
     for name in regressors.variables:
         variable = Variable(regressors, x, frame, name)
         column = variable.values.reset_index(drop=True).dropna().sort_values()
@@ -171,13 +195,14 @@ def telling_rows(regressors: Regressors, x: Array, data: pd.DataFrame) -> Array:
         if variable.numeric and not variable.own_levels():
             kinds = [column.isin([0, 1]), column == 0, column % 1 == 0]
             for code, reading in regressors.readings(frame, variable.codes).items():
-                few = code in regressors.levels or len(np.unique(reading[:, 0])) <= SEVERAL
-                kinds += [pd.Series(reading[column.index, 0], column.index)] * few
+                if code in regressors.levels or len(np.unique(reading[:, 0])) <= SEVERAL:
+                    kinds.append(pd.Series(reading[column.index, 0], column.index))
         rows += [kind.index[~kind.duplicated(keep=end)] for kind in kinds for end in ("first", "last")]
     return np.unique(np.concatenate(rows))
 
 
 def _rows_of(variable: Variable) -> list[_Row]:
+    """A variable's rows of impacts: one for each level or state, or else its derivative and its jumps."""
     name = variable.name
     values = variable.values
     levels = variable.own_levels()
@@ -187,7 +212,8 @@ def _rows_of(variable: Variable) -> list[_Row]:
         base = levels[0]
         return [_Row(f"{name}[T.{v}]", variable, f"{v} against {base}", v, base) for v in levels[1:]]
     if not variable.numeric:
-        if rows := _between_states(variable):
+        rows = _between_states(variable)
+        if rows:
             return rows
         raise InputError(
             f"{name!r} is not a number, and the formula tells too many of its values apart for a row each. Use ",
@@ -199,19 +225,21 @@ def _rows_of(variable: Variable) -> list[_Row]:
     rate = variable.rate()
     if not np.nan_to_num(rate).any():
         return _between_states(variable) or _one_step(variable)
-    if np.isnan(rate).any() or (jumps := variable.jumps()) is None:
+    jumps = None if np.isnan(rate).any() else variable.jumps()
+    if jumps is None:
         return _one_step(variable)
     rows = [_Row(name, variable)]
-    digits = 9 - int(np.log10(float(values.max() - values.min()) or 1))
+    digits = _JUMP_DIGITS - int(np.log10(float(values.max() - values.min()) or 1))
     for below, above in jumps:
-        place = f"{round(above, digits) + 0.0:.7g}"
+        place = f"{round(above, digits) + 0.0:.7g}"  # adding zero turns -0 into 0
         rows.append(_Row(f"{name}[at {place}]", variable, f"the jump at {place}", above, below))
     return rows
 
 
 def _between_states(variable: Variable) -> list[_Row]:
     """Each state against the base. Of two states, the one row has the variable's own name."""
-    if (states := variable.states()) is None:
+    states = variable.states()
+    if states is None:
         return []
     places = [np.flatnonzero(states == state) for state in range(states.max() + 1)]
 
@@ -222,16 +250,20 @@ def _between_states(variable: Variable) -> list[_Row]:
             return str(levels[among[0]])
         ends = variable.distinct.iloc[[*among[:3], among[-1]]]
         texts = [f"{value:.6g}" if variable.numeric else str(value) for value in ends]
-        if len(among) > 1 and among[-1] - among[0] == len(among) - 1 and variable.values.dtype != object:
+        consecutive = len(among) > 1 and among[-1] - among[0] == len(among) - 1
+        if consecutive and variable.values.dtype != object:
             return f"{texts[0]} to {texts[-1]}"
-        return ", ".join(texts[:-1] + ["..."] * (len(among) > 3))
+        listed = ", ".join(texts[:-1])
+        return f"{listed}, ..." if len(among) > 3 else listed
 
-    (base, before), *others = [(label(among), variable.distinct.iloc[among[0]]) for among in places]
-    names = [f"{variable.name}[T.{text}]" for text, _ in others] if len(others) > 1 else [variable.name]
-    return [
-        _Row(name, variable, f"{text} against {base}", after, before)
-        for name, (text, after) in zip(names, others, strict=True)
-    ]
+    base = label(places[0])
+    before = variable.distinct.iloc[places[0][0]]
+    rows = []
+    for among in places[1:]:
+        text = label(among)
+        name = f"{variable.name}[T.{text}]" if len(places) > 2 else variable.name
+        rows.append(_Row(name, variable, f"{text} against {base}", variable.distinct.iloc[among[0]], before))
+    return rows
 
 
 def _one_step(variable: Variable) -> list[_Row]:

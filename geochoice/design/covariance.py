@@ -61,13 +61,30 @@ def covariance_request(
 ) -> CovarianceRequest:
     """Check the options, and refuse those that the chosen kind would ignore.
 
-    ``frame`` has a row per unit, ``kept`` marks those in the fit, and ``graphs`` are the model's weights
-    among them. With no ``cov``, ``groups`` means clusters, ``bandwidth`` a HAC, and otherwise ``default`` holds.
+    Parameters
+    ----------
+    cov, default
+        One of ``KINDS``. If it is None, ``groups`` means clusters, ``bandwidth`` a HAC, and otherwise
+        ``default`` holds.
+    frame, kept, graphs
+        A row per unit, which of them are in the fit, and the model's weights among those.
+    bandwidth
+        The reach of a HAC: in meters, or with no geometry in links.
+    groups
+        The column that holds each unit's cluster, or the clusters themselves.
+    draws, seed, n_jobs
+        For a bootstrap: the number of refits, their seed, and the number of processes.
     """
-    if cov is None:
-        kind = "cluster" if groups is not None else "hac" if bandwidth is not None else default
+    kind: str | None
+    if cov is not None:
+        check_choice("cov", cov, KINDS)
+        kind = cov
+    elif groups is not None:
+        kind = "cluster"
+    elif bandwidth is not None:
+        kind = "hac"
     else:
-        check_choice("cov", kind := cov, KINDS)
+        kind = default
     for name, given, owner in (
         ("bandwidth", bandwidth is not None, "hac"),
         ("groups", groups is not None, "cluster"),
@@ -101,7 +118,9 @@ def covariance_request(
 
 
 def _locate(request: CovarianceRequest, frame: pd.DataFrame, kept: Array, bandwidth: float | None) -> None:
-    if has_geometry(frame) and np.isfinite(xy := metric_coordinates(frame.geometry[kept])).any():
+    """Give the request the units' places if there are any, and the bandwidth in the unit that then applies."""
+    xy = metric_coordinates(frame.geometry[kept]) if has_geometry(frame) else None
+    if xy is not None and np.isfinite(xy).any():
         request.coordinates = xy
         request.unit = "layer units" if frame.crs is None else "m"
         if bandwidth is not None:
@@ -142,7 +161,8 @@ def _group_codes(groups: Any, frame: pd.DataFrame, kept: Array) -> Array:
     else:
         raise InputError(f"groups must name one column, or hold a value for each of the {len(frame):,} rows.")
     codes, levels = pd.factorize(blanks_as_missing(column[kept]))
-    if (missing := codes < 0).any():
+    missing = codes < 0
+    if missing.any():
         raise InputError(
             argument("groups"),
             f" is missing for {missing.sum():,} rows ({listing(frame.index[kept][missing])}). "

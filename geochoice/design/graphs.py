@@ -15,6 +15,7 @@ from geochoice._options import require_memory
 from geochoice._typing import Array, GraphLike, Sparse
 from geochoice.geometry.places import Places, joined_layers
 from geochoice.geometry.shapes import has_geometry, shapes_in
+from geochoice.values.names import counted
 from geochoice.weights._alignment import copies_note, stacked_rows, units_by_place
 from geochoice.weights._checks import argument
 from geochoice.weights._convert import among, is_labeled, row_numbers, to_matrix
@@ -76,7 +77,7 @@ class Source:
             found[found < 0] = np.arange(len(origin.layer), len(layer))
             origin = Origin(layer, origin.build)
         units = np.r_[self.units, found]
-        whole = self.whole and (matrix, self.whole[1])
+        whole = None if self.whole is None else (matrix, self.whole[1])
         return _checked(among(matrix, units), self.name, []), Source(self.name, units, origin, whole)
 
     def _spare_units(self, further: pd.DataFrame) -> Array:
@@ -96,7 +97,11 @@ class Source:
     def _joined(self, layer: pd.DataFrame, further: pd.DataFrame) -> pd.DataFrame:
         """The graph's units and further ones, labeled by rank so that ties fall as they did."""
         geometry = layer.active_geometry_name if has_geometry(layer) else None
-        lacking = [c for c in layer.columns if not (has_geometry(further) if c == geometry else c in further)]
+
+        def is_given(column: str) -> bool:
+            return has_geometry(further) if column == geometry else column in further
+
+        lacking = [column for column in layer.columns if not is_given(column)]
         if lacking:
             raise InputError(
                 f"The new rows need {listing(lacking)} to find their neighbors in ", argument(self.name), "."
@@ -115,9 +120,17 @@ def aligned_graph(
 ) -> Sparse:
     """The weights among the kept rows of a frame, in their order and not yet standardized.
 
-    A Graph or W is matched to the frame's index, a matrix by position, and both are checked against the
-    rows' places. Text such as ``"knn:6"`` is built on the kept rows' geometry. ``name`` is the argument's,
-    for messages. Warnings are also appended to ``notes``.
+    Parameters
+    ----------
+    graph
+        A Graph or W is matched to the frame's index, a matrix by position, and both are checked against the
+        rows' places. Text such as ``"knn:6"`` is built on the kept rows' geometry.
+    name
+        The argument's, for messages.
+    kept
+        Which rows of the frame are used. By default all.
+    notes
+        Gets each warning that it does not hold yet.
     """
     return align(graph, frame, name=name, kept=kept, notes=notes)[0]
 
@@ -127,8 +140,9 @@ def align(
 ) -> tuple[Sparse, Source]:
     """As ``aligned_graph``, with what is needed to add rows later."""
     rows = np.arange(len(frame)) if kept is None else np.flatnonzero(kept)
-    geometry = None if (shapes := shapes_in(frame)) is None else shapes.iloc[rows]
-    found: list[str] = []
+    shapes = shapes_in(frame)
+    geometry = None if shapes is None else shapes.iloc[rows]
+    warnings: list[str] = []
     if isinstance(graph, str | GraphSpec):
         matrix, source = _built(graph, frame, rows, name)
     else:
@@ -136,20 +150,22 @@ def align(
         units = units[rows]
         origin = origin_of(graph)
         if geometry is not None:
-            units = units_by_place(matrix, labels, origin, units, geometry, rows, name, found)
+            units = units_by_place(matrix, labels, origin, units, geometry, rows, name, warnings)
         spare = labels is not None and len(labels) > len(units)
         source = Source(name, units, origin, (matrix, labels) if spare else None)
         matrix = among(matrix, units)
-    matrix = _checked(matrix, name, found)
-    if geometry is not None and (stacked := stacked_rows(matrix, geometry)).size:
+    matrix = _checked(matrix, name, warnings)
+    stacked = np.empty(0) if geometry is None else stacked_rows(matrix, geometry)
+    if stacked.size:
         source = replace(source, stacked=stacked.shape[1])
-        if note := copies_note(stacked, frame.iloc[rows]):
-            found.append(note)
-    for text in found:
-        if notes is None or text not in notes:
+        note = copies_note(stacked, frame.iloc[rows])
+        if note:
+            warnings.append(note)
+    told = [] if notes is None else notes
+    for text in warnings:
+        if text not in told:
             warn(text)
-            if notes is not None:
-                notes.append(text)
+            told.append(text)
     return matrix, source
 
 
@@ -201,10 +217,7 @@ def graph_facts(matrix: Sparse) -> str:
     degree = np.diff(matrix.indptr)
     islands = int((degree == 0).sum())
     components = connected_components(matrix, directed=False)[0]
-    return (
-        f"{degree.mean():.1f} neighbors on average, {islands:,} island{'s' * (islands != 1)}, "
-        f"{components:,} component{'s' * (components != 1)}"
-    )
+    return f"{degree.mean():.1f} neighbors on average, {counted(islands, 'island')}, {counted(components, 'component')}"
 
 
 def _positions(labels: pd.Index, index: pd.Index, name: str) -> Array:
@@ -214,7 +227,8 @@ def _positions(labels: pd.Index, index: pd.Index, name: str) -> Array:
             f"be matched to {name}. Give each row its own label, then build the graph."
         )
     positions = labels.get_indexer(index)
-    if (unknown := positions < 0).any():
+    unknown = positions < 0
+    if unknown.any():
         raise InputError(
             f"{unknown.sum():,} of the data's {len(index):,} labels are not in {name}: {listing(index[unknown])}. "
             f"Its labels look like {listing(labels, 3)}. Graphs are matched to rows by label: build the graph on "
@@ -225,8 +239,10 @@ def _positions(labels: pd.Index, index: pd.Index, name: str) -> Array:
 
 def _checked(matrix: Sparse, name: str, notes: list[str]) -> Sparse:
     """A copy without self-links or stored zeros, once the other weights are known to be usable."""
-    matrix, own = matrix.copy(), row_numbers(matrix) == matrix.indices
-    if count := np.count_nonzero(matrix.data[own]):
+    matrix = matrix.copy()
+    own = row_numbers(matrix) == matrix.indices
+    count = np.count_nonzero(matrix.data[own])
+    if count:
         notes.append(
             Message(
                 f"{count:,} units are their own neighbors in ", argument(name), "; those links are left out."

@@ -1,8 +1,7 @@
-"""Folds of a layer, and a design with other outcomes or other weights."""
+"""Folds of a layer."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,7 @@ import pandas as pd
 
 from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
-from geochoice.design.choice import ChoiceDesign, Weights
-from geochoice.design.multinomial.units import UnitDesign
+from geochoice.design.weights import Weights
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.geometry.shapes import has_geometry, metric_coordinates
 from geochoice.weights._checks import check_count, check_distance
@@ -25,7 +23,14 @@ def assign_folds(
 ) -> Array:
     """Each row's fold. Units or whole blocks are dealt out in a random order, first those with ``scored`` rows.
 
-    With no more blocks than folds, each is a fold.
+    Parameters
+    ----------
+    scored
+        Which rows of the frame will be scored.
+    folds
+        How many. With no more blocks than that, each block is a fold.
+    blocks
+        The column that holds each row's block, the side of square blocks in meters, or None for single units.
     """
     folds = check_count("folds", folds, 2)
     rng = np.random.default_rng(check_count("seed", seed, 0))
@@ -33,8 +38,9 @@ def assign_folds(
     used = np.bincount(block, scored) > 0
     if used.sum() < 2:
         raise InputError(Option("blocks", blocks), " puts every unit in one block. Use smaller blocks.")
+    order = np.r_[rng.permutation(np.flatnonzero(used)), np.flatnonzero(~used)]
     turn = np.empty(len(used), int)
-    turn[np.r_[rng.permutation(np.flatnonzero(used)), np.flatnonzero(~used)]] = np.arange(len(used))
+    turn[order] = np.arange(len(used))
     return turn[block] % min(folds, used.sum())
 
 
@@ -45,7 +51,8 @@ def _blocks(frame: pd.DataFrame, scored: Array, blocks: float | str | None) -> A
     if isinstance(blocks, str):
         require_columns(frame, [blocks])
         codes, values = pd.factorize(blanks_as_missing(frame[blocks]).astype(object))
-        if (lacking := scored & (codes < 0)).any():
+        lacking = scored & (codes < 0)
+        if lacking.any():
             raise InputError(
                 Option("blocks", blocks),
                 f" is missing for {lacking.sum():,} rows ({listing(frame.index[lacking])}). Give them a block.",
@@ -60,32 +67,17 @@ def _blocks(frame: pd.DataFrame, scored: Array, blocks: float | str | None) -> A
     cells = np.floor((xy - np.nanmin(xy, axis=0)) / size + _OFFSET)
     placeless = np.isnan(xy[:, 0])
     cells[placeless] = -1 - label_ranks(frame.index)[placeless, None]
-    return np.unique(cells @ [1, 1j], return_inverse=True)[1]
+    keys = cells @ [1, 1j]  # one sortable number for each cell
+    return np.unique(keys, return_inverse=True)[1]
 
 
 def without_outcomes(design: Any, held: Array) -> Any:
-    """The design in which these units have no outcome. They stay in the graph."""
-    return with_outcomes_of(design, np.where(held, -1, np.arange(len(held))))
+    return design.without_outcomes(held)
 
 
 def with_outcomes_of(design: Any, givers: Array) -> Any:
-    """The design in which each unit has the outcome of the unit at this position, or for -1 none."""
-    if isinstance(design, ChoiceDesign):
-        outcome = design.outcome.iloc[givers].set_axis(design.outcome.index).mask(givers < 0)
-        return replace(design, outcome=outcome, notes=[])
-    source = {"source": with_outcomes_of(design.source, givers)} if isinstance(design, UnitDesign) else {}
-    return replace(design, y=np.where(givers < 0, -1, design.y[givers]), notes=[], **source)
+    return design.with_outcomes_of(givers)
 
 
 def with_weights(design: Any, weights: Weights) -> Any:
-    """The design on other weights. If those are empty, it loses its Durbin terms too."""
-    if isinstance(design, ChoiceDesign):
-        lagged = [] if weights.first is None else design.lagged
-        names = design.names[: design.own.shape[1] + len(lagged)]
-        other = replace(design, weights=weights, lagged=lagged, names=names, notes=[])
-        other.x = other.with_lags(design.own)
-        return other
-    if isinstance(design, UnitDesign):
-        source = with_weights(design.source, weights)
-        return replace(design, weights=weights, source=source, x=source.x, x_names=source.names, notes=[])
-    return replace(design, weights=weights, notes=[])
+    return design.with_weights(weights)

@@ -12,7 +12,13 @@ from geochoice._typing import Array
 from geochoice.formula.regressors import Regressors, Term
 
 _COLLINEAR = 1e-7  # the share of a column's length that the columns before it must leave unexplained
-LP_ROWS = 300
+_ROUNDING = 1e-13  # of a column's largest value: with a smaller range it is a constant
+_PARTNER = 1e-5  # the least standardized weight for which a column is named as part of a collinearity
+LP_ROWS = 300  # that join the linear program in each round; few enough to solve it in milliseconds
+_MOST_ROUNDS = 100
+_FEASIBLE = 1e-7  # how far below zero a margin may lie: the solver's own tolerance
+_POSITIVE = 1e-5  # the least margin that counts as above zero, well clear of that tolerance
+_NO_DIRECTION = 1e-9  # a solution with no larger entry is zero
 
 
 def standardized(x: Array, like: Array | None = None) -> Array:
@@ -21,8 +27,9 @@ def standardized(x: Array, like: Array | None = None) -> Array:
     With ``like``, they are moved and scaled as those rows would be.
     """
     like = x if like is None else like
-    constant = np.ptp(like, axis=0) <= 1e-13 * np.abs(like).max(axis=0)
-    center = np.where(constant, 0, like.mean(axis=0)) * (constant & (like[0] != 0)).any()
+    constant = np.ptp(like, axis=0) <= _ROUNDING * np.abs(like).max(axis=0)
+    has_intercept = (constant & (like[0] != 0)).any()
+    center = np.where(has_intercept & ~constant, like.mean(axis=0), 0)
     scale = np.sqrt(np.mean((like - center) ** 2, axis=0))
     return (x - center) / np.where(scale > 0, scale, 1)
 
@@ -32,14 +39,17 @@ def check_rank(x: Array, names: Sequence[str]) -> None:
     if len(x) <= len(names):
         raise InputError(f"{len(x):,} rows with an outcome are too few for {len(names):,} coefficients.")
     r = np.linalg.qr(standardized(x), mode="r") / np.sqrt(len(x))
-    for j in np.flatnonzero(np.abs(r.diagonal()) < _COLLINEAR)[:1]:
-        weights = np.linalg.solve(r[:j, :j], r[:j, j])
-        partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-5]
-        if not partners:
-            raise InputError(f"{names[j]} is zero in every row with an outcome. Remove it from the formula.")
-        raise InputError(
-            f"{names[j]} is collinear with {listing(partners, 8)}. Remove one of them from the formula."
-        )
+    collinear = np.flatnonzero(np.abs(r.diagonal()) < _COLLINEAR)
+    if not len(collinear):
+        return
+    j = collinear[0]
+    weights = np.linalg.solve(r[:j, :j], r[:j, j])
+    partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > _PARTNER]
+    if not partners:
+        raise InputError(f"{names[j]} is zero in every row with an outcome. Remove it from the formula.")
+    raise InputError(
+        f"{names[j]} is collinear with {listing(partners, 8)}. Remove one of them from the formula."
+    )
 
 
 def are_dummies(x: Array) -> bool:
@@ -53,18 +63,21 @@ def dummy_levels(term: Term, x: Array, names: Sequence[str]) -> list[tuple[str, 
     if not term.variables or not are_dummies(block):
         return []
     own = [names[j] for j in term.columns]
-    if not term.levels:
-        return [(f"{name} = 1", column == 1) for name, column in zip(own, block.T, strict=True)] + [
-            (f"{term.name} = 0", ~block.any(axis=1))
-        ]
-    coded = [name.removeprefix(f"{term.name}[").removeprefix("T.")[:-1] for name in own]
-    base = [str(level) for level in term.levels if str(level) not in coded]
-    return [*zip(coded, block.T == 1, strict=True), *((level, block.sum(axis=1) == 0) for level in base[:1])]
+    if term.levels:
+        labels = [name.removeprefix(f"{term.name}[").removeprefix("T.")[:-1] for name in own]
+        bases = [str(level) for level in term.levels if str(level) not in labels]
+    else:
+        labels = [f"{name} = 1" for name in own]
+        bases = [f"{term.name} = 0"]
+    levels = list(zip(labels, block.T == 1, strict=True))
+    if bases:
+        levels.append((bases[0], ~block.any(axis=1)))
+    return levels
 
 
 def violations(margin: Array, most: int = LP_ROWS) -> Array:
     """The places of the margins that lie farthest below zero."""
-    wrong = np.flatnonzero(margin < -1e-7)
+    wrong = np.flatnonzero(margin < -_FEASIBLE)
     return wrong[np.argsort(margin[wrong])[:most]]
 
 
@@ -85,7 +98,8 @@ class Separation:
     @classmethod
     def of(cls, rows: Array) -> Separation:
         def against(b: Array) -> tuple[Array, float]:
-            return rows[violations(margin := rows @ b)], margin.max()
+            margin = rows @ b
+            return rows[violations(margin)], margin.max()
 
         return cls(rows[:: max(len(rows) // LP_ROWS, 1)], rows.sum(axis=0), against)
 
@@ -96,13 +110,13 @@ class Separation:
         gain = self.total * allowed
         bounds = np.outer(allowed, [-1, 1])
         gain = gain / max(np.abs(gain).max(), 1e-300)
-        for _ in range(100):
+        for _ in range(_MOST_ROUNDS):
             b = linprog(-gain, -self.active, np.zeros(len(self.active)), bounds=bounds).x
-            if b is None or np.abs(b).max() < 1e-9:
+            if b is None or np.abs(b).max() < _NO_DIRECTION:
                 return False
             violated, greatest = self.against(b)
             if not len(violated):
-                return bool(greatest > 1e-5)
+                return bool(greatest > _POSITIVE)
             self.active = np.vstack([self.active, violated])
         return False
 
@@ -129,7 +143,8 @@ def check_binary_separation(x: Array, y: Array, regressors: Regressors, names: S
         return
     for term in regressors.terms:
         levels = dummy_levels(term, x, names)
-        if pure := [level for level, rows in levels if rows.any() and np.ptp(y[rows]) == 0]:
+        pure = [level for level, rows in levels if rows.any() and np.ptp(y[rows]) == 0]
+        if pure:
             raise InputError(
                 f"Separation in {term.name}: the outcome never varies within {len(pure)} of its {len(levels)} "
                 f"levels ({listing(pure, 40)}), so their coefficients would be infinite. Merge those levels with "

@@ -17,7 +17,8 @@ def key_values(data: pd.DataFrame, name: str) -> pd.Index:
     if name in data.columns or name not in data.index.names:
         require_columns(data, [name])
     keys = data[name] if name in data.columns else pd.Series(data.index.get_level_values(name))
-    if (missing := blanks_as_missing(keys).isna().to_numpy()).any():
+    missing = blanks_as_missing(keys).isna().to_numpy()
+    if missing.any():
         raise InputError(
             f"{name!r} is missing in {missing.sum():,} rows ({listing(data.index[missing])}). Fill it in, or "
             "drop those rows."
@@ -28,11 +29,13 @@ def key_values(data: pd.DataFrame, name: str) -> pd.Index:
 
 
 def key_codes(data: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
+    """Each row's position among a key's sorted values, and those values."""
     codes, labels = key_values(data, name).factorize(sort=True)
     return codes, labels.rename(name)
 
 
 def find_keys(data: pd.DataFrame, name: str, known: pd.Index, complaint: str) -> Array:
+    """Each row's position among the ``known`` values of a key. ``complaint`` begins the error for any other."""
     keys = key_values(data, name)
     found, unknown = level_codes(keys, list(known))
     if unknown:
@@ -41,7 +44,9 @@ def find_keys(data: pd.DataFrame, name: str, known: pd.Index, complaint: str) ->
 
 
 def require_units(units: pd.Index, labels: pd.Index, unit: str, where: str) -> None:
-    if len(unknown := units[~units.isin(labels)]):
+    """Refuse ``units``, values of the column ``unit``, that are not among the labels of what ``where`` names."""
+    unknown = units[~units.isin(labels)]
+    if len(unknown):
         raise InputError(
             f"{len(unknown):,} of the {len(units):,} units in {unit!r} are missing from {where}: {listing(unknown)}. "
             f"Its labels look like {listing(labels, 3)}. They must be the values of {unit!r}, of the same type: ",

@@ -57,6 +57,7 @@ class Tree:
         splits: list[Split] = []
 
         def walk(node: Any) -> tuple[Any, list[int]]:
+            """Record a node's splits. Returns it with the classes' own labels, and those classes' positions."""
             if not isinstance(node, tuple | list):
                 used.append(_position(node, labels))
                 return labels[used[-1]], used[-1:]
@@ -64,7 +65,8 @@ class Tree:
                 raise InputError(Option("tree"), f" holds {node!r}, which is not a pair.", _FORM)
             place = len(splits)
             sides = np.full(len(labels), np.nan)
-            (first, ones), (second, zeros) = map(walk, node)
+            first, ones = walk(node[0])
+            second, zeros = walk(node[1])
             sides[ones] = 1
             sides[zeros] = 0
             splits.insert(place, Split("+".join(str(labels[j]) for j in ones), sides))
@@ -79,7 +81,9 @@ class Tree:
                 raise InputError(
                     Option("tree"), f" {fault} {listing(classes[wrong], 20)}. It must hold each class once."
                 )
-        if len(twice := (names := pd.Index([split.name for split in splits]))[names.duplicated()]):
+        names = pd.Index([split.name for split in splits])
+        twice = names[names.duplicated()]
+        if len(twice):
             raise InputError(f"Two splits would be named {twice[0]!r}. Rename that class.")
         return cls(classes, nested, splits)
 

@@ -20,10 +20,30 @@ from geochoice.formula.regressors import Regressors
 FEW = 4  # the most states or jumps that get a row each, unless the formula has a column for each
 SEVERAL = 12  # the most values of a text column that get a row each
 _STEP = 1e-6  # of a difference quotient, relative to the value
+_LEAST_SIZE = 1e-4  # of the range: a value nearer to zero takes the step of one so large
+
+# Two successive differences agree if they differ by less than the sum of these. A kink or a jump gives far more.
+_SLOPE_SLACK = 0.01  # of the difference, in its own column and in the one that moves most
+_CURVE_SLACK = 0.05  # of the step's share of the range, for a curve near its peak
+_ROUNDING = 1e-13  # of the column's size
+
+_NEGLIGIBLE = 1e-9  # of a range or a size: far above rounding, and far below what a user writes
+_GRID = 256  # intervals, both even and geometric, in which jumps are sought
+_LEAST_JUMP = 1e-4  # of a column's size
+_HALVINGS = 44  # which bring an interval of the grid down to rounding
+_OTHER_VALUES = 5  # of another number in the same factor, at which the factor is tried
 
 
 class Variable:
-    """One variable on prepared rows, whose matrix is ``x``."""
+    """One variable on prepared rows, whose matrix is ``x``.
+
+    Attributes
+    ----------
+    values
+        Its column of the data.
+    columns, codes
+        The matrix's columns that move with it, and the code of the factors that read it.
+    """
 
     def __init__(self, regressors: Regressors, x: Array, frame: pd.DataFrame, name: str) -> None:
         self._regressors = regressors
@@ -60,9 +80,10 @@ class Variable:
         if self.codes == [alias(self.name)] and self._is_own_column():
             return np.ones((len(self.values), 1))
         values = self.values.to_numpy(float, na_value=np.nan)
-        low, high = np.nanmin(values), np.nanmax(values)
+        low = np.nanmin(values)
+        high = np.nanmax(values)
         span = high - low or abs(high)
-        step = _STEP * np.clip(np.abs(values), 1e-4 * span, span)
+        step = _STEP * np.clip(np.abs(values), _LEAST_SIZE * span, span)
         here = self._x[:, self.columns]
         size = np.abs(here).max(axis=0)
 
@@ -70,27 +91,27 @@ class Variable:
             """The columns of these rows, after each of these numbers of steps."""
             wanted = (values[rows] + np.outer(steps, step[rows])).ravel()
             allowed = wanted.clip(low, high) if high > low else wanted
-            frame = self._frame
+            frame = self._frame.iloc[np.tile(rows, len(steps))]
             try:
-                x = self._regressors.at(
-                    frame.iloc[np.tile(rows, len(steps))], self.name, allowed, strict=False
-                )
+                x = self._regressors.at(frame, self.name, allowed, strict=False)
             except InputError:  # such as an operation for integers only
                 return np.full((len(steps), *here[rows].shape), np.nan)
             x = np.where((allowed == wanted)[:, None], x[:, self.columns], np.nan)
             return x.reshape(len(steps), len(rows), -1)
 
         def agree(first: Array, second: Array, rows: Any) -> Array:
-            """Measured by the column that moves most, since one of a spline's may be at its peak."""
+            """Whether two differences are alike, by the column that moves most: a spline's may be at its peak."""
             most = np.nan_to_num(np.abs(first) / size, posinf=0).max(axis=1, keepdims=True)
-            slack = 0.01 * np.abs(first) + size * (0.01 * most + 0.05 * step[rows, None] / span + 1e-13)
+            slack = _SLOPE_SLACK * (np.abs(first) + size * most)
+            slack += size * (_CURVE_SLACK * step[rows, None] / span + _ROUNDING)
             return np.asarray((np.abs(first - second) <= slack).all(axis=1))
 
         with np.errstate(all="ignore"):
-            up, down = (moved(np.arange(len(values)), sign)[0] for sign in (1, -1))
+            up = moved(np.arange(len(values)), 1)[0]
+            down = moved(np.arange(len(values)), -1)[0]
             rate = (up - down) / (2 * step[:, None])
             rows = np.flatnonzero(~agree(up - here, here - down, slice(None)) | (values == 0))
-            if len(rows):
+            if len(rows):  # beside a kink, a jump or an end: the mean slope of the sides that are smooth
                 sides = []
                 smooth = []
                 for sign in (1, -1):
@@ -123,18 +144,19 @@ class Variable:
             return None
         places = pd.Index(self.distinct).get_indexer(self.values)
         alike = self.values.where(places < 0, self.distinct.array[firsts[states[places]]])
-        if np.abs(self.shift(alike.array)).max() > 1e-9 * np.abs(self._x[:, self.columns]).max():
+        if np.abs(self.shift(alike.array)).max() > _NEGLIGIBLE * np.abs(self._x[:, self.columns]).max():
             return None
         levels = self.derived_levels()
         base = 0
         if levels:
             base = states[levels.index(self._regressors.bases[self.codes[0]])]
-        return np.where(states == base, 0, states + (states < base))
+        renumbered = np.where(states < base, states + 1, states)
+        return np.where(states == base, 0, renumbered)
 
     def derived_levels(self) -> list[Any]:
         """Each distinct value's level, if the formula only makes one category of the variable, as a cut does."""
         code = self.codes[0]
-        levels = self._regressors.levels.get(self.codes[0], [])
+        levels = self._regressors.levels.get(code, [])
         if len(self.codes) > 1 or len(levels) < 2 or self._regressors.reads[code] != [self.name]:
             return []
         found = [levels[int(place)] for place in self._reading(code, 0, self.distinct.array)[:, 0]]
@@ -143,16 +165,18 @@ class Variable:
     def jumps(self) -> list[tuple[float, float]] | None:
         """The values just below and just above each jump. None if they are many, or differ from row to row."""
         codes = [code for code in self.codes if code != alias(self.name)]
-        low, high = float(self.values.min()), float(self.values.max())
+        low = float(self.values.min())
+        high = float(self.values.max())
         if not codes or low == high:
             return []
         written = [float(n) for code in codes for n in re.findall(r"\d+\.?\d*", code)]
-        shares = np.r_[np.linspace(0, 1, 257), np.geomspace(1e-7, 1, 256)]
+        shares = np.r_[np.linspace(0, 1, _GRID + 1), np.geomspace(1e-7, 1, _GRID)]
         grid = np.unique(np.r_[low + (high - low) * shares, written, np.negative(written)].clip(low, high))
-        close = 1e-9 * (high - low)
+        close = _NEGLIGIBLE * (high - low)
         found = list[tuple[float, float]]()
         for code in codes:
-            each = [jumps for row in self._others(code) if (jumps := self._bisect(code, row, grid))]
+            by_row = [self._bisect(code, row, grid) for row in self._others(code)]
+            each = [jumps for jumps in by_row if jumps]
             if any(len(one) != len(each[0]) or not np.allclose(one, each[0], 0, close) for one in each):
                 return None
             found += each[0] if each else []
@@ -171,14 +195,14 @@ class Variable:
             with np.errstate(all="ignore"):
                 return np.nan_to_num(np.abs(second - first) / size, posinf=0).max(axis=1)
 
-        for _ in range(44):
-            left = change(*read) > 1e-4
-            if not left.any():
+        for _ in range(_HALVINGS):
+            jumping = change(*read) > _LEAST_JUMP
+            if not jumping.any():
                 return []
-            ends = ends[:, left]
-            read = read[:, left]
+            ends = ends[:, jumping]
+            read = read[:, jumping]
             middle = ends.mean(axis=0)
-            each = np.arange(left.sum())
+            each = np.arange(jumping.sum())
             between = self._reading(code, row, middle)
             replaced = (change(read[0], between) > change(between, read[1])).astype(int)
             ends[replaced, each] = middle
@@ -195,6 +219,7 @@ class Variable:
         rows: set[int] = set()
         for name in set(self._regressors.reads[code]) - {self.name}:
             codes, distinct = pd.factorize(self._frame[name], sort=True)
-            picks = np.linspace(0, len(distinct) - 1, 5 if self._frame[name].dtype.kind in "iuf" else SEVERAL)
+            count = _OTHER_VALUES if self._frame[name].dtype.kind in "iuf" else SEVERAL
+            picks = np.linspace(0, len(distinct) - 1, count)
             rows.update(int(np.argmax(codes == pick)) for pick in picks.round())
         return sorted(rows) or [0]

@@ -17,6 +17,8 @@ from geochoice.formula.regressors import Regressors
 from geochoice.values.names import counted
 
 _INFINITE = "so the coefficients would be infinite"
+_ROUNDING = 1e-13  # of a column's largest value: a smaller difference is none
+_PAIRS_AT_ONCE = 50_000  # bounds the memory of one block of contrasts
 
 
 def steady(rows: Array, units: Array) -> Array:
@@ -24,7 +26,7 @@ def steady(rows: Array, units: Array) -> Array:
     rows = np.asarray(rows, float)
     one_row = np.zeros(units.max() + 1, int)
     one_row[units] = np.arange(len(units))
-    return np.abs(rows - rows[one_row[units]]).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=0)
+    return np.abs(rows - rows[one_row[units]]).max(axis=0) <= _ROUNDING * np.abs(rows).max(axis=0)
 
 
 def check_long_identified(design: MultinomialDesign) -> None:
@@ -33,21 +35,25 @@ def check_long_identified(design: MultinomialDesign) -> None:
         raise InputError(
             "The formula has no terms. For alternative-specific constants, write 'chosen ~ 1 | 1'."
         )
-    if clash := [name for name in design.z_names if name in ("rho", "rho2") and design.weights.lags]:
+    clash = [name for name in design.z_names if name in ("rho", "rho2") and design.weights.lags]
+    if clash:
         raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
     seen = design.y >= 0
     units, classes = np.nonzero(_rejected(design))
     if not len(units):
         raise InputError("No chooser with an outcome has more than one alternative.")
     rows = np.vstack([design.z[units, classes], design.z[units, design.y[units]]])
-    for name in np.array(design.z_names, object)[steady(rows, np.r_[units, units])][:1]:
+    cancelling = np.flatnonzero(steady(rows, np.r_[units, units]))
+    if len(cancelling):
+        name = design.z_names[cancelling[0]]
         raise InputError(
             f"{name} is the same for all of a chooser's alternatives, so it cancels and cannot be identified. An "
             f"attribute of the chooser needs a coefficient for each alternative: put it after a bar, as in "
             "'chosen ~ cost | income'."
         )
     if design.x_names:
-        if len(never := design.classes[np.bincount(design.y[seen], minlength=len(design.classes)) == 0]):
+        never = design.classes[np.bincount(design.y[seen], minlength=len(design.classes)) == 0]
+        if len(never):
             raise InputError(
                 f"Some alternatives are empty, since no chooser chose them: {listing(never, 20)}. Their "
                 "coefficients would be infinite. Drop their rows, or remove the part after the bar."
@@ -94,12 +100,15 @@ def _empty_cells(
     regressors: Regressors, x: Array, names: list[str], y: Array, offered: Array
 ) -> Iterator[tuple[str, list[tuple[str, int]]]]:
     """Each term that has any, with the levels and classes of the cells in which a class is offered but never taken."""
-    for term in regressors.terms if "Intercept" in names else ():
-        if empty := [
+    if "Intercept" not in names:
+        return
+    for term in regressors.terms:
+        empty = [
             (level, j)
             for level, rows in dummy_levels(term, x, names)
             for j in np.setdiff1d(np.flatnonzero(offered[rows].any(axis=0)), y[rows])
-        ]:
+        ]
+        if empty:
             yield term.name, empty
 
 
@@ -118,8 +127,10 @@ def check_separation(design: MultinomialDesign) -> None:
     if design.x_names:
         scaled = standardized(x)
         for j, label in enumerate(design.classes):
-            signed = (scaled * np.where(y == j, 1, -1)[:, None])[offered[:, j] & (offered.sum(axis=1) > 1)]
-            if columns := separating_columns(signed):
+            could_choose = offered[:, j] & (offered.sum(axis=1) > 1)
+            signed = (scaled * np.where(y == j, 1, -1)[:, None])[could_choose]
+            columns = separating_columns(signed)
+            if columns:
                 culprits = [design.x_names[k] for k in columns if design.x_names[k] != "Intercept"]
                 raise InputError(
                     f"Separation: the class {listing([label])} is predicted perfectly, in some or all rows, by "
@@ -129,7 +140,8 @@ def check_separation(design: MultinomialDesign) -> None:
                 )
     contrasts = _contrasts(design)
     contrasts /= np.sqrt(np.einsum("ij,ij->j", contrasts, contrasts) / len(contrasts))
-    if columns := separating_columns(contrasts):
+    columns = separating_columns(contrasts)
+    if columns:
         raise InputError(
             "Separation: some alternatives are ruled in or out perfectly by "
             f"{listing((design.names[j] for j in columns), 12)}, {_INFINITE}. Remove or coarsen a term, or merge "
@@ -167,9 +179,13 @@ def _contrasts(design: MultinomialDesign, *, compact: bool = False) -> Array:
             "Try it on a sample of the rows.",
         )
     blocks = []
-    for part in np.array_split(np.arange(len(units)), 1 + len(units) // max(50_000, 10 * size)):
-        i, j = units[part], classes[part]
-        own = (dummies[design.y[i]] - dummies[j])[:, :, None] * x[i, None]
-        block = np.hstack([design.z[i, design.y[i]] - design.z[i, j], own.reshape(len(i), -1)])
+    for part in np.array_split(np.arange(len(units)), 1 + len(units) // max(_PAIRS_AT_ONCE, 10 * size)):
+        unit = units[part]
+        chosen = design.y[unit]
+        rejected = classes[part]
+        own = (dummies[chosen] - dummies[rejected])[:, :, None] * x[unit, None]
+        block = np.hstack([design.z[unit, chosen] - design.z[unit, rejected], own.reshape(len(unit), -1)])
         blocks.append(np.linalg.qr(block, mode="r") if compact else block)
-    return np.vstack(blocks + [np.zeros((size + 1, size))] * compact)
+    if compact:
+        blocks.append(np.zeros((size + 1, size)))  # check_rank asks for more rows than columns
+    return np.vstack(blocks)

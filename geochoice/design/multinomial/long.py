@@ -1,4 +1,7 @@
-"""The design of a multinomial logit for long data: one row per chooser and available alternative."""
+"""The design of a multinomial logit for long data: one row per chooser and available alternative.
+
+Throughout, ``chooser_of`` and ``class_of`` hold each long row's position among the choosers and the classes.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,6 @@ from scipy import sparse
 from geochoice._errors import Advice, InputError, Message, Option, listing, warn, withheld
 from geochoice._typing import Array
 from geochoice.design.binary import binary_outcome
-from geochoice.design.choice import Weights, choice_weights
 from geochoice.design.keys import find_keys, key_codes, key_values, require_units
 from geochoice.design.multinomial.checks import check_long_identified, steady
 from geochoice.design.multinomial.syntax import coded_columns, evaluate_parts
@@ -22,8 +24,8 @@ from geochoice.design.multinomial.units import (
     class_codes,
     require_room,
 )
-from geochoice.design.plan_cut import review_plans
-from geochoice.design.rows import outcome_in
+from geochoice.design.rows import outcome_in, positions_of
+from geochoice.design.weights import Weights, choice_weights, review_plans
 from geochoice.formula.columns import require_columns, require_frame
 from geochoice.formula.regressors import Regressors
 from geochoice.formula.response import Response
@@ -66,17 +68,17 @@ class LongDesign(MultinomialDesign):
     def with_rows(self, data: pd.DataFrame, *, new: bool = False) -> tuple[LongDesign, Array]:
         """A chooser in ``data`` has just the alternatives that it has there. ``row_*`` stay those of the fit."""
         require_frame(data)
-        who, labels = key_codes(data, self.chooser)
-        which = find_keys(data, self.alternative, self.classes, "The fit does not know the alternatives")
-        _refuse_repeats(who, which, labels, self.classes)
+        chooser_of, labels = key_codes(data, self.chooser)
+        class_of = find_keys(data, self.alternative, self.classes, "The fit does not know the alternatives")
+        _refuse_repeats(chooser_of, class_of, labels, self.classes)
         parts = [part for part in (self.z_regressors, self.x_regressors) if part is not None]
         used = np.logical_and.reduce([part.complete(data) for part in parts])
         if not new:
             advice = Message("To predict for further choosers, pass ", Option("new", True), ". The fit lacks")
             find_keys(data, self.chooser, self.frame.index, advice)
         with withheld():  # geometry that varies by alternative was reported by the fit
-            choosers = _chooser_frame(data, who, which, labels, [])
-        design, places = self._placed(choosers, np.bincount(who, used) > 0 if new else None)
+            choosers = _chooser_frame(data, chooser_of, class_of, labels, [])
+        design, places = self._placed(choosers, np.bincount(chooser_of, used) > 0 if new else None)
 
         def grown(values: Array, fill: int = 0) -> Array:
             more = np.full((design.kept.sum() - len(values), *values.shape[1:]), fill, values.dtype)
@@ -86,28 +88,33 @@ class LongDesign(MultinomialDesign):
         x = grown(self.x)
         y = grown(self.y, -1)
         available = grown(np.ones(self.z.shape[:2], bool) if self.available is None else self.available)
-        if new and (gaps := ~used & (places[who] >= 0)).any():
+        gaps = ~used & (places[chooser_of] >= 0)
+        if new and gaps.any():
             warn(
                 f"{gaps.sum():,} rows have missing values and are left out, which closes those alternatives to "
-                f"their choosers ({listing(labels[np.unique(who[gaps])])}). Fill them in if they are open."
+                f"their choosers ({listing(labels[np.unique(chooser_of[gaps])])}). Fill them in if they are open."
             )
-        used = (places[who] >= 0) & (used | available[places[who], which])  # a new gap is an error below
+        used = (places[chooser_of] >= 0) & (
+            used | available[places[chooser_of], class_of]
+        )  # a new gap is an error below
         if not used.any():
             raise InputError("No row of the data has all its regressors and belongs to a chooser in the fit.")
-        places[np.bincount(who, used) == 0] = -1
-        units = places[who[used]]
-        which = which[used]
+        places[np.bincount(chooser_of, used) == 0] = -1
+        units = places[chooser_of[used]]
+        class_of = class_of[used]
         available[units] = False
-        available[units, which] = True
-        z[units, which] = self.z_regressors.matrix(data[used])[:, self.z_columns]
+        available[units, class_of] = True
+        z[units, class_of] = self.z_regressors.matrix(data[used])[:, self.z_columns]
         if self.x_regressors is not None:
             rows = self.x_regressors.matrix(data[used])
             _require_steady(rows, units, self.x_names)
             x[units] = rows
-        if (given := outcome_in(self.response, data)) is not None:
+        given = outcome_in(self.response, data)
+        if given is not None:
             chosen = given[used].isin(self.marks).to_numpy()
             y[units] = -1
-            y[units[chosen]] = np.where(np.bincount(units, chosen)[units] == 1, which, -1)[chosen]
+            chose_one = np.bincount(units, chosen)[units] == 1
+            y[units[chosen]] = np.where(chose_one, class_of, -1)[chosen]
         y[~available[np.arange(len(y)), y]] = -1
         design.z = filled(z, available)
         design.x = x
@@ -126,7 +133,17 @@ def long_design(
     base: Any,
     standardize: bool,
 ) -> LongDesign:
-    """Evaluate and check ``"chosen ~ attributes of alternatives | attributes of choosers"``."""
+    """Evaluate and check ``"chosen ~ attributes of alternatives | attributes of choosers"``.
+
+    Parameters
+    ----------
+    chooser, alternative
+        The columns that say whose row it is, and for class_of alternative.
+    lag, standardize
+        As in ``choice_weights``, among the choosers.
+    base
+        The alternative that the others are compared with, or None for the first.
+    """
     require_frame(data)
     if not (isinstance(chooser, str) and isinstance(alternative, str)) or chooser == alternative:
         raise InputError(
@@ -137,45 +154,44 @@ def long_design(
             ", each the name of a column. For one row per unit, give neither.",
         )
     notes: list[str] = []
-    who, labels = key_codes(data, chooser)
+    chooser_of, labels = key_codes(data, chooser)
     keys = key_values(data, alternative)
     declared = alternative in data.columns and data[alternative].dtype == "category"
-    which, classes = class_codes(
-        data[alternative].cat.remove_unused_categories() if declared else pd.Series(keys), notes
-    )
-    _refuse_repeats(who, which, labels, classes)
-    if np.bincount(who).max() < 2:
+    alternatives = data[alternative].cat.remove_unused_categories() if declared else pd.Series(keys)
+    class_of, classes = class_codes(alternatives, notes)
+    _refuse_repeats(chooser_of, class_of, labels, classes)
+    if np.bincount(chooser_of).max() < 2:
         raise InputError(f"Each value of {chooser!r} has only one row, so no chooser has a choice to make.")
     reference = base_position(base, classes, alternative)
 
     varying, fixed = evaluate_parts(formula, data, alternative, keys, classes[reference])
     used = varying.kept if fixed is None else varying.kept & fixed.kept
     notes += varying.notes + ([] if fixed is None else fixed.notes)
-    if fixed is not None and not steady(fixed.kept[:, None], who).all():
+    if fixed is not None and not steady(fixed.kept[:, None], chooser_of).all():
         raise InputError(
             f"The attributes after the bar ({listing(fixed.regressors.variables)}) are missing in only some of a "
             "chooser's rows. Repeat them in all its rows."
         )
-    kept = np.bincount(who[used], minlength=len(labels)) > 0
-    units = (np.cumsum(kept) - 1)[who[used]]
+    kept = np.bincount(chooser_of[used], minlength=len(labels)) > 0
+    units = positions_of(kept)[chooser_of[used]]
     n = int(kept.sum())
     outcome = varying.outcome[used[varying.kept]]
-    y = _chosen(outcome, who, which, used, labels, notes)[kept]
+    y = _chosen(outcome, chooser_of, class_of, used, labels, notes)[kept]
 
     rows = varying.x[used[varying.kept]]
-    columns = coded_columns(varying.regressors, rows, units, which[used] == reference, alternative)
+    columns = coded_columns(varying.regressors, rows, units, class_of[used] == reference, alternative)
     x_names = [] if fixed is None else fixed.regressors.names
     require_room(n, len(classes), len(columns), len(x_names))
     available = np.zeros((n, len(classes)), bool)
     z = np.zeros((*available.shape, len(columns)))
     x = np.zeros((n, len(x_names)))
-    available[units, which[used]] = True
-    z[units, which[used]] = rows[:, columns]
+    available[units, class_of[used]] = True
+    z[units, class_of[used]] = rows[:, columns]
     if fixed is not None:
         _require_steady(fixed.x[used[fixed.kept]], units, x_names)
         x[units] = fixed.x[used[fixed.kept]]
 
-    frame = _chooser_frame(data, who, which, labels, notes)
+    frame = _chooser_frame(data, chooser_of, class_of, labels, notes)
     design = LongDesign(
         frame=frame,
         kept=kept,
@@ -189,17 +205,17 @@ def long_design(
         x_names=x_names,
         x_regressors=None if fixed is None else fixed.regressors,
         available=None if available.all() else available,
-        weights=_weights(frame, kept, who, lag, standardize, notes),
+        weights=_weights(frame, kept, chooser_of, lag, standardize, notes),
         notes=notes,
         chooser=chooser,
         alternative=alternative,
-        row_chooser=who,
-        row_class=which,
+        row_chooser=chooser_of,
+        row_class=class_of,
         row_kept=used,
         z_regressors=varying.regressors,
         z_columns=columns,
         response=varying.response,
-        marks=list(outcome[y[units] == which[used]].unique()),
+        marks=list(outcome[y[units] == class_of[used]].unique()),
     )
     review_plans(design.weights.plans, pd.Series(y, name=alternative).where(y >= 0), notes)
     check_long_identified(design)
@@ -239,9 +255,10 @@ def filled(z: Array, available: Array | None) -> Array:
     return np.where(present, z, means - (share @ effects)[:, None] + effects)
 
 
-def _refuse_repeats(who: Array, which: Array, labels: pd.Index, classes: pd.Index) -> None:
-    if len(again := np.flatnonzero(pd.Index(who * len(classes) + which).duplicated())):
-        pairs = listing(f"{labels[who[i]]}, {classes[which[i]]}" for i in again)
+def _refuse_repeats(chooser_of: Array, class_of: Array, labels: pd.Index, classes: pd.Index) -> None:
+    again = np.flatnonzero(pd.Index(chooser_of * len(classes) + class_of).duplicated())
+    if len(again):
+        pairs = listing(f"{labels[chooser_of[i]]}, {classes[class_of[i]]}" for i in again)
         raise InputError(
             f"{len(again):,} rows repeat a pair of {labels.name!r} and {classes.name!r} ({pairs}). Keep one row "
             "for each chooser and alternative."
@@ -249,7 +266,8 @@ def _refuse_repeats(who: Array, which: Array, labels: pd.Index, classes: pd.Inde
 
 
 def _require_steady(rows: Array, units: Array, names: list[str]) -> None:
-    if varying := [name for name, same in zip(names, steady(rows, units), strict=True) if not same]:
+    varying = [name for name, same in zip(names, steady(rows, units), strict=True) if not same]
+    if varying:
         raise InputError(
             f"{listing(varying)} must be the same in all of a chooser's rows to stand after the bar. Put an "
             "attribute that varies by alternative before it."
@@ -257,7 +275,7 @@ def _require_steady(rows: Array, units: Array, names: list[str]) -> None:
 
 
 def _chosen(
-    outcome: pd.Series, who: Array, which: Array, used: Array, labels: pd.Index, notes: list[str]
+    outcome: pd.Series, chooser_of: Array, class_of: Array, used: Array, labels: pd.Index, notes: list[str]
 ) -> Array:
     """Each chooser's class, or -1 if its outcome is missing or its chosen row may have been left out."""
     name = outcome.name
@@ -270,43 +288,46 @@ def _chosen(
             f"{listing(outcome.dropna().unique()) or 'nothing'}. If it names the choice, compare it in the formula, "
             "as in 'I(choice == alternative) ~ cost'."
         ) from None
-    ones, zeros = (np.bincount(who[used][chosen == value], minlength=n) for value in (1, 0))
-    whole = np.bincount(who[~used], minlength=n) == 0
-    for wrong, fault, advice in (
-        (ones > 1, "more than one chosen alternative", "Keep one."),
-        (
-            (ones == 0) & (zeros > 0) & whole,
-            "no chosen alternative",
-            f"Mark one, or set {name!r} to "
-            + Message(Advice("NaN", "missing"), " in all of a chooser's rows to predict its choice."),
-        ),
-    ):
+    ones = np.bincount(chooser_of[used][chosen == 1], minlength=n)
+    zeros = np.bincount(chooser_of[used][chosen == 0], minlength=n)
+    whole = np.bincount(chooser_of[~used], minlength=n) == 0
+
+    def refuse(wrong: Array, fault: str, advice: str) -> None:
         if wrong.any():
             raise InputError(
                 f"In {name!r}, {wrong.sum():,} of {n:,} choosers have {fault} ({labels.name} "
                 f"{listing(labels[wrong])}). ",
                 advice,
             )
-    if (lost := (ones == 0) & (zeros > 0)).any():
+
+    refuse(ones > 1, "more than one chosen alternative", "Keep one.")
+    way_out = Message(
+        f"Mark one, or set {name!r} to ",
+        Advice("NaN", "missing"),
+        " in all of a chooser's rows to predict its choice.",
+    )
+    refuse((ones == 0) & (zeros > 0) & whole, "no chosen alternative", way_out)
+    lost = (ones == 0) & (zeros > 0)
+    if lost.any():
         notes.append(
             f"{lost.sum():,} choosers ({listing(labels[lost])}) have no chosen alternative among the rows with "
             "complete regressors. They stay in the graph without an outcome."
         )
         warn(notes[-1])
     y = np.full(n, -1)
-    y[who[used][chosen == 1]] = which[used][chosen == 1]
+    y[chooser_of[used][chosen == 1]] = class_of[used][chosen == 1]
     return y
 
 
 def _chooser_frame(
-    data: pd.DataFrame, who: Array, which: Array, labels: pd.Index, notes: list[str]
+    data: pd.DataFrame, chooser_of: Array, class_of: Array, labels: pd.Index, notes: list[str]
 ) -> pd.DataFrame:
     """One row of each chooser: its first alternative's among those that have geometry."""
     bounds = data.geometry.bounds.to_numpy() if has_geometry(data) else np.zeros((len(data), 1))
     known = ~np.isnan(bounds[:, 0])
-    order = np.lexsort((which, ~known, who))
-    frame = data.iloc[order[np.searchsorted(who[order], np.arange(len(labels)))]].set_axis(labels)
-    if known.any() and not steady(bounds[known], who[known]).all():
+    order = np.lexsort((class_of, ~known, chooser_of))
+    frame = data.iloc[order[np.searchsorted(chooser_of[order], np.arange(len(labels)))]].set_axis(labels)
+    if known.any() and not steady(bounds[known], chooser_of[known]).all():
         notes.append(
             "The geometry differs among a chooser's rows, so it is not taken as the chooser's place. For maps, and "
             "for weights or standard errors by distance, give all of a chooser's rows the same geometry."
@@ -317,7 +338,7 @@ def _chooser_frame(
 
 
 def _weights(
-    frame: pd.DataFrame, kept: Array, who: Array, lag: Any, standardize: bool, notes: list[str]
+    frame: pd.DataFrame, kept: Array, chooser_of: Array, lag: Any, standardize: bool, notes: list[str]
 ) -> Weights:
     """The weights among the choosers, with the messages that only long data needs."""
     labels = frame.index
@@ -331,7 +352,10 @@ def _weights(
                     f"lag is a matrix of shape {graph.shape}, but there are {len(labels):,} choosers. It needs "
                     f"a row for each, in the order of the sorted values of {name!r}."
                 )
-            if not np.array_equal(labels, np.arange(len(labels))) and (np.diff(pd.unique(who)) < 0).any():
+            if (
+                not np.array_equal(labels, np.arange(len(labels)))
+                and (np.diff(pd.unique(chooser_of)) < 0).any()
+            ):
                 notes.append(
                     f"The rows of the matrix are taken to follow the sorted values of {name!r}, which is not "
                     "their order in the data. Pass a Graph to match by label."

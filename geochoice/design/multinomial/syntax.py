@@ -20,7 +20,13 @@ from geochoice.formula.syntax import doubtful_operators, parse_parts
 def evaluate_parts(
     formula: str, data: pd.DataFrame, alternative: str, keys: pd.Index, base: Any
 ) -> tuple[ModelData, ModelData | None]:
-    """The two parts of the formula. The first always has an intercept, so that categories lose a level."""
+    """The two parts of the formula. The first always has an intercept, so that categories lose a level.
+
+    Parameters
+    ----------
+    alternative, keys, base
+        The column that names each row's alternative, its values, and the one that is the base.
+    """
     left, (first, *later) = parse_parts(formula, outcome=True)
     if len(later) > 1:
         raise InputError(
@@ -47,7 +53,13 @@ def evaluate_parts(
 def coded_columns(
     regressors: Regressors, rows: Array, units: Array, at_base: Array, alternative: str
 ) -> list[int]:
-    """All columns but the intercept, and but the base's in a term like ``income:C(mode)``."""
+    """All columns but the intercept, and but the base's in a term like ``income:C(mode)``.
+
+    Parameters
+    ----------
+    rows, units, at_base
+        The regressors' matrix, each row's chooser, and whether the row is that of the base.
+    """
     columns = []
     for term in regressors.terms:
         block = rows[:, term.columns]

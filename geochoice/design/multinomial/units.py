@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,17 @@ import pandas as pd
 from geochoice._errors import Advice, InputError, Option, listing, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array
-from geochoice.design.choice import ChoiceDesign, OnUnits, Weights, choice_design
+from geochoice.design.choice import ChoiceDesign, OnUnits, choice_design
 from geochoice.design.identification import check_rank
 from geochoice.design.rows import positions_of
+from geochoice.design.weights import Weights
 from geochoice.formula.columns import plain
 from geochoice.formula.regressors import Regressors
 from geochoice.values.names import fold
 
 _MOST_CLASSES = 100  # of an outcome column; with more it is surely an id or a measurement
+
+M = TypeVar("M", bound="MultinomialDesign")
 
 
 @dataclass
@@ -69,6 +72,12 @@ class MultinomialDesign(OnUnits):
         """As ``ChoiceDesign.with_rows``. The positions are those of the units that ``labels_of`` lists."""
         raise NotImplementedError
 
+    def with_weights(self: M, weights: Weights) -> M:
+        return replace(self, weights=weights, notes=[])
+
+    def with_outcomes_of(self: M, givers: Array) -> M:
+        return replace(self, y=np.where(givers < 0, -1, self.y[givers]), notes=[])
+
     def labels_of(self, data: pd.DataFrame) -> pd.Index:
         """The units that some data describes."""
         return data.index
@@ -76,16 +85,22 @@ class MultinomialDesign(OnUnits):
 
 @dataclass
 class UnitDesign(MultinomialDesign):
-    """One row per unit, with the class in a column."""
+    """One row per unit, with the class in a column. ``source`` is the design of the formula as it stands."""
 
     source: ChoiceDesign
+
+    def with_weights(self, weights: Weights) -> UnitDesign:
+        source = self.source.with_weights(weights)
+        return replace(super().with_weights(weights), source=source, x=source.x, x_names=source.names)
+
+    def with_outcomes_of(self, givers: Array) -> UnitDesign:
+        return replace(super().with_outcomes_of(givers), source=self.source.with_outcomes_of(givers))
 
     def with_rows(self, data: pd.DataFrame, *, new: bool = False) -> tuple[UnitDesign, Array]:
         source, places = self.source.with_rows(data, new=new)
         shared = {name: getattr(source, name) for name in ("frame", "kept", "x", "weights", "anchor")}
-        y = self.classes.astype(object).get_indexer(
-            source.outcome.astype(object)
-        )  # an unknown class is missing
+        outcome = source.outcome.astype(object)
+        y = self.classes.astype(object).get_indexer(outcome)  # an unknown class is missing
         return replace(self, source=source, y=y, z=np.empty((len(y), len(self.classes), 0)), **shared), places
 
 
@@ -164,7 +179,13 @@ def base_position(base: Any, classes: pd.Index, name: str) -> int:
 
 
 def require_room(n: int, classes: int, n_z: int, n_x: int) -> None:
-    """Refuse a model whose working arrays would pass the memory limit."""
+    """Refuse a model whose working arrays would pass the memory limit.
+
+    Parameters
+    ----------
+    n, classes, n_z, n_x
+        The numbers of units, of classes, of the alternatives' attributes and of the units' attributes.
+    """
     size = n_z + (classes - 1) * n_x
     require_memory(
         8.0 * (n * (classes * (12 + 6 * n_z) + 4 * size) + 8 * size**2),
@@ -174,6 +195,7 @@ def require_room(n: int, classes: int, n_z: int, n_x: int) -> None:
 
 
 def check_classes(name: str, classes: pd.Index, y: Array) -> None:
+    """Refuse an outcome with one class, too many, or an empty one. ``y`` holds positions, or -1."""
     counts = np.bincount(y[y >= 0], minlength=len(classes))
     present = classes[counts > 0]
     if len(present) < 2:
@@ -185,7 +207,8 @@ def check_classes(name: str, classes: pd.Index, y: Array) -> None:
             "classes. Group them first",
             Advice(", as with pandas.cut.", ", in the file."),
         )
-    if len(empty := classes[counts == 0]):
+    empty = classes[counts == 0]
+    if len(empty):
         raise InputError(
             f"The outcome {name!r} has empty classes, which no row used belongs to: {listing(empty, 20)}. Their "
             "coefficients would be infinite. Remove them",
@@ -195,7 +218,8 @@ def check_classes(name: str, classes: pd.Index, y: Array) -> None:
 
 
 def _check_none_lost(name: str, everywhere: pd.Index, classes: pd.Index) -> None:
-    if len(lost := everywhere[~everywhere.astype(str).isin(classes.astype(str))]):
+    lost = everywhere[~everywhere.astype(str).isin(classes.astype(str))]
+    if len(lost):
         raise InputError(
             f"Classes of {name!r} are empty, since each of their rows lacks a regressor: {listing(lost, 20)}. Remove "
             "that regressor from the formula, or drop those rows to model the other classes alone."

@@ -26,6 +26,7 @@ from geochoice.geometry.shapes import has_geometry, shapes_in
 from geochoice.weights._convert import is_labeled, to_matrix
 
 _ABSORBED = 3e-6  # the share of a column's own variation that must be left within groups
+_ROUNDING = 1e-12  # of a column's length: less variation than that is none
 _BYTES_PER_CELL = 80.0  # of the regressors, at the peak of a fit
 ADD_GEOMETRY = Advice("Pass a GeoDataFrame as the data or as areas=.", "Add it with --join and --on.")
 
@@ -81,7 +82,10 @@ class PanelDesign(LinearRows):
     def areas_of(self, data: pd.DataFrame) -> Array:
         """The area of each of other rows, which must lie where it did in the fit."""
         area = find_keys(data, self.unit, self.units, "No effect was estimated for the units")
-        if self.places and (moved := _elsewhere(self.places, data, area)).any():
+        if not self.places:
+            return area
+        moved = _elsewhere(self.places, data, area)
+        if moved.any():
             found = (
                 f"{moved.sum():,} of {len(moved):,} rows are not where their units were in the fit "
                 f"({self.unit!r}: {listing(self.units[area[moved]].unique())})"
@@ -113,17 +117,30 @@ def panel_design(
     *,
     fixed: bool,
 ) -> PanelDesign:
-    """Check and align everything. ``fixed`` says that area effects will take the intercept's place."""
+    """Check and align everything.
+
+    Parameters
+    ----------
+    unit, time
+        The columns that hold each row's area and period.
+    graph, areas
+        The areas' neighbors, and a layer with a row for each area if the data is not to serve as that.
+    period_effects
+        Whether each period but the first gets a dummy.
+    fixed
+        Whether area effects will take the intercept's place.
+    """
     check_choice("period_effects", period_effects, [True, False])
     model = evaluate_formula(formula, data, smooth=False)
     notes = list(model.notes)
-    (area, units) = key_codes(data, unit)
-    (period, periods) = key_codes(data, time)
+    area, units = key_codes(data, unit)
+    period, periods = key_codes(data, time)
     if unit == time:
         raise InputError(
             Option("unit"), " and ", Option("time"), f" must be two different columns, not both {unit!r}."
         )
-    if (repeated := pd.Index(area * len(periods) + period).duplicated()).any():
+    repeated = pd.Index(area * len(periods) + period).duplicated()
+    if repeated.any():
         pairs = (f"{units[a]} in {periods[p]}" for a, p in zip(area[repeated], period[repeated], strict=True))
         raise InputError(
             f"{repeated.sum():,} rows repeat a unit and time ({unit!r}, {time!r}): {listing(pairs)}. A panel has "
@@ -142,16 +159,35 @@ def panel_design(
     seen = periods[np.unique(period[fitting])]
     x = model.x
     names = list(model.regressors.names)
-    width = len(names) + period_effects * (len(seen) - 1)
-    what = f"{width:,} regressors" + f", with the effects for {len(seen):,} periods," * period_effects
+    width = len(names)
+    what = f"{width:,} regressors"
+    if period_effects:
+        width += len(seen) - 1
+        what = f"{width:,} regressors, with the effects for {len(seen):,} periods,"
     require_memory(_BYTES_PER_CELL * len(x) * width, what)
     if period_effects:
         x = np.column_stack([x, _dummies(seen.get_indexer(periods)[period], len(seen))])
         names += [f"{time}[T.{label}]" for label in seen[1:]]
     design = PanelDesign(
-        model.regressors, data[model.regressors.variables].copy(), model.kept, y, x,
-        formula, unit, time, period_effects, area, names, fitting, units[used], seen, adjacency, layer, places, notes,
-    )  # fmt: skip
+        regressors=model.regressors,
+        frame=data[model.regressors.variables].copy(),
+        kept=model.kept,
+        y=y,
+        x=x,
+        formula=formula,
+        unit=unit,
+        time=time,
+        period_effects=period_effects,
+        area=area,
+        names=names,
+        fitting=fitting,
+        units=units[used],
+        periods=seen,
+        adjacency=adjacency,
+        layer=layer,
+        places=places,
+        notes=notes,
+    )
     _check_identified(design, period, fixed)
     return design
 
@@ -171,7 +207,8 @@ def _outcome(column: pd.Series) -> Array:
             Advice("Convert it with pandas.to_numeric.", "Convert it in the file."),
         )
     y = values.to_numpy(float, copy=True)
-    if (infinite := np.isinf(y)).any():
+    infinite = np.isinf(y)
+    if infinite.any():
         raise InputError(
             f"The outcome {column.name!r} is infinite in {infinite.sum():,} rows ({listing(column.index[infinite])}), "
             "as the logarithm of zero would be. Correct them, or set them ",
@@ -209,7 +246,8 @@ def _places(
     if not has_geometry(layer):
         return None
     geometry = layer.geometry.copy()
-    if len(split := np.unique(area[_elsewhere(Places(geometry), data, area)])):
+    split = np.unique(area[_elsewhere(Places(geometry), data, area)])
+    if len(split):
         notes.append(
             f"{len(split):,} of the {len(layer):,} labels in {layer.index.name!r} stand for more than one place "
             f"({listing(layer.index[split])}), yet each gets one effect and one set of neighbors. If each period or "
@@ -280,7 +318,7 @@ def _absorbed(x: Array, groups: Array) -> list[int]:
     kept: list[int] = []
     for j in range(x.shape[1]):
         own, left = (np.linalg.qr(root[:, [*kept, j]], mode="r")[-1][-1] for root in roots)
-        if abs(left) > max(_ABSORBED * abs(own), 1e-12 * np.linalg.norm(x[:, j])):
+        if abs(left) > max(_ABSORBED * abs(own), _ROUNDING * np.linalg.norm(x[:, j])):
             kept.append(j)
     return [j for j in range(x.shape[1]) if j not in kept]
 
@@ -302,7 +340,8 @@ def _check_identified(design: PanelDesign, period: Array, fixed: bool) -> None:
     if not fixed:
         check_rank(x, names)
         return
-    if constant := [names[j] for j in terms if not np.ptp(x[:, j])]:
+    constant = [names[j] for j in terms if not np.ptp(x[:, j])]
+    if constant:
         raise InputError(f"The area effects absorb {listing(constant)}: it never varies. Remove it.")
     slopes = design.slopes
     check_rank(
@@ -310,7 +349,8 @@ def _check_identified(design: PanelDesign, period: Array, fixed: bool) -> None:
     )
     observed = sparse.diags_array(1.0 * (np.bincount(design.area[rows], minlength=len(design.units)) > 0))
     components = connected_components(observed @ design.adjacency @ observed > 0, directed=False)[1]
-    if lost := design.absorbed(components):
+    lost = design.absorbed(components)
+    if lost:
         raise InputError(
             f"The area effects absorb {listing(names[j] for j in lost)}: it varies only between parts of the "
             "graph that are not connected, and those never share a cluster. Remove it from the formula."

@@ -74,7 +74,8 @@ def wide_to_long(
     rest = layer.drop(columns=[column for columns in sources.values() for column in columns.values()])
     if from_index and name in rest.columns and labels.equals(pd.Index(rest[name])):
         from_index = False
-    names = pd.Index([*[name] * from_index, time, *sources, *rest.columns.unique()])
+    keys = [name, time] if from_index else [time]
+    names = pd.Index([*keys, *sources, *rest.columns.unique()])
     if not names.is_unique:
         raise InputError(
             f"The panel would have two columns named {listing(names[names.duplicated()])}. Rename the layer's "
@@ -99,7 +100,8 @@ def wide_to_long(
         present = [k for k, label in enumerate(periods) if label in columns]
         stacked = pd.concat([layer[columns[periods[k]]].set_axis(np.arange(n) + k * n) for k in present])
         long.insert(position, stub, stacked.reindex(period * n + area).array)
-        if absent := [label for label in periods if label not in columns]:
+        absent = [label for label in periods if label not in columns]
+        if absent:
             text = f"{stub!r} has no column for the periods {listing(absent)}, and is missing there. If its columns"
             form = Advice(
                 f"{{{stub!r}: {{period: column, ...}}}}", f"--wide {stub}:PERIOD=COLUMN,PERIOD=COLUMN"
@@ -121,7 +123,8 @@ def _sources(layer: pd.DataFrame, stubs: Any) -> dict[str, dict[Hashable, str]]:
         for column in layer.columns:
             match = re.fullmatch(re.escape(stub) + r"[_. -]?([0-9]+)", str(column))
             if match and column not in taken:
-                if (rival := sources[stub].setdefault(int(match[1]), column)) != column:
+                rival = sources[stub].setdefault(int(match[1]), column)
+                if rival != column:
                     raise InputError(f"{rival!r} and {column!r} name the same period. Drop or rename one.")
                 taken.add(column)
     for stub, columns in sources.items():
