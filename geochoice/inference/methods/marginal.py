@@ -1,4 +1,7 @@
-"""The marginal pseudo-likelihood Σ log F(qμ/σ), which treats the outcomes as independent."""
+"""The marginal pseudo-likelihood Σ log F(qᵢzᵢ), which treats the outcomes as independent.
+
+See ``index`` for the notation.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from geochoice.families.binary import signs
 from geochoice.families.links import Link
 from geochoice.inference.covariance.sandwich import LongRunVariance, sandwich
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.methods.index import IndexModel, index_slopes, residuals
+from geochoice.inference.methods.index import IndexModel, generalized_residuals
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.linalg import serial_blas
 
@@ -29,21 +32,34 @@ class Marginal:
         return float(self._link.log_cdf(self._q * z) @ np.abs(self._q))
 
     def derivatives(self, latent: Latent, z: Array, x: Array) -> tuple[float, Array, Array]:
-        u, slope = residuals(self._link, self._q, z)
-        return self.value(latent, z), u @ x, (x.T * slope) @ x
+        resid, weights = generalized_residuals(self._link, self._q, z)
+        return self.value(latent, z), resid @ x, (x.T * weights) @ x
 
-    def covariance(self, z: Array, slopes: Array, variance: LongRunVariance) -> Array:
-        """The sandwich, given z's derivatives. Its bread leaves out z's second ones, whose term has mean zero."""
-        u, slope = residuals(self._link, self._q, z)
-        return sandwich((slopes.T * slope) @ slopes, slopes * u[:, None], variance)
+    def scores_and_information(self, z: Array, index_jacobian: Array) -> tuple[Array, Array]:
+        """Each unit's gradient by (β, θ), and the information.
+
+        The information leaves out z's second derivatives, whose term has mean zero.
+        """
+        resid, weights = generalized_residuals(self._link, self._q, z)
+        return index_jacobian * resid[:, None], (index_jacobian.T * weights) @ index_jacobian
 
 
 @serial_blas()
 def fit_marginal(process: Process, x: Array, y: Array, link: Link, variance: LongRunVariance) -> Estimate:
+    """Maximize the marginal pseudo-likelihood, with sandwich errors.
+
+    Parameters
+    ----------
+    x, y
+        The regressors, and the outcomes as 0, 1 or NaN.
+    variance
+        How the units' scores may be correlated.
+    """
     model = IndexModel(process, x, y, link)
     criterion = Marginal(link, signs(y))
     optimum = model.maximize(criterion)
-    cov = criterion.covariance(*index_slopes(optimum.latent, model.x, optimum.coefficients), variance)
+    scores, information = criterion.scores_and_information(*model.jacobian_at(optimum))
+    cov = sandwich(information, scores, variance)
     warnings = model.lambda_warnings(criterion, optimum)
     estimate = model.estimate(optimum, cov, variance, "marginal pseudo-likelihood", warnings)
     return replace(estimate, llf=optimum.value, objective="marginal pseudo-log-likelihood")

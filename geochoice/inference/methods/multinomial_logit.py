@@ -18,7 +18,9 @@ from geochoice._typing import Array
 from geochoice.inference.newton import newton
 from geochoice.inference.ordinary import orthonormal
 
-_FLAT = 1e-13  # information per unit below which the likelihood has no maximum to speak of
+# Both are safety margins above rounding error.
+_MIN_INFORMATION = 1e-13  # for each unit; below it the likelihood has no maximum to speak of
+_MAX_STEP = 1e-5  # the longest Newton step from a point that counts as the maximum
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Utility:
         Attributes of the alternatives, shaped (units, classes, attributes).
     x
         Attributes of the units, shaped (units, attributes).
+    base
+        The class whose β is zero.
     """
 
     z: Array
@@ -47,63 +51,75 @@ class Utility:
         """The number of coefficients."""
         return self.z.shape[2] + len(self.others) * self.x.shape[1]
 
-    def positions(self, of_z: list[int], of_x: list[int]) -> Array:
-        """Where the coefficients of some columns of z and of x are among all."""
-        starts = self.z.shape[2] + self.x.shape[1] * np.arange(len(self.others))
-        return np.r_[of_z, np.add.outer(starts, of_x).ravel()].astype(int)
-
     def map(self, function: Callable[[Array], Array]) -> Utility:
         """Apply a function of a matrix, whose rows are the units, to every column."""
-        flat = self.z.reshape(len(self.z), -1)
-        z = function(flat).reshape(self.z.shape) if flat.size else self.z
-        return Utility(z, function(self.x) if self.x.size else self.x, self.base)
+        z = self.z
+        x = self.x
+        if z.size:
+            z = function(z.reshape(len(z), -1)).reshape(z.shape)
+        if x.size:
+            x = function(x)
+        return Utility(z, x, self.base)
 
     def __call__(self, coef: Array) -> Array:
         """The utilities, shaped (units, classes)."""
         gamma, beta = np.split(coef, [self.z.shape[2]])
-        values = self.x @ np.insert(beta.reshape(len(self.others), -1), self.base, 0, axis=0).T
+        beta_by_class = np.insert(beta.reshape(len(self.others), -1), self.base, 0, axis=0)
+        values = self.x @ beta_by_class.T
         if len(gamma):
             values += (self.z.reshape(-1, len(gamma)) @ gamma).reshape(values.shape)
         return values
 
     def by_unit(self, weights: Array) -> Array:
-        """Σⱼ wᵢⱼ dᵢⱼ for each unit."""
-        own = np.einsum("ij,ik->ijk", weights[:, self.others], self.x).reshape(len(weights), -1)
-        return np.hstack([np.einsum("ij,ijk->ik", weights, self.z), own]) if self.z.size else own
+        """Σⱼ wᵢⱼ dᵢⱼ for each unit. With the residuals as weights, these are the units' scores."""
+        for_beta = np.einsum("ij,ik->ijk", weights[:, self.others], self.x).reshape(len(weights), -1)
+        if not self.z.size:
+            return for_beta
+        for_gamma = np.einsum("ij,ijk->ik", weights, self.z)
+        return np.hstack([for_gamma, for_beta])
 
     def by_class(self, weights: Array) -> Array:
         """Σᵢ wᵢⱼ dᵢⱼ for each class."""
-        own = np.eye(weights.shape[1])[:, self.others, None] * (weights.T @ self.x)[:, None]
-        return np.hstack([np.einsum("ij,ijk->jk", weights, self.z), own.reshape(len(own), -1)])
+        n_classes = weights.shape[1]
+        is_own_beta = np.eye(n_classes)[:, self.others, None]
+        for_beta = is_own_beta * (weights.T @ self.x)[:, None]
+        for_gamma = np.einsum("ij,ijk->jk", weights, self.z)
+        return np.hstack([for_gamma, for_beta.reshape(n_classes, -1)])
 
     def information(self, prob: Array) -> Array:
-        """The sum over units of the covariance of dᵢⱼ under the probabilities."""
+        """Σᵢ (Σⱼ pᵢⱼ dᵢⱼdᵢⱼ' − d̄ᵢd̄ᵢ'), with d̄ᵢ = Σⱼ pᵢⱼ dᵢⱼ, for the probabilities p."""
+        n_units, n_classes, n_gamma = self.z.shape
         mean = self.by_unit(prob)
-        (n, classes, g) = self.z.shape
-        blocks = np.split(self.x.T @ mean[:, g:], len(self.others), axis=1)
-        weighted = self.z * prob[:, :, None]
-        shared = weighted.reshape(n * classes, g).T @ self.z.reshape(n * classes, g)
-        cross = np.hstack([weighted[:, j].T @ self.x for j in self.others])
-        return np.block([[shared, cross], [cross.T, linalg.block_diag(*blocks)]]) - mean.T @ mean
+        weighted_z = self.z * prob[:, :, None]
+        flat_shape = (n_units * n_classes, n_gamma)
+        gamma_block = weighted_z.reshape(flat_shape).T @ self.z.reshape(flat_shape)
+        cross_block = np.hstack([weighted_z[:, j].T @ self.x for j in self.others])
+        beta_blocks = np.split(self.x.T @ mean[:, n_gamma:], len(self.others), axis=1)
+        second_moment = np.block(
+            [[gamma_block, cross_block], [cross_block.T, linalg.block_diag(*beta_blocks)]]
+        )
+        return second_moment - mean.T @ mean
 
     def orthonormal(self) -> tuple[Utility, Array]:
         """The same model in columns of like scale, and the matrix that takes its coefficients back."""
         z = self.z
         x = self.x
-        of_z = np.eye(0)
-        of_x = np.eye(0)
+        z_transform = np.eye(0)
+        x_transform = np.eye(0)
         if z.size:
             centered = z - z.mean(axis=1, keepdims=True)  # only differences between classes matter
-            flat, of_z = orthonormal(centered.reshape(-1, z.shape[2]))
+            flat, z_transform = orthonormal(centered.reshape(-1, z.shape[2]))
             z = flat.reshape(z.shape)
         if x.size:
-            x, of_x = orthonormal(x)
-        return Utility(z, x, self.base), linalg.block_diag(of_z, *[of_x] * len(self.others))
+            x, x_transform = orthonormal(x)
+        x_transforms = [x_transform for _ in self.others]
+        return Utility(z, x, self.base), linalg.block_diag(z_transform, *x_transforms)
 
 
 def log_probabilities(values: Array, available: Array | None) -> Array:
     """The log of the softmax over each unit's available classes; minus infinity for the rest."""
-    values = values if available is None else np.where(available, values, -np.inf)
+    if available is not None:
+        values = np.where(available, values, -np.inf)
     values = values - values.max(axis=1, keepdims=True)
     return values - np.log(np.exp(values).sum(axis=1, keepdims=True))
 
@@ -115,36 +131,47 @@ class Choices(NamedTuple):
     available: Array | None
 
     def evaluate(self, values: Array) -> tuple[float, Array, Array]:
-        """The log-likelihood, the probabilities and the residuals. A unit without an outcome has zeros."""
-        seen = np.flatnonzero(self.y >= 0)
+        """At these utilities: the log-likelihood, the probabilities p, and the residuals 1[yᵢ = j] − pᵢⱼ.
+
+        A unit without an outcome has zeros.
+        """
+        observed = np.flatnonzero(self.y >= 0)
+        chosen = self.y[observed]
         log_prob = log_probabilities(values, self.available)
         prob = np.exp(log_prob)
         prob[self.y < 0] = 0
-        residuals = -prob
-        residuals[seen, self.y[seen]] += 1
-        return float(log_prob[seen, self.y[seen]].sum()), prob, residuals
+        resid = -prob
+        resid[observed, chosen] += 1
+        return float(log_prob[observed, chosen].sum()), prob, resid
 
 
 def maximize(utility: Utility, choices: Choices, start: Array | None = None) -> tuple[float, Array, bool]:
-    """The highest log-likelihood, its coefficients, and whether Newton's method stopped gaining."""
-    found = newton(
-        partial(_derivatives, utility, choices), np.zeros(utility.size) if start is None else start
-    )
-    return (
-        found[:3] if found.converged or start is None else maximize(utility, choices)
-    )  # a poor start can saturate
+    """The highest log-likelihood, its coefficients, and whether Newton's method stopped gaining.
+
+    A poor ``start`` can saturate the probabilities, so a search that fails from it is repeated from zero.
+    """
+    evaluate = partial(_derivatives, utility, choices)
+    maximum = None if start is None else newton(evaluate, start)
+    if maximum is None or not maximum.converged:
+        maximum = newton(evaluate, np.zeros(utility.size))
+    return maximum.value, maximum.point, maximum.converged
 
 
 def is_maximum(utility: Utility, choices: Choices, coef: Array) -> bool:
-    """Whether the coefficients are at rest. Under separation the gains vanish, but the steps do not.
+    """Whether Newton's step from ``coef`` is all but zero. Under separation the gains vanish, but not the steps.
 
     The columns must be of like scale.
     """
     _, gradient, information = _derivatives(utility, choices, coef)
-    curvatures, axes = np.linalg.eigh(information)
-    return bool(curvatures[0] > _FLAT * len(choices.y) and np.abs(gradient @ axes / curvatures).max() < 1e-5)
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    is_concave = eigenvalues[0] > _MIN_INFORMATION * len(choices.y)
+    if not is_concave:
+        return False
+    step = gradient @ eigenvectors / eigenvalues
+    return bool(np.abs(step).max() < _MAX_STEP)
 
 
 def _derivatives(utility: Utility, choices: Choices, coef: Array) -> tuple[float, Array, Array]:
-    llf, prob, residuals = choices.evaluate(utility(coef))
-    return llf, utility.by_class(residuals).sum(axis=0), utility.information(prob)
+    """The log-likelihood, its gradient and the information."""
+    llf, prob, resid = choices.evaluate(utility(coef))
+    return llf, utility.by_class(resid).sum(axis=0), utility.information(prob)

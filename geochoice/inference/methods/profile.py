@@ -2,13 +2,12 @@
 
 Each value of θ costs a factorization and a selected inverse, after which the coefficients are cheap. So
 θ is scanned coarsely, because these criteria can have several maxima and are flat at λ = 0, and then
-refined by SciPy's SLSQP, a damped BFGS within bounds, in t = atanh(θ/bound).
+refined by SciPy's SLSQP, a damped BFGS within bounds. Both work on the *position* t = atanh(θ/bound).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,13 +18,25 @@ from geochoice._options import progress_bar
 from geochoice._typing import Array
 from geochoice.latent.autoregressive import EDGE, Latent, Process
 
-#: The step for differencing in θ, as a share of the distance to the bound.
-NUDGE = 1e-6
+# The step of a forward difference in θ, as a share of the distance to the bound. It keeps about six digits.
+_DIFFERENCE_STEP = 1e-6
+# Positions, outward from the start: θ is 0.20, -0.29, 0.60, -0.72 and 0.86 of its bound.
+_SCAN_START = 0.2
+_SCAN_NODES = (-0.3, 0.7, -0.9, 1.3)
+_MAX_POSITION = np.arctanh(EDGE)
 
-_SCAN = (0.2, -0.3, 0.7, -0.9, 1.3)  # in t; of equal values the first wins
-_LIMIT = np.arctanh(EDGE)
+# Safety margins. All but the last are on the scale of a log-likelihood.
+_HOPELESS = 50  # once the criterion is this far below the best, the scan goes no further on that side
+_TIE = 1e-7  # values this close are equal
+_MIN_CURVATURE = 1e-3  # below this, the scan says nothing of a parameter's scale
+_MAX_LOSS = 1e10  # stands in for an infinite one, which SLSQP cannot take
+_TOLERANCE = 1e-8  # the gain at which the refinement stops,
+_TOLERANCE_PER_UNIT = 1e-12  # plus this for each unit, as rounding grows with the sum's length
+_AT_BOUND = 1e-3  # a position this close to the limit is at it
+# With no known curvature, it is taken as this many times the slope, so the first step is about a tenth.
+_CURVATURE_PER_SLOPE = 10
 
-#: The best coefficients at given spatial parameters: their criterion, they, and whether they converged.
+#: The fit at given spatial parameters: the criterion's maximum, its coefficients, and whether they converged.
 Fit = Callable[[Latent], tuple[float, Array, bool]]
 #: The criterion at given spatial parameters and coefficients.
 Value = Callable[[Latent, Array], float]
@@ -52,100 +63,142 @@ class Optimum(NamedTuple):
         return ["The fit did not converge, so the estimates are not the optimum of its criterion."]
 
 
+def perturbations(latent: Latent) -> Iterator[tuple[Latent, float]]:
+    """For forward differences: the process a small step along each spatial parameter, and that step."""
+    return (latent.nudged(j, _DIFFERENCE_STEP) for j in range(len(latent.theta)))
+
+
 def maximize_profile(process: Process, fit: Fit, value: Value, start: Array | None = None) -> Optimum:
     """Maximize a criterion, on the scale of a log-likelihood, over θ within its stable range.
 
-    The gradient is that of ``value`` at the fitted coefficients, by differencing. With a ``start`` for θ
-    the scan is skipped.
+    Parameters
+    ----------
+    fit
+        Maximizes over the coefficients at given θ.
+    value
+        Evaluates at given θ and coefficients. By the envelope theorem, its gradient by θ at the fitted
+        coefficients is the profile's.
+    start
+        A value of θ to refine, in place of the scan.
     """
     with progress_bar("Fitting the spatial parameters", unit=" iterations") as bar:
-        search = _Search(process, fit, value, bar.update)
-        best = search.scan() if start is None else search.at(np.arctanh(start / process.bounds))
-        if not np.isfinite(best.value):
+        profile = _Profile(process, fit, value, bar.update)
+        if start is None:
+            point, curvature = _scan(profile)
+        else:
+            point = profile.at(np.arctanh(start / process.bounds))
+            curvature = np.full(len(start), np.nan)
+        if not np.isfinite(point.value):
             raise EstimationError("The criterion cannot be evaluated. Check the regressors for wild values.")
-        return search.climb(best)._replace(iterations=search.iterations)
+        optimum = _refine(profile, point, curvature)
+        return optimum._replace(iterations=profile.n_fits)
 
 
-class _Search:
-    def __init__(self, process: Process, fit: Fit, value: Value, report: Callable[[], object]) -> None:
-        self._process = process
+class _Profile:
+    """The profiled criterion as a function of the position."""
+
+    def __init__(self, process: Process, fit: Fit, value: Value, on_fit: Callable[[], object]) -> None:
+        self.process = process
         self._fit = fit
         self._value = value
-        self._report = report
-        self.iterations = 0
-        self._curvature = np.full(len(process.bounds), np.nan)
+        self._on_fit = on_fit
+        self.n_fits = 0
 
-    def at(self, t: Array) -> Optimum:
-        self.iterations += 1
-        self._report()
-        latent = self._process.at(self._process.bounds * np.tanh(np.clip(t, -_LIMIT, _LIMIT)))
+    def at(self, position: Array) -> Optimum:
+        """The fit at a position. Its value is minus infinity where there is none."""
+        self.n_fits += 1
+        self._on_fit()
+        theta = self.process.bounds * np.tanh(np.clip(position, -_MAX_POSITION, _MAX_POSITION))
+        latent = self.process.at(theta)
         try:
             value, coefficients, converged = self._fit(latent)
         except EstimationError:  # with several parameters near their bounds, Q is singular to rounding
-            return Optimum(latent, np.zeros(0), -np.inf, False, 0)
-        return Optimum(latent, coefficients, value, converged, 0)
+            return Optimum(latent, np.zeros(0), -np.inf, converged=False, iterations=0)
+        return Optimum(latent, coefficients, value, converged, iterations=0)
 
-    def _position(self, point: Optimum) -> Array:
-        return np.arctanh(point.latent.theta / self._process.bounds)
+    def position(self, point: Optimum) -> Array:
+        return np.arctanh(point.latent.theta / self.process.bounds)
 
-    def scan(self) -> Optimum:
-        """One parameter after another. Once the criterion has fallen far, nothing further out is tried."""
-        best = self.at(np.full(len(self._curvature), _SCAN[0]))
-        for j in range(len(self._curvature)):
-            t = self._position(best)
-            values = {_SCAN[0]: best.value}
-            for node in _SCAN[1:]:
-                inner = [v for other, v in values.items() if 0 < other / node < 1 and other != _SCAN[0]]
-                if inner and inner[0] < best.value - 50:
-                    continue
-                t[j] = node
-                values[node] = (point := self.at(t)).value
-                best = point if point.value > best.value + 1e-7 else best
-            nearest = sorted(values, key=lambda node: abs(node - self._position(best)[j]))[:3]
-            if np.isfinite(heights := [values[node] for node in nearest]).all():
-                self._curvature[j] = -2 * np.polyfit(nearest, heights, 2)[0]
-        return best
+    def gradient(self, point: Optimum) -> Array:
+        """By the position, from forward differences in θ."""
+        value = self._value(point.latent, point.coefficients)
+        by_theta = [
+            (self._value(perturbed, point.coefficients) - value) / step
+            for perturbed, step in perturbations(point.latent)
+        ]
+        bounds = self.process.bounds
+        theta_by_position = bounds - point.latent.theta**2 / bounds
+        return np.array(by_theta) * theta_by_position
 
-    def _gradient(self, point: Optimum) -> Array:
-        latent = point.latent
-        bounds = self._process.bounds
-        here = self._value(latent, point.coefficients)
-        slopes = []
-        for j in range(len(bounds)):
-            moved, step = latent.nudged(j, NUDGE)
-            slopes.append((self._value(moved, point.coefficients) - here) / step)
-        return np.array(slopes) * (bounds - latent.theta**2 / bounds)
 
-    def climb(self, start: Optimum) -> Optimum:
-        """The search runs in units of standard errors, as far as the scan has shown them."""
-        from scipy.optimize import minimize
+def _scan(profile: _Profile) -> tuple[Optimum, Array]:
+    """The best point of a scan of one parameter after another, and the curvature along each (or NaN)."""
+    n_params = len(profile.process.bounds)
+    best = profile.at(np.full(n_params, _SCAN_START))
+    curvature = np.full(n_params, np.nan)
+    for j in range(n_params):
+        position = profile.position(best)
+        values = {_SCAN_START: best.value}
+        for node in _SCAN_NODES:
+            same_side = [inner for inner in _SCAN_NODES if inner in values and inner * node > 0]
+            if any(values[inner] < best.value - _HOPELESS for inner in same_side):
+                continue
+            position[j] = node
+            point = profile.at(position)
+            values[node] = point.value
+            if point.value > best.value + _TIE:
+                best = point
+        curvature[j] = _parabola_curvature(values, profile.position(best)[j])
+    return best, curvature
 
-        t = self._position(start)
-        slope = self._gradient(start)
-        best = start
-        unit = np.where(self._curvature > 1e-3, self._curvature, 1e-3 + 10 * np.abs(slope)) ** -0.5
 
-        @lru_cache(maxsize=1)
-        def point(*u: float) -> Optimum:
-            nonlocal best
-            found = self.at(t + unit * u) if any(u) else start
-            best = found if found.value > best.value - 1e-7 else best
-            return found
+def _parabola_curvature(values: dict[float, float], center: float) -> float:
+    """Minus the second derivative of the parabola through the three nodes nearest to ``center``."""
+    nearest = sorted(values, key=lambda node: abs(node - center))[:3]
+    heights = [values[node] for node in nearest]
+    if not np.isfinite(heights).all():
+        return np.nan
+    return -2 * np.polyfit(nearest, heights, 2)[0]
 
-        def gradient(u: Array) -> Array:
-            if not np.isfinite(point(*u).value):
-                raise EstimationError("The criterion cannot be evaluated.")
-            return -unit * (self._gradient(point(*u)) if u.any() else slope)
 
-        settled = False
-        with suppress(EstimationError):
-            settled = minimize(
-                lambda u: min(start.value - point(*u).value, 1e10),
-                np.zeros(len(t)),
-                method="SLSQP",
-                jac=gradient,
-                bounds=np.c_[-_LIMIT - t, _LIMIT - t] / unit[:, None],
-                options={"ftol": 1e-8 + 1e-12 * self._process.n},  # rounding grows with the sum's length
-            ).success
-        inside = (np.abs(self._position(best)) < _LIMIT - 1e-3).all()
-        return best._replace(converged=bool(best.converged and inside and settled))
+def _refine(profile: _Profile, start: Optimum, curvature: Array) -> Optimum:
+    """SLSQP from ``start``, over an offset in units of standard errors, as far as ``curvature`` shows them."""
+    from scipy.optimize import minimize
+
+    origin = profile.position(start)
+    start_gradient = profile.gradient(start)
+    guessed_curvature = _MIN_CURVATURE + _CURVATURE_PER_SLOPE * np.abs(start_gradient)
+    scale = np.where(curvature > _MIN_CURVATURE, curvature, guessed_curvature) ** -0.5
+    best = start
+
+    @lru_cache(maxsize=1)  # SLSQP asks for the value and the gradient at a point separately
+    def point_at(*offset: float) -> Optimum:
+        nonlocal best
+        point = profile.at(origin + scale * offset) if any(offset) else start
+        if point.value > best.value - _TIE:
+            best = point
+        return point
+
+    def loss(offset: Array) -> float:
+        return min(start.value - point_at(*offset).value, _MAX_LOSS)
+
+    def loss_gradient(offset: Array) -> Array:
+        point = point_at(*offset)
+        if not np.isfinite(point.value):
+            raise EstimationError("The criterion cannot be evaluated.")
+        gradient = profile.gradient(point) if offset.any() else start_gradient
+        return -scale * gradient
+
+    try:
+        success = minimize(
+            loss,
+            np.zeros(len(origin)),
+            method="SLSQP",
+            jac=loss_gradient,
+            bounds=np.c_[-_MAX_POSITION - origin, _MAX_POSITION - origin] / scale[:, None],
+            options={"ftol": _TOLERANCE + _TOLERANCE_PER_UNIT * profile.process.n},
+        ).success
+    except EstimationError:
+        success = False
+    is_interior = (np.abs(profile.position(best)) < _MAX_POSITION - _AT_BOUND).all()
+    return best._replace(converged=bool(best.converged and is_interior and success))

@@ -8,7 +8,7 @@ from scipy import optimize, sparse, special, stats
 import geochoice as gc
 from geochoice.families.links import LOGIT
 from geochoice.inference.covariance.sandwich import LongRunVariance
-from geochoice.inference.methods.index import scaled
+from geochoice.inference.methods.index import reduced_form
 from geochoice.inference.methods.instruments import instruments
 from geochoice.inference.methods.linearized import fit_linearized
 from geochoice.inference.methods.pairwise import disjoint_pairs, linked_pairs
@@ -216,7 +216,7 @@ def test_errors_of_the_adjusted_estimator_match_its_spread():
     rng, n, found = np.random.default_rng(0), 1500, []
     w = sparse.diags_array([0.5] * 4, offsets=[1 - n, -1, 1, n - 1], shape=(n, n)).tocsr()
     process, x = Process(n, [w]), np.column_stack([np.ones(n), rng.standard_normal((n, 2))])
-    p = special.expit(scaled(process.at([0.5]), x @ [0, 1, -1]))
+    p = special.expit(reduced_form(process.at([0.5]), x @ [0, 1, -1]))
     for _ in range(120):
         fit = fit_linearized(
             process, x, (rng.random(n) < p) * 1.0, LOGIT, LongRunVariance(), adjust=True, order=2

@@ -7,7 +7,7 @@ import pytest
 
 from geochoice.families.links import LOGIT, PROBIT
 from geochoice.inference.methods.gmm import Moments
-from geochoice.inference.methods.index import index_slopes, residuals, scaled
+from geochoice.inference.methods.index import generalized_residuals, index_and_jacobian, reduced_form
 from geochoice.inference.methods.instruments import instruments
 from geochoice.inference.methods.linearized import adjustment
 from geochoice.inference.methods.marginal import Marginal
@@ -37,13 +37,13 @@ def case(request, make_world):
 
 def at(process, params, x):
     latent = process.at(params[3:])
-    return latent, scaled(latent, x @ params[:3])
+    return latent, reduced_form(latent, x @ params[:3])
 
 
 def test_index(case):
     process, params, x, _ = case
     expected = differenced(lambda p: at(process, p, x)[1], params)
-    np.testing.assert_allclose(index_slopes(process.at(params[3:]), x, BETA)[1], expected, atol=1e-4)
+    np.testing.assert_allclose(index_and_jacobian(process.at(params[3:]), x, BETA)[1], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["marginal probit", "marginal logit", "gmm probit", "gmm logit", "pairwise"])
@@ -56,7 +56,7 @@ def test_gradient_and_curvature_by_the_coefficients(case, name):
         criterion = (
             Moments(link, q, instruments(process, x, q != 0, 2)) if "gmm" in name else Marginal(link, q)
         )
-    x = scaled(latent, x)
+    x = reduced_form(latent, x)
     value, gradient, curvature = criterion.derivatives(latent, x @ BETA, x)
     assert value == pytest.approx(criterion.value(latent, x @ BETA))
     np.testing.assert_allclose(
@@ -70,8 +70,8 @@ def test_gradient_and_curvature_by_the_coefficients(case, name):
 def test_jacobian_of_the_moments(case, link):
     process, params, x, q = case
     h = instruments(process, x, q != 0, 2)
-    jacobian = Moments(link, q, h).linearized(*index_slopes(process.at(params[3:]), x, BETA))[1]
-    expected = -differenced(lambda p: residuals(link, q, at(process, p, x)[1])[0] @ h, params)
+    jacobian = Moments(link, q, h).resid_and_jacobian(*index_and_jacobian(process.at(params[3:]), x, BETA))[1]
+    expected = -differenced(lambda p: generalized_residuals(link, q, at(process, p, x)[1])[0] @ h, params)
     np.testing.assert_allclose(jacobian, expected, atol=1e-4)
 
 
@@ -79,7 +79,7 @@ def test_pairwise_scores_add_up_to_the_gradient(case):
     process, params, x, q = case
     criterion = Pairwise(process, q, linked_pairs(process.weights, q != 0)[0][:, :15])
     latent = process.at(params[3:])
-    scores = criterion.scores_and_information(latent, *index_slopes(latent, x, BETA))[0]
+    scores = criterion.scores_and_information(latent, *index_and_jacobian(latent, x, BETA))[0]
     expected = differenced(lambda p: criterion.value(*at(process, p, x)), params)
     np.testing.assert_allclose(scores.sum(axis=0), expected, atol=1e-4)
     assert not scores[q == 0].any()
@@ -93,7 +93,7 @@ def test_pairwise_information_is_the_variance_of_a_pairs_score(case):
         score = differenced(lambda p, c=criterion: c.value(*at(process, p, x)), params)
         expected += np.exp(criterion.value(*at(process, params, x))) * np.outer(score, score)
     latent = process.at(params[3:])
-    information = criterion.scores_and_information(latent, *index_slopes(latent, x, BETA))[1]
+    information = criterion.scores_and_information(latent, *index_and_jacobian(latent, x, BETA))[1]
     np.testing.assert_allclose(information, expected, atol=1e-4)
 
 

@@ -30,8 +30,8 @@ def points():
 def test_conley_is_the_bartlett_window_in_each_coordinate(points):
     exact = np.maximum(1 - np.abs(points[:, None] - points) / 200, 0).prod(axis=2)
     variance = Conley(points, 200, SEEN)
-    kernel = variance(np.eye(N)) * (1 - variance.share)
-    assert variance.share == pytest.approx(exact.mean(), rel=1e-3)
+    kernel = variance(np.eye(N)) * (1 - variance.mean_weight)
+    assert variance.mean_weight == pytest.approx(exact.mean(), rel=1e-3)
     np.testing.assert_allclose(kernel.diagonal(), 1)
     assert np.abs(kernel - exact).max() < 1 / 16
     assert np.median(np.abs(kernel - exact)[exact > 0]) < 1e-12

@@ -89,7 +89,7 @@ def test_derivatives_with_two_lags_on_the_sparse_engine(scale):
     utility = Utility(rng.normal(size=(n, 3, 1)), rng.normal(size=(n, 2)), 1)
     model = MultinomialModel(Process(n, lags), utility, Choices(rng.integers(-1, 3, n), None), scale)
     point = np.r_[0.4, -0.3, rng.normal(size=5)]
-    index, slopes = model.slopes(model.process.at(point[:2]), point[2:])
+    index, slopes = model.index_and_jacobian(model.process.at(point[:2]), point[2:])
     multiplier = np.linalg.inv((np.eye(n) + 0.3 * lags[1]) @ (np.eye(n) - 0.4 * lags[0]))
     s = np.sqrt((multiplier**2).sum(axis=1)) if scale == "total" else multiplier.diagonal()
     assert_allclose(index, multiplier @ model.utility(point[2:]) / s[:, None], atol=1e-10)
