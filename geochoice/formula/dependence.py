@@ -7,7 +7,7 @@ that out. Otherwise the factor is worked out on pieces of the rows, and compared
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import pandas as pd
 from geochoice._errors import InputError
 from geochoice._typing import Array
 from geochoice.formula.context import STANDARD
+from geochoice.formula.expressions import SUMMARIES
 
 _SINGLE_ROWS = 7  # about so many rows are tried alone; each costs an evaluation
 _RELATIVE_NOISE = 1e-9  # far above rounding, and far below anything that would show in an estimate
@@ -32,7 +33,7 @@ _LEARNING_TRANSFORMS = [
 ]
 
 
-def is_row_wise(code: str, context: Mapping[str, Any], columns: Iterable[str], *, learned: bool) -> bool:
+def is_row_wise(code: str, context: Mapping[str, Any], columns: Collection[str], *, learned: bool) -> bool:
     """Whether the form of an expression shows that each row's value depends on that row alone.
 
     Parameters
@@ -40,7 +41,8 @@ def is_row_wise(code: str, context: Mapping[str, Any], columns: Iterable[str], *
     context, columns
         The user's functions and constants, and the names that are columns.
     learned
-        Whether a transform such as ``scale`` around the whole expression already has its state.
+        Whether it already has its state: that of its summaries and bins, and of a transform such as ``scale``
+        around all of it.
     """
     scope = {**STANDARD, **context, **dict.fromkeys(columns)}
 
@@ -49,12 +51,24 @@ def is_row_wise(code: str, context: Mapping[str, Any], columns: Iterable[str], *
             return getattr(meaning(node.value), node.attr, None)
         return scope.get(node.id) if isinstance(node, ast.Name) else None
 
+    def remembered(call: ast.Call) -> bool:
+        """Whether the state holds this call's summary, as for ``x.mean()``, or its bins."""
+        if not isinstance(call.func, ast.Attribute):
+            return False
+        owner = call.func.value
+        if call.func.attr in ("cut", "qcut"):
+            return meaning(owner) is pd and all(map(row_wise, [*call.args, *call.keywords]))
+        of_a_column = isinstance(owner, ast.Name) and owner.id in columns
+        return call.func.attr in SUMMARIES and of_a_column and not call.args and not call.keywords
+
     def row_wise(node: ast.AST, functions: list[Any] = _ROW_FUNCTIONS) -> bool:
         if isinstance(node, ast.Attribute):
             return meaning(node) is not None
         if not isinstance(node, ast.Call):
             allowed = isinstance(node, _ROW_SYNTAX) and not isinstance(node, ast.MatMult | ast.In | ast.NotIn)
             return allowed and all(map(row_wise, ast.iter_child_nodes(node)))
+        if learned and remembered(node):
+            return True
         function = meaning(node.func)
         elementwise = isinstance(function, np.ufunc) and not function.signature
         if elementwise or any(function is known for known in functions):

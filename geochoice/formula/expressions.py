@@ -25,8 +25,8 @@ from geochoice.formula.quoting import alias, with_names
 
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _CHOOSES_ROWS = _HANDLES_MISSING | {"where", "mask", "select", "fmax", "fmin", "combine_first"}
-_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "average", "ptp"}
-_SUMMARIES |= {f"nan{name}" for name in _SUMMARIES}
+SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "average", "ptp"}
+SUMMARIES |= {f"nan{name}" for name in SUMMARIES}
 _POWERS = {"power", "pow", "square", "multiply", "mul", "reciprocal"}  # of NumPy and pandas
 _BASES = {"bs", "cr", "cs", "cc", "poly"}  # whose second argument is their number of columns
 _OWN_SCOPES = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
@@ -222,7 +222,7 @@ class _Guard(ast.NodeTransformer):
         name = _name_of(node.func)
         key = ast.Constant(hashlib.sha256(ast.unparse(node).encode()).hexdigest()[:16])
         self.generic_visit(node)
-        if name in _SUMMARIES:
+        if name in SUMMARIES:
             return _through("_kept_", key, node, ast.Constant(name.endswith(("quantile", "percentile"))))
         if name in ("cut", "qcut"):
             return ast.Call(ast.Name("_binned_"), [key, node.func, *node.args], node.keywords)

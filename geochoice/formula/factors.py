@@ -292,7 +292,7 @@ class Side:
 
     def typed(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Selected columns with their fitted types, or before the fit with plain ones."""
-        frame = frame.copy()
+        frame = frame.copy(deep=False)
         for name in frame:
             frame[name] = self.types[name].given_to(name, frame[name]) if self.types else plain(frame[name])
         return frame

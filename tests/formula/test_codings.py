@@ -137,7 +137,17 @@ def test_a_transform_whose_state_is_lost_does_not_learn_afresh():
         Regressors.from_dict(record).matrix(table())
 
 
-@pytest.mark.parametrize("right", ["I(x.rank())", "lag(x).fillna(0)", "scale(x.cumsum())", "I(x / len(x))"])
+@pytest.mark.parametrize(
+    "right",
+    [
+        "I(x.rank())",
+        "lag(x).fillna(0)",
+        "scale(x.cumsum())",
+        "I(x / len(x))",
+        "x.groupby(zone).transform('mean')",
+        "pd.qcut(x.rank(), 2)",
+    ],
+)
 def test_dependence_on_other_rows_is_recorded(right):
     record = through_json(evaluate_formula(f"y ~ I({right})", table()).regressors.to_dict())
     with pytest.warns(gc.InputWarning, match="depend on other rows"):
