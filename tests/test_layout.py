@@ -8,7 +8,7 @@ TESTS = Path(__file__).resolve().parent
 SOURCE = TESTS.parent / "geochoice"
 ROWS = [
     {"_errors", "_typing"},
-    {"_options"},
+    {"_options", "_registered"},
     {"linalg"},
     {"values", "geometry"},
     {"io", "datasets"},

@@ -1,146 +1,253 @@
-"""What a family supplies. Everything else in the package treats all outcomes alike."""
+"""The contract of a family. The rest of the package asks the family, and treats all outcomes alike."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
+from geochoice._registered import Registered
 from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign
+from geochoice.design.observations import Observations
+from geochoice.families.ranges import PROBABILITY, Range
 from geochoice.formula.regressors import Regressors
 
 
 class Tilted(Protocol):
-    """A standard normal, weighted by how likely each of its values makes the observed outcome.
+    """The distribution of (y* − mean)/sd given a unit's outcome, where y* was normal before it was known.
 
     Attributes
     ----------
     log_z
         The log-probability of the outcome, or its log-density. Zero where it is missing.
-    shift, spread, third, fourth
-        The mean, the variance and the next two cumulants.
+    mean, variance, third, fourth
+        The first four cumulants. They are 0, 1, 0 and 0 where the outcome is missing.
     """
 
     @property
     def log_z(self) -> Array: ...
     @property
-    def shift(self) -> Array: ...
+    def mean(self) -> Array: ...
     @property
-    def spread(self) -> Array: ...
+    def variance(self) -> Array: ...
     @property
     def third(self) -> Array: ...
     @property
     def fourth(self) -> Array: ...
 
 
-class Sensitivity(NamedTuple):
-    """Derivatives of a ``Tilted`` by the cutpoints, a column for each; ``bend`` is the Hessian of Σ log_z."""
+class Cumulants(NamedTuple):
+    """A ``Tilted`` whose parts are all computed at once."""
 
     log_z: Array
-    shift: Array
-    spread: Array
-    bend: Array
+    mean: Array
+    variance: Array
+    third: Array
+    fourth: Array
 
 
-class Family(ABC):
-    """How an outcome follows from the latent value y*.
-
-    A family may have parameters of its own: first the logarithm of the noise's scale if it is ``scaled``,
-    and then cutpoints. Outcomes are arrays of floats, NaN where missing.
+class Sensitivity(NamedTuple):
+    """Derivatives of a ``Tilted`` by the ancillary parameters.
 
     Attributes
     ----------
+    log_z, mean, variance
+        First derivatives, with a row for each unit and a column for each parameter.
+    hessian
+        The second derivatives of the sum of ``log_z`` over the units.
+    """
+
+    log_z: Array
+    mean: Array
+    variance: Array
+    hessian: Array
+
+
+class Output(NamedTuple):
+    """One thing that a family predicts.
+
+    Attributes
+    ----------
+    name
+        How ``impacts(on=...)`` asks for it.
+    title
+        What maps and reports call it, in lower case.
+    column, stem
+        Its column on the layer, and the start of columns such as ``exp_field``. A shapefile leaves the stem
+        four characters.
+    range
+        The values that it can take.
+    """
+
+    name: str
+    title: str
+    column: str
+    stem: str
+    range: Range
+
+
+PROBABILITY_OUTPUT = Output("probability", "probability", "prob", "prob", PROBABILITY)
+
+
+class Misfit(NamedTuple):
+    """A family's own test of whether it suits the outcomes.
+
+    Attributes
+    ----------
+    large
+        Whether the misfit, if real, is large enough for a fit to warn of it.
+    advice
+        What to tell the user if the test fails.
+    """
+
+    statistic: float
+    p_value: float
+    large: bool
+    advice: str
+
+
+class Family(Registered, ABC):
+    """How an outcome follows from the latent value y*.
+
+    Several methods describe a unit whose y* is normal. They share these parameters:
+
+    ``observations``
+        The units' outcomes and trials.
+    ``mean``, ``sd``
+        Of each unit's y*. The mean includes the offset.
+    ``ancillary``
+        The family's parameters other than the noise's scale, such as cutpoints.
+
+    Attributes
+    ----------
+    key
+        The name by which a specification asks for the family.
     name, equation
         For the summary.
+    outcome_type
+        Decides which measures of fit, maps and calibration plots suit it.
+    outputs
+        What ``expected`` gives, the prediction first. It must rise with the mean. For classes there is one
+        ``Output``, which describes every class's column.
+    classes
+        The outcome's classes, if it has a probability for each.
     gaussian
         Whether the noise is normal, so that neighbors' outcomes have a joint distribution.
+    scaled
+        Whether the noise's standard deviation is estimated. Otherwise it is 1.
+    standardized
+        Whether predictions depend on mean/sd alone. Intervals then stay exact where they round to 0 or 1.
     unit
         The usual size of the noise. Searches measure in it, so that they do not depend on the outcome's units.
-    classes
-        The outcome's classes, if it has a probability for each. Otherwise ``outputs`` names what ``expected``
-        gives, the prediction first.
+    parameter_names
+        Of the family's own parameters: the noise's scale if it is ``scaled``, and then the ancillary ones.
     """
 
     name: str
     equation: str
+    outcome_type: Literal["binary", "classes", "number"]
+    outputs: Sequence[Output]
+    classes: pd.Index | None = None
     gaussian = True
     scaled = False
+    standardized = False
     unit = 1.0
-    classes: pd.Index | None = None
-    outputs: Sequence[str] = ()
-    own_names: Sequence[str] = ()
+    parameter_names: Sequence[str] = ()
+
+    # From data to observations.
+
+    @classmethod
+    def learn(cls, design: ChoiceDesign, **options: Any) -> Self:
+        """The family for this design's outcome. ``options`` are plain data, from the specification."""
+        return cls(**options)
 
     @abstractmethod
-    def encode(self, outcome: pd.Series) -> Array:
-        """Outcomes as numbers, by the coding learned from the fitted data."""
+    def observations(self, design: ChoiceDesign) -> Observations:
+        """The design's outcomes as numbers, by the coding that was learned, with any offset and trials.
+
+        The design may be the fitted one, or have changed or further units. Bad values raise InputError.
+        """
 
     @abstractmethod
-    def check(self, x: Array, y: Array, regressors: Regressors, names: Sequence[str]) -> None:
-        """Refuse data for which the coefficients do not exist."""
+    def check(
+        self, x: Array, observations: Observations, regressors: Regressors, names: Sequence[str]
+    ) -> None:
+        """Refuse data for which the coefficients of ``x``, which have these ``names``, do not exist."""
 
     @abstractmethod
-    def describe(self, y: Array) -> str:
-        """The outcomes in a line."""
+    def describe(self, observations: Observations) -> str:
+        """The outcomes in a line, for the summary."""
+
+    # The likelihood.
 
     @abstractmethod
-    def tilted(self, y: Array, mean: Array, sd: Array, cuts: Array) -> Tilted:
-        """(y* − mean)/sd given the outcome, where y* is normal with this mean and standard deviation."""
+    def tilted(self, observations: Observations, mean: Array, sd: Array, ancillary: Array) -> Tilted:
+        """What each outcome says of its y*. Its ``log_z`` is also the log score of a prediction."""
+
+    def sensitivity(
+        self, observations: Observations, mean: Array, sd: Array, ancillary: Array
+    ) -> Sensitivity:
+        """How ``tilted`` moves with the ancillary parameters. A family that has some must supply this."""
+        no_columns = np.zeros((len(observations), 0))
+        return Sensitivity(no_columns, no_columns, no_columns, np.zeros((0, 0)))
+
+    def start(self, observations: Observations) -> tuple[Array, Array]:
+        """Where a search begins: a rough y* for each outcome, and the family's own parameters."""
+        return np.zeros(len(observations)), np.zeros(int(self.scaled))
+
+    def safe_share(self, ancillary: Array, step: Array) -> float:
+        """How much of a step of the ancillary parameters may be taken at once."""
+        return 1.0
+
+    # Predictions, draws and checks.
 
     @abstractmethod
-    def expected(self, mean: Array, sd: Array, cuts: Array) -> Array:
-        """What is predicted for such a y*, with a column for each class or output."""
+    def expected(self, observations: Observations, mean: Array, sd: Array, ancillary: Array) -> Array:
+        """The predictions, with a column for each class or output. They never depend on the outcomes."""
 
     @abstractmethod
-    def slopes(self, mean: Array, sd: Array, cuts: Array) -> Array:
+    def slopes(self, observations: Observations, mean: Array, sd: Array, ancillary: Array) -> Array:
         """The derivative of ``expected`` by the mean."""
 
     @abstractmethod
-    def observe(self, latent: Array, cuts: Array) -> Array:
-        """The outcomes that these values of y* give."""
+    def draw(
+        self, observations: Observations, latent: Array, ancillary: Array, rng: np.random.Generator
+    ) -> Array:
+        """An outcome for each unit, given its y* in ``latent``."""
 
     def noise(self, normal: Array) -> Array:
-        """The noise that has the ranks of these standard normal values."""
+        """The latent noise that has the ranks of these standard normal values."""
         return normal
 
-    def start(self, y: Array) -> tuple[Array, Array]:
-        """Where a search begins: a rough y* for each outcome, and the own parameters."""
-        return np.zeros(len(y)), np.zeros(0)
+    def misfits(
+        self, observations: Observations, mean: Array, sd: Array, ancillary: Array
+    ) -> dict[str, Misfit]:
+        """The family's own rows of ``check()``, by name, for units that all have an outcome."""
+        return {}
 
-    def sensitivity(self, y: Array, mean: Array, sd: Array, cuts: Array) -> Sensitivity:
-        none = np.zeros((len(y), 0))
-        return Sensitivity(none, none, none, np.zeros((0, 0)))
-
-    def safe_share(self, cuts: Array, step: Array) -> float:
-        """How much of a step of the cutpoints may be taken at once."""
-        return 1.0
+    # The family's own parameters. A search holds the scale as log(σ/unit).
 
     def scale(self, own: Array) -> float:
         """The standard deviation of the noise."""
         return self.unit * float(np.exp(own[0])) if self.scaled else 1.0
 
-    def cuts(self, own: Array) -> Array:
+    def ancillary(self, own: Array) -> Array:
+        """The own parameters other than the scale."""
         return own[int(self.scaled) :]
 
     def reported(self, beta: pd.Series, own: Array, multiplier: float) -> tuple[pd.Series, pd.Series]:
         """The coefficients and the own parameters as users see them.
 
-        ``multiplier`` is how much the lags amplify a constant.
+        Parameters
+        ----------
+        beta, own
+            As the search has them.
+        multiplier
+            How much the lags amplify a constant.
         """
-        return beta, pd.Series(own, list(self.own_names), dtype=float)
-
-
-class Observed(NamedTuple):
-    """Outcomes, and the cutpoints by which they are read."""
-
-    family: Family
-    y: Array
-    cuts: Array = np.zeros(0)
-
-    def tilted(self, mean: Array, sd: Array) -> Tilted:
-        return self.family.tilted(self.y, mean, sd, self.cuts)
-
-    def sensitivity(self, mean: Array, sd: Array) -> Sensitivity:
-        return self.family.sensitivity(self.y, mean, sd, self.cuts)
+        values = np.r_[self.scale(own), self.ancillary(own)] if self.scaled else own
+        return beta, pd.Series(values, list(self.parameter_names), dtype=float)

@@ -2,22 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from geochoice._typing import Array
+from geochoice.design.observations import Observations
+from geochoice.families.base import Cumulants, Tilted
 from geochoice.families.binary import Binary
 
-_NODES = 7
-
-
-class _Moments(NamedTuple):
-    log_z: Array
-    shift: Array
-    spread: Array
-    third: Array
-    fourth: Array
+_NODES = 7  # of the quadrature; few suffice, since the shared variance is small beside the noise's
 
 
 class Discounted(Binary):
@@ -29,27 +21,35 @@ class Discounted(Binary):
 
     def __init__(self, weight: float) -> None:
         super().__init__()
-        self._weight = weight
+        self.weight = weight
 
-    def tilted(self, y: Array, mean: Array, sd: Array, cuts: Array) -> _Moments:  # type: ignore[override]
-        shared = np.sqrt(np.maximum(sd**2 - 1, 0))
-        nodes, masses = np.polynomial.hermite_e.hermegauss(_NODES if shared.any() else 1)
-        at = super().tilted(y, mean + shared * nodes[:, None], np.ones(1), cuts)
-        log_z, a, b, c, d = (
-            self._weight * v for v in (at.log_z, at.shift, at.spread - 1, at.third, at.fourth)
-        )
-        masses = masses[:, None] / masses.sum() * np.exp(log_z - (top := log_z.max(axis=0)))
+    def tilted(self, observations: Observations, mean: Array, sd: Array, ancillary: Array) -> Tilted:
+        shared_sd = np.sqrt(np.maximum(sd**2 - 1, 0))
+        nodes, masses = np.polynomial.hermite_e.hermegauss(_NODES if shared_sd.any() else 1)
+        at_nodes = super().tilted(observations, mean + shared_sd * nodes[:, None], np.ones(1), ancillary)
+        log_likelihood = self.weight * at_nodes.log_z
+        highest = log_likelihood.max(axis=0)
+        masses = masses[:, None] / masses.sum() * np.exp(log_likelihood - highest)
         total = masses.sum(axis=0)
 
         def average(values: Array) -> Array:
             return np.einsum("ij,ij->j", masses, values) / total
 
-        # The derivatives of log Z by the mean, from those of each node's log-likelihood.
-        a -= (first := average(a))
-        square = a * a
-        second = average(b + square)
-        third = average(c + a * (3 * b + square))
-        fourth = average(d + 4 * a * c + 3 * b * b + square * (6 * b + square)) - 3 * second**2
-        return _Moments(
-            top + np.log(total), sd * first, 1 + sd**2 * second.clip(max=0), sd**3 * third, sd**4 * fourth
+        # d1 to d4 are the derivatives of each node's log-likelihood. They give those of log Z by the mean.
+        d1 = self.weight * at_nodes.mean
+        d2 = self.weight * (at_nodes.variance - 1)
+        d3 = self.weight * at_nodes.third
+        d4 = self.weight * at_nodes.fourth
+        first = average(d1)
+        d1 -= first
+        square = d1 * d1
+        second = average(d2 + square)
+        third = average(d3 + d1 * (3 * d2 + square))
+        fourth = average(d4 + 4 * d1 * d3 + 3 * d2 * d2 + square * (6 * d2 + square)) - 3 * second**2
+        return Cumulants(
+            log_z=highest + np.log(total),
+            mean=sd * first,
+            variance=1 + sd**2 * second.clip(max=0),
+            third=sd**3 * third,
+            fourth=sd**4 * fourth,
         )

@@ -38,8 +38,10 @@ class Probit:
         return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
 
     def score(self, z: Array) -> tuple[Array, Array]:
-        ratio = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
-        return ratio, np.clip(ratio * (z + ratio), 0, 1 - 1e-9)
+        inverse_mills = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+        # Below 1 in theory. Far in the tail rounding would reach 1, and make a site's precision infinite.
+        information = np.clip(inverse_mills * (z + inverse_mills), 0, 1 - 1e-9)
+        return inverse_mills, information
 
 
 class Logit:
@@ -60,3 +62,4 @@ class Logit:
 
 PROBIT: Link = Probit()
 LOGIT: Link = Logit()
+LINKS = {link.name: link for link in (PROBIT, LOGIT)}

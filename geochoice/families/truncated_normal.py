@@ -10,40 +10,46 @@ from scipy import special
 from geochoice._typing import Array
 
 _FAR = 1e4  # stands for infinity, so that products with a density of zero are zero
+_LEAST_VARIANCE = 1e-9  # keeps a site's precision finite where rounding would leave none
 
 
-class Interval:
-    """The ``Tilted`` distribution where the outcome says that low < y* ≤ high.
+class TruncatedNormal:
+    """The ``Tilted`` distribution where the outcome says that low < y* ≤ high, in standard scores.
 
     Attributes
     ----------
-    at_low, at_high
+    density_low, density_high
         Its density at the two ends.
-    below, above
+    centered_low, centered_high
         The ends, measured from its mean.
     """
 
     def __init__(self, low: Array, high: Array) -> None:
-        self.low, self.high = low, high = np.clip(low, -_FAR, _FAR - 1), np.clip(high, 1 - _FAR, _FAR)
+        self.low = np.clip(low, -_FAR, _FAR - 1)
+        self.high = np.clip(high, 1 - _FAR, _FAR)
         # Mirrored into the lower tail, the two probabilities are small and their difference is accurate.
-        upper = special.log_ndtr(np.minimum(high, -low))
-        lower = special.log_ndtr(np.minimum(low, -high))
-        self.log_z = upper + np.log(-np.expm1(np.minimum(lower - upper, -1e-300)))
-        self.at_low, self.at_high = (
-            np.exp(-end * end / 2 - self.log_z) / np.sqrt(2 * np.pi) for end in (low, high)
-        )
-        self.shift = self.at_low - self.at_high
-        self.below, self.above = low - self.shift, high - self.shift
-        self.spread = np.clip(1 + self._at_ends(1), 1e-9, 1)
+        log_upper = special.log_ndtr(np.minimum(self.high, -self.low))
+        log_lower = special.log_ndtr(np.minimum(self.low, -self.high))
+        log_ratio = np.minimum(log_lower - log_upper, -1e-300)
+        self.log_z = log_upper + np.log(-np.expm1(log_ratio))
+        self.density_low = self._density(self.low)
+        self.density_high = self._density(self.high)
+        self.mean = self.density_low - self.density_high
+        self.centered_low = self.low - self.mean
+        self.centered_high = self.high - self.mean
+        self.variance = np.clip(1 + self._boundary_term(1), _LEAST_VARIANCE, 1)
 
-    def _at_ends(self, power: int) -> Array:
-        """The boundary term when a central moment is integrated by parts."""
-        return self.below**power * self.at_low - self.above**power * self.at_high
+    def _density(self, z: Array) -> Array:
+        return np.exp(-z * z / 2 - self.log_z) / np.sqrt(2 * np.pi)
+
+    def _boundary_term(self, power: int) -> Array:
+        """What the ends add when the central moment of order ``power + 1`` is integrated by parts."""
+        return self.centered_low**power * self.density_low - self.centered_high**power * self.density_high
 
     @cached_property
     def third(self) -> Array:
-        return self._at_ends(2) - self.shift * self.spread
+        return self._boundary_term(2) - self.mean * self.variance
 
     @cached_property
     def fourth(self) -> Array:
-        return self._at_ends(3) - self.shift * self.third + 3 * self.spread * (1 - self.spread)
+        return self._boundary_term(3) - self.mean * self.third + 3 * self.variance * (1 - self.variance)

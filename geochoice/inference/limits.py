@@ -6,15 +6,15 @@ import numpy as np
 
 from geochoice._typing import Array
 from geochoice.families.base import Family
-from geochoice.latent.autoregressive import EDGE
+from geochoice.latent.autoregressive import EDGE, reached_bound
 
-#: The longest step of a spatial parameter, as atanh(θ/bound), and of the logarithm of a scale or precision.
-_SPATIAL_STEP = 0.5
-LOG_STEP = 1.5
+# Both were chosen by trial, as about the distance over which the log-likelihood stays near a parabola.
+_SPATIAL_STEP = 0.5  # the longest step of a spatial parameter, as atanh(θ/bound)
+LOG_STEP = 1.5  # the longest step of the logarithm of a scale or precision
 
 
 class Steps:
-    """No bounds, and no parameter moves by more than ``longest``."""
+    """A ``Region`` with no bounds, in which no parameter moves by more than ``longest``."""
 
     def __init__(self, longest: float) -> None:
         self._longest = longest
@@ -27,19 +27,34 @@ class Steps:
 
 
 class Limits:
-    """For k coefficients, then spatial parameters within ``bounds``, ``logs`` logarithms, and a family's own."""
+    """The ``Region`` of a latent model, whose parameters come in the order of these arguments.
+
+    Parameters
+    ----------
+    k
+        The number of coefficients, which may move freely.
+    bounds
+        Of the spatial parameters.
+    log_precisions
+        The number of the components' parameters.
+    family
+        Its scale and ancillary parameters come last.
+    """
 
     def __init__(
-        self, k: int, bounds: Array | None = None, logs: int = 0, family: Family | None = None
+        self, k: int, bounds: Array | None = None, log_precisions: int = 0, family: Family | None = None
     ) -> None:
         self._bounds = np.zeros(0) if bounds is None else bounds
         self._family = family
+        log_scales = 1 if family is not None and family.scaled else 0
         self._spatial = slice(k, k + len(self._bounds))
-        self._logs = slice(self._spatial.stop, self._spatial.stop + logs + bool(family and family.scaled))
+        self._logarithms = slice(self._spatial.stop, self._spatial.stop + log_precisions + log_scales)
+        self._ancillary = slice(self._logarithms.stop, None)
 
     def at_bound(self, point: Array) -> Array:
+        """Which parameters are at the edge of their range."""
         reached = np.zeros(len(point), bool)
-        reached[self._spatial] = np.abs(point[self._spatial]) >= (EDGE - 1e-6) * self._bounds
+        reached[self._spatial] = reached_bound(point[self._spatial], self._bounds)
         return reached
 
     def held(self, point: Array, gradient: Array) -> Array:
@@ -48,12 +63,14 @@ class Limits:
     def share(self, point: Array, step: Array) -> float:
         """The share of a step that moves no parameter too far."""
         theta = point[self._spatial]
-        change = step[self._spatial]
-        bounds = self._bounds
-        reach = bounds * np.tanh(np.arctanh(theta / bounds) + np.copysign(_SPATIAL_STEP, change)) - theta
-        share = 1 / np.r_[1.0, change / reach, np.abs(step[self._logs]) / LOG_STEP].max()
-        cuts = slice(self._logs.stop, None)
-        return float(min(share, self._family.safe_share(point[cuts], step[cuts]) if self._family else 1))
+        theta_step = step[self._spatial]
+        farthest = np.arctanh(theta / self._bounds) + np.copysign(_SPATIAL_STEP, theta_step)
+        spatial_excess = theta_step / (self._bounds * np.tanh(farthest) - theta)
+        log_excess = np.abs(step[self._logarithms]) / LOG_STEP
+        share = float(1 / np.r_[1.0, spatial_excess, log_excess].max())
+        if self._family is None:
+            return share
+        return min(share, self._family.safe_share(point[self._ancillary], step[self._ancillary]))
 
     def moved(self, point: Array, step: Array) -> Array:
         moved = point + self.share(point, step) * step

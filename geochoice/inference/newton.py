@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,6 +13,11 @@ from geochoice._typing import Array
 #: The value at a point, its gradient, and minus its Hessian. The value may be None where it is too costly;
 #: the line search then judges a step by the gradients at its ends.
 Evaluate = Callable[[Array], tuple[float | None, Array, Array]]
+
+_FLAT = 1e-14  # of the largest eigenvalue; a direction with less curvature is flat to rounding
+_ROUNDING = 1e-13  # the relative error of a long sum
+_HALVINGS = 30  # of a step, after which it is lost in rounding
+_NOISY_HALVINGS = 12  # or in the values' noise
 
 
 class Region(Protocol):
@@ -27,7 +31,7 @@ class Region(Protocol):
 
 
 class Maximum(NamedTuple):
-    """``point`` includes the last short step; ``curvature`` is from just before it."""
+    """Where a search ended. ``point`` includes the last short step; ``curvature`` is from just before it."""
 
     value: float
     point: Array
@@ -39,10 +43,37 @@ class Maximum(NamedTuple):
 def newton_step(gradient: Array, curvature: Array) -> Array:
     """Newton's step, made to lead uphill where the function is not concave and to ignore flat directions."""
     scale = np.maximum(np.abs(curvature.diagonal()), 1e-300) ** -0.5
-    values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
-    values = np.abs(values)
-    bent = values > 1e-14 * values.max(initial=0)
-    return scale * (vectors[:, bent] @ ((gradient * scale) @ vectors[:, bent] / values[bent]))
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature * scale * scale[:, None])
+    eigenvalues = np.abs(eigenvalues)
+    curved = eigenvalues > _FLAT * eigenvalues.max(initial=0)
+    directions = eigenvectors[:, curved]
+    return scale * (directions @ ((gradient * scale) @ directions / eigenvalues[curved]))
+
+
+class _Point(NamedTuple):
+    """Parameters, and what ``Evaluate`` gave there."""
+
+    params: Array
+    value: float | None
+    gradient: Array
+    curvature: Array
+
+
+def _line_search(evaluate: Evaluate, here: _Point, target: Array, noise: float) -> _Point | None:
+    """The first point that is not downhill, on the way back from the target by halves. None if there is none."""
+    for share in 0.5 ** np.arange(_NOISY_HALVINGS if noise else _HALVINGS):
+        params = here.params + share * (target - here.params)
+        try:
+            there = _Point(params, *evaluate(params))
+        except EstimationError:
+            continue
+        if here.value is None or there.value is None:
+            rise = (here.gradient + there.gradient) @ (params - here.params)  # by the trapezoid rule
+        else:
+            rise = there.value - here.value + _ROUNDING * abs(here.value)
+        if rise >= -noise:
+            return there
+    return None
 
 
 def newton(
@@ -54,39 +85,37 @@ def newton(
     steps: int = 100,
     noise: float = 0.0,
 ) -> Maximum:
-    """Maximize until a step promises less than ``gain``. Values may be off by ``noise``.
+    """Maximize a function.
 
-    A trial point at which ``evaluate`` raises EstimationError counts as too far.
+    Parameters
+    ----------
+    evaluate
+        The function. A trial point at which it raises EstimationError counts as too far.
+    region
+        Where the parameters may go. By default anywhere.
+    gain
+        The search has converged when a step promises less than this.
+    steps
+        The most steps to take.
+    noise
+        By how much the values may be off.
     """
-
-    def moved(point: Array, step: Array) -> Array:
-        return point + step if region is None else region.moved(point, step)
-
-    def uphill(step: Array) -> tuple[Array, tuple[float | None, Array, Array]] | None:
-        for share in 0.5 ** np.arange(12 if noise else 30):
-            with suppress(EstimationError):
-                there = evaluate(trial := point + share * (moved(point, step) - point))
-                if value is None or there[0] is None:
-                    rise = (gradient + there[1]) @ (trial - point)  # by the trapezoid rule
-                else:
-                    rise = there[0] - value + 1e-13 * abs(value)
-                if rise >= -noise:
-                    return trial, there
-        return None
-
-    point = start
-    (value, gradient, curvature) = evaluate(start)
+    here = _Point(start, *evaluate(start))
     iterations = 0
     while iterations < steps:
         iterations += 1
+        point, value, gradient, curvature = here
         if not (np.isfinite(value or 0) and np.isfinite(curvature).all()):
             return Maximum(-np.inf, point, False, curvature, iterations)
         free = np.ones(len(point), bool) if region is None else ~region.held(point, gradient)
         step = np.zeros(len(point))
         step[free] = newton_step(gradient[free], curvature[np.ix_(free, free)])
-        if (promised := gradient @ step / 2) < gain:
-            return Maximum(float((value or 0) + promised), moved(point, step), True, curvature, iterations)
-        if (found := uphill(step)) is None:
+        target = point + step if region is None else region.moved(point, step)
+        promised = gradient @ step / 2
+        if promised < gain:
+            return Maximum(float((value or 0) + promised), target, True, curvature, iterations)
+        found = _line_search(evaluate, here, target, noise)
+        if found is None:
             break
-        point, (value, gradient, curvature) = found
-    return Maximum(value or 0, point, False, curvature, iterations)
+        here = found
+    return Maximum(here.value or 0, here.params, False, here.curvature, iterations)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from geochoice._typing import Array
-from geochoice.families.base import Family, Observed
+from geochoice.design.observations import Observations
+from geochoice.families.base import Family, Sensitivity, Tilted
 from geochoice.families.binary import Binary
+from geochoice.families.likelihood import Likelihood
 from geochoice.families.links import Link
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.limits import Limits, Steps
@@ -22,27 +25,36 @@ Derivatives = Callable[[Array], tuple[float, Array, Array]]
 
 NEAR_SEPARATION = "The fit did not converge; the regressors nearly separate the outcomes."
 
+_SMOOTHNESS_ROUNDS = 30  # far more than the few that are usual
+_SMOOTHNESS_TOLERANCE = 1e-3  # in a log-precision; it no longer moves the coefficients visibly
+_SMOOTHNESS_STEP = 2.0  # the longest step of a log-precision
+_LEAST_INFORMATION = 1e-9  # in the orthonormal basis; with less, the likelihood is flat
+
 
 def orthonormal(x: Array, penalized: Sequence[int] = (), prior: Array | None = None) -> tuple[Array, Array]:
     """Orthogonal columns of unit mean square, and the matrix T that makes them: ``basis = x @ T``.
 
-    Estimating in this basis makes a fit independent of the regressors' units. The ``penalized`` columns
-    come last and keep their scale, which their prior depends on. The precisions in ``prior`` count as further
-    rows, so a column that has one may be zero or collinear.
+    Estimating in this basis makes a fit independent of the regressors' units.
+
+    Parameters
+    ----------
+    penalized
+        Columns that come last and keep their scale, which their prior depends on.
+    prior
+        A precision for each column. These count as further rows, so a column that has one may be zero or collinear.
     """
     plain = np.setdiff1d(np.arange(x.shape[1]), penalized)
     r = np.asarray(np.linalg.qr(x[:, plain] if len(penalized) else x, mode="r"))
     if prior is not None:
         r = np.asarray(np.linalg.qr(np.r_[r, np.diag(np.sqrt(prior[plain]))], mode="r"))
     transform = np.eye(x.shape[1])[:, [*plain, *penalized]]
-    transform[plain, : len(plain)] = linalg.solve_triangular(
-        r, np.diag(np.sign(r.diagonal())) * np.sqrt(len(x))
-    )
+    lengths = np.diag(np.sign(r.diagonal())) * np.sqrt(len(x))
+    transform[plain, : len(plain)] = linalg.solve_triangular(r, lengths)
     return x @ transform, transform
 
 
 def padded(transform: Array, size: int) -> Array:
-    """The transform for parameters that begin with the coefficients."""
+    """The transform for ``size`` parameters that begin with the coefficients."""
     return linalg.block_diag(transform, np.eye(size - len(transform)))
 
 
@@ -52,52 +64,69 @@ def in_original_units(estimate: Estimate, transform: Array) -> Estimate:
     return replace(estimate, params=full @ estimate.params, cov=full @ estimate.cov @ full.T)
 
 
-def independent_derivatives(
-    x: Array, y: Array, family: Family, params: Array, *, by_unit: bool = False
-) -> tuple[float, Array, Array]:
-    """The ``Derivatives`` by β and the family's own parameters, all from the tilted distribution's cumulants.
+def _with_log_scale(tilted: Tilted, by_ancillary: Sensitivity) -> Sensitivity:
+    """The derivatives by log σ, followed by those by the ancillary parameters. ``variance`` is left as it is.
 
-    With ``by_unit`` the gradient has a row for each unit.
+    Widening a normal acts as the second derivative by its mean does, so all follow from the cumulants.
+    """
+    mean = tilted.mean
+    information = 1 - tilted.variance
+    score = mean**2 - information
+    mean_slope = tilted.third - 2 * mean * information
+    second = tilted.fourth + 4 * mean * tilted.third + 2 * information**2 - 4 * mean**2 * information
+    own = np.array([[np.sum(2 * score + second)]])
+    cross = (2 * mean[:, None] * by_ancillary.mean + by_ancillary.variance).sum(axis=0, keepdims=True)
+    return by_ancillary._replace(
+        log_z=np.c_[score, by_ancillary.log_z],
+        mean=np.c_[mean_slope, by_ancillary.mean],
+        hessian=np.block([[own, cross], [cross.T, by_ancillary.hessian]]),
+    )
+
+
+def independent_derivatives(
+    x: Array, observations: Observations, family: Family, params: Array, *, by_unit: bool = False
+) -> tuple[float, Array, Array]:
+    """The ``Derivatives`` for independent units, all from the tilted distribution's cumulants.
+
+    Parameters
+    ----------
+    params
+        β, and then the family's own.
+    by_unit
+        Whether the gradient has a row for each unit.
     """
     beta, own = np.split(params, [x.shape[1]])
-    observed = Observed(family, y, family.cuts(own))
-    mean = x @ beta
+    likelihood = Likelihood(family, observations, family.ancillary(own))
+    index = x @ beta
     sd = np.full(len(x), family.scale(own))
-    tilted = observed.tilted(mean, sd)
-    cuts = observed.sensitivity(mean, sd)
-    shift = tilted.shift
-    shrink = 1 - tilted.spread
-    own_scores = cuts.log_z
-    cross = cuts.shift
-    bend = cuts.bend
-    if family.scaled:  # widening a normal acts as the second derivative by its mean does
-        own_scores = (shift**2 - shrink)[:, None]
-        cross = (tilted.third - 2 * shift * shrink)[:, None]
-        twice = tilted.fourth + 4 * shift * tilted.third + 2 * shrink**2 - 4 * shift**2 * shrink
-        bend = np.array([[2 * own_scores.sum() + twice.sum()]])
-    cross = (x.T / sd) @ cross
-    information = np.block([[(x.T * (shrink / sd**2)) @ x, -cross], [-cross.T, -bend]])
-    score = (
-        np.c_[x * (shift / sd)[:, None], own_scores]
-        if by_unit
-        else np.r_[shift / sd @ x, own_scores.sum(axis=0)]
-    )
-    return float(tilted.log_z.sum()), score, information
+    tilted = likelihood.tilted(index, sd)
+    by_own = likelihood.sensitivity(index, sd)
+    if family.scaled:
+        by_own = _with_log_scale(tilted, by_own)
+    index_score = tilted.mean / sd
+    index_information = (1 - tilted.variance) / sd**2
+    cross = (x.T / sd) @ by_own.mean
+    information = np.block([[(x.T * index_information) @ x, -cross], [-cross.T, -by_own.hessian]])
+    if by_unit:
+        gradient = np.c_[x * index_score[:, None], by_own.log_z]
+    else:
+        gradient = np.r_[index_score @ x, by_own.log_z.sum(axis=0)]
+    return float(tilted.log_z.sum()), gradient, information
 
 
-def tune(smooths: Smooths, beta: Array, gradient: Array, information: Array) -> float:
-    """Choose the smoothness for a log-likelihood that is quadratic around β. Returns how far it moved."""
-    if not smooths.blocks:
+def tune_smoothness(smooths: Smooths, beta: Array, gradient: Array, information: Array) -> float:
+    """Set the smooths' log-precisions to the best for a log-likelihood that is quadratic around β.
+
+    ``gradient`` and ``information`` are without the penalty. Returns how far the log-precisions moved.
+    """
+    if not len(smooths.sizes):
         return 0.0
     k = len(beta)
     before = smooths.log_precisions
     information = information[:k, :k]
-    target = information @ beta + gradient[:k]
-    found = newton(
-        lambda psi: smooths.objective(psi, information, target), before, region=Steps(2.0), noise=1e-7
-    )
-    smooths.log_precisions = found.point
-    return float(np.abs(found.point - before).max())
+    objective = partial(smooths.objective, information=information, linear=information @ beta + gradient[:k])
+    smooths.log_precisions = newton(objective, before, region=Steps(_SMOOTHNESS_STEP), noise=1e-7).point
+    return float(np.abs(smooths.log_precisions - before).max())
 
 
 def maximize_penalized(
@@ -109,47 +138,55 @@ def maximize_penalized(
     gain: float,
     noise: float = 0.0,
 ) -> Maximum:
-    """Newton's method and the choice of smoothness, in turns. The result's value and curvature are penalized."""
-    k = len(smooths.precision())
-    iterations = 0
+    """Newton's method and the choice of smoothness, in turns. The result's value and curvature are penalized.
+
+    ``region``, ``gain`` and ``noise`` are those of ``newton``.
+    """
 
     def penalized(params: Array) -> tuple[float, Array, Array]:
         value, gradient, information = derivatives(params)
-        pull = penalty @ params
-        return value - params @ pull / 2, gradient - pull, information + penalty
+        penalty_gradient = penalty @ params
+        return value - params @ penalty_gradient / 2, gradient - penalty_gradient, information + penalty
 
-    for _ in range(30):
-        penalty = smooths.precision(len(start))
-        found = newton(penalized, start, region=region, gain=gain, noise=noise)
-        start = found.point
-        iterations = iterations + found.iterations
-        before = smooths.log_precisions
-        if not found.converged or tune(smooths, start[:k], penalty @ start, found.curvature - penalty) < 1e-3:
+    point = start
+    iterations = 0
+    for _ in range(_SMOOTHNESS_ROUNDS):
+        used = smooths.log_precisions
+        penalty = smooths.precision(len(point))
+        found = newton(penalized, point, region=region, gain=gain, noise=noise)
+        point = found.point
+        iterations += found.iterations
+        if not found.converged:
             break
-    smooths.log_precisions = before
+        # At the penalized maximum, the log-likelihood's own gradient equals the penalty's.
+        beta = point[: smooths.coefficient_count]
+        if tune_smoothness(smooths, beta, penalty @ point, found.curvature - penalty) < _SMOOTHNESS_TOLERANCE:
+            break
+    smooths.log_precisions = used
     return found._replace(iterations=iterations)
 
 
-def maximize_independent(x: Array, y: Array, family: Family, smooths: Smooths) -> Maximum:
-    """For columns of like scale. Rows whose outcome is NaN are ignored."""
-    if not (seen := ~np.isnan(y)).all():
-        x, y = x[seen], y[seen]
-    rough, own = family.start(y)
-    beta = np.linalg.lstsq(
-        x.T @ x / family.unit**2 + smooths.precision(), rough @ x / family.unit**2, rcond=None
-    )[0]
-    found = maximize_penalized(
-        lambda params: independent_derivatives(x, y, family, params),
-        np.r_[beta, own],
-        smooths,
-        Limits(x.shape[1], family=family),
-        gain=1e-14,
-    )
+def maximize_independent(x: Array, observations: Observations, family: Family, smooths: Smooths) -> Maximum:
+    """The fit of independent units, for columns of like scale. Rows with no outcome are ignored."""
+    seen = observations.seen
+    if not seen.all():
+        x = x[seen]
+        observations = observations.take(seen)
+    rough_latent, own = family.start(observations)
+    if observations.offset is not None:
+        rough_latent = rough_latent - observations.offset
+    gram = x.T @ x / family.unit**2 + smooths.precision()
+    beta = np.linalg.lstsq(gram, rough_latent @ x / family.unit**2, rcond=None)[0]
+    derivatives = partial(independent_derivatives, x, observations, family)
+    limits = Limits(x.shape[1], family=family)
+    found = maximize_penalized(derivatives, np.r_[beta, own], smooths, limits, gain=1e-14)
     # Under separation the gains vanish because the likelihood has become flat.
-    return found._replace(converged=found.converged and np.linalg.eigvalsh(found.curvature)[0] > 1e-9)
+    converged = found.converged and np.linalg.eigvalsh(found.curvature)[0] > _LEAST_INFORMATION
+    return found._replace(converged=converged)
 
 
 def independent_estimate(found: Maximum) -> Estimate:
+    """The result of ``maximize_independent``, with errors from the observed information."""
     return Estimate(
         found.point,
         np.linalg.pinv(found.curvature, hermitian=True),
@@ -166,5 +203,5 @@ def fit_ordinary(x: Array, y: Array, link: Link) -> Estimate:
     """The ordinary probit or logit, from which the papers' estimators start."""
     seen = ~np.isnan(y)
     basis, transform = orthonormal(x[seen])
-    found = maximize_independent(basis, y[seen], Binary(link), Smooths(x.shape[1]))
+    found = maximize_independent(basis, Observations(y[seen]), Binary(link), Smooths(x.shape[1]))
     return in_original_units(independent_estimate(found), transform)

@@ -1,4 +1,4 @@
-"""The latent process that every choice model shares.
+"""The autoregressive process that every choice model shares.
 
     S y* = Xβ + ε,   B ε = u,   S = (I − ρ₂W₂)(I − ρW),   B = I − λM,   A = BS
 
@@ -19,22 +19,42 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from geochoice._errors import Message
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
-from geochoice.latent.polynomial import Gram, filtered
-from geochoice.linalg import Factor, Pattern
+from geochoice.latent.polynomial import Gram, Monomial, filtered
+from geochoice.linalg import Factor, FactorSlot, Pattern
 
 #: Estimates stay within this share of a parameter's stable range.
 EDGE = 0.999
 
-_BYTES_PER_ENTRY = 100  # of Q, at the peak of the analysis
+_BYTES_PER_ENTRY = 100  # of Q, measured at the peak of the analysis
+_SAMPLED_ROWS = 100  # from which the size of Q is judged
+_ONE_FACTOR_FROM = 500_000  # units; beyond this, refining each solve is better than two factors in memory
+_ILL_CONDITIONED = 0.01  # the distance from the bounds within which a solve loses digits that matter
+_POWER_ITERATIONS = 500  # ample; stopping early only makes the bound on the spectral radius looser
+
+
+def reached_bound(theta: Array, bounds: Array) -> Array:
+    """Which spatial parameters are, to rounding, at the edge of the range that estimates may take."""
+    return np.abs(theta) >= (EDGE - 1e-6) * bounds
 
 
 class Process:
     """The weights of a model, and all that does not depend on the parameters.
 
+    Parameters
+    ----------
+    n
+        The number of units.
+    lags, error
+        W and W₂, and M.
+    advice
+        What to tell the user if the weights prove too large for memory.
+
     Attributes
     ----------
     weights, names, bounds
         For each spatial parameter: its matrix, its name, and the b for which it is stable in (-b, b).
+    memo
+        Costly work that further fits on these weights can use again, under its maker's key. It is not pickled.
     """
 
     #: Whether Q is sparse and known, as expectation propagation needs.
@@ -44,18 +64,20 @@ class Process:
     def __init__(
         self, n: int, lags: Sequence[Sparse] = (), error: Sparse | None = None, advice: str = ""
     ) -> None:
-        """``advice`` is what to tell the user if the weights prove too large for memory."""
         self.n = n
         self.lags = list(lags)
         self.error = error
         self._advice = advice
-        self.weights = self.lags + ([] if error is None else [error])
-        self.names = ["rho", "rho2"][: len(self.lags)] + ([] if error is None else ["lambda"])
+        self.weights = list(lags)
+        self.names = ["rho", "rho2"][: len(self.lags)]
+        if error is not None:
+            self.weights.append(error)
+            self.names.append("lambda")
         self.bounds = np.array([1 / spectral_radius(w) for w in self.weights])
-        #: Costly work that further fits on these weights can use again, under its maker's key. It is not pickled.
         self.memo: dict[Any, Any] = {}
 
     def at(self, theta: Array) -> Latent:
+        """The process at these spatial parameters."""
         return Latent(self, np.asarray(theta, float))
 
     def like(self, n: int, lags: Sequence[Sparse], error: Sparse | None) -> Process:
@@ -64,62 +86,76 @@ class Process:
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
+        """Each spatial parameter's stable range, by name."""
         return {name: (-bound, bound) for name, bound in zip(self.names, self.bounds.tolist(), strict=True)}
 
     @cached_property
     def mutual(self) -> list[Sparse]:
-        """For each matrix, the products of the weights that link two units both ways."""
+        """For each matrix, the products wᵢⱼwⱼᵢ of the weights that link two units both ways."""
         return [w.multiply(w.T).tocsr() for w in self.weights]
 
     def is_stable(self, theta: Array) -> bool:
         return bool((np.abs(theta) < self.bounds).all())
+
+    def at_bound(self, theta: Array) -> Array:
+        return reached_bound(theta, self.bounds)
+
+    def distance_from_bounds(self, theta: Array) -> float:
+        """The product of 1 − |θ|/b. It is 1 with no dependence, and about the reciprocal of A's condition number."""
+        return float(np.prod(1 - np.abs(theta) / self.bounds))
 
     def require_joint(self, theta: Array) -> None:
         """Refuse stable parameters at which the units have no joint distribution. Here they always have."""
 
     def multiplier(self, theta: Array) -> float:
         """How much the lags amplify a constant, at a unit whose weights have the usual sum."""
-        sums = [w.data.sum() / np.count_nonzero(np.diff(w.indptr)) for w in self.lags]
-        return float(1 / np.prod(1 - theta[: len(sums)] * sums))
-
-    def at_bound(self, theta: Array) -> Array:
-        """Which parameters have reached the edge of the range that estimates may take."""
-        return np.abs(theta) >= (EDGE - 1e-6) * self.bounds
+        row_sums = [w.data.sum() / np.count_nonzero(np.diff(w.indptr)) for w in self.lags]
+        return float(1 / np.prod(1 - theta[: len(row_sums)] * row_sums))
 
     def _require_memory(self) -> None:
         """Refuse weights whose precision matrix would not fit, judging its size from a sample of rows."""
-        rows = np.unique(np.linspace(0, self.n - 1, 100).astype(int))
+        rows = np.unique(np.linspace(0, self.n - 1, _SAMPLED_ROWS).astype(int))
         reach = sparse.eye_array(self.n, format="csr")[rows]
         for w in self.weights:
             reach = reach + (w @ reach.T).T
         for w in reversed(self.weights):
             reach = reach + reach @ w
-        hub = max(int(np.diff(w.indptr).max()) for w in self.weights)
-        entries = max(reach.nnz * self.n / len(rows), hub**2)
+        most_neighbors = max(int(np.diff(w.indptr).max()) for w in self.weights)
+        entries = max(reach.nnz * self.n / len(rows), most_neighbors**2)
+        polynomial_terms = 3 ** len(self.weights)
         require_memory(
-            entries * (_BYTES_PER_ENTRY + 4 * 3 ** len(self.weights)),
+            entries * (_BYTES_PER_ENTRY + 4 * polynomial_terms),
             f"The precision matrix, which links every two neighbors of a unit (about {entries:,.0f} entries),",
             self._advice,
         )
 
     def expand(self, loadings: Sparse | None = None, extra: Sparse | None = None) -> Gram:
-        """E'E as a polynomial in θ, for E = A or, given the ``loadings`` K of further effects, E = B[S, −K]."""
+        """E'E as a polynomial in θ, for E = A, or for E = B[S, −K].
+
+        Parameters
+        ----------
+        loadings
+            K, if there are random effects.
+        extra
+            Further entries that the pattern must hold.
+        """
         n = self.n
-        more = 0 if loadings is None else loadings.shape[1]
+        effect_count = 0 if loadings is None else loadings.shape[1]
         order = np.arange(n)
         if self.weights:
             self._require_memory()
             # Sparse products and the ordering are several times faster with neighbors close in memory.
             order = reverse_cuthill_mckee(sparse.csr_matrix(sum(self.weights)))
         constant = np.zeros(len(self.weights), int)
-        monomials = [(constant, sparse.eye_array(n, n + more, format="csr"))]
+        monomials = [Monomial(constant, sparse.eye_array(n, n + effect_count, format="csr"))]
         for j, w in enumerate(self.lags):
             monomials = filtered(monomials, w[order][:, order], j)
         if loadings is not None:
-            monomials[0] = constant, sparse.hstack([sparse.eye_array(n), -loadings[order]], format="csr")
+            with_effects = sparse.hstack([sparse.eye_array(n), -loadings[order]], format="csr")
+            monomials[0] = Monomial(constant, with_effects)
         if self.error is not None:
             monomials = filtered(monomials, self.error[order][:, order], len(self.lags))
-        return Gram(monomials, np.r_[order, n + np.arange(more)], extra)
+        return Gram(monomials, np.r_[order, n + np.arange(effect_count)], extra)
 
     @cached_property
     def precision(self) -> Gram:
@@ -134,33 +170,33 @@ class Process:
     def equation(self, right: str) -> str:
         """The model in a line, given what stands between the lags and the noise."""
         left = ["y* = ", "y* = rho W y* + ", "(I - rho2 W2)(I - rho W) y* = "][len(self.lags)]
-        return f"{left}{right} + " + ("u" if self.error is None else f"e,  {self.error_equation}")
+        noise = "u" if self.error is None else f"e,  {self.error_equation}"
+        return f"{left}{right} + {noise}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("precision", "mutual")} | {"memo": {}}
+        state = {name: value for name, value in vars(self).items() if name not in ("precision", "mutual")}
+        return state | {"memo": {}}
 
 
 class Latent:
-    """The process at given spatial parameters. Each costly quantity is computed on first use.
+    """The process at given spatial parameters θ. Each costly quantity is computed on first use.
 
     Methods take a vector or a matrix of columns. With ``by=j`` a filter is replaced by its derivative
     by parameter j.
-
-    Attributes
-    ----------
-    lender
-        The process at almost the same parameters, if memory should never hold the factors of both.
     """
 
     def __init__(self, process: Process, theta: Array) -> None:
         self.process = process
         self.theta = theta
-        self.lender: Latent | None = None
+        self._slot = FactorSlot()
 
-    def _filter(self, v: Array, steps: range, by: int | None, transpose: bool) -> Array:
-        if by is not None and by not in steps:
+    # Products with the filters.
+
+    def _filter(self, v: Array, parameters: range, by: int | None, transpose: bool) -> Array:
+        """v times I − θⱼWⱼ for each of these parameters in turn."""
+        if by is not None and by not in parameters:
             return 0 * v
-        for j in reversed(steps) if transpose else steps:
+        for j in reversed(parameters) if transpose else parameters:
             w = self.process.weights[j]
             lagged = (w.T if transpose else w) @ v
             v = -lagged if j == by else v - self.theta[j] * lagged
@@ -178,18 +214,15 @@ class Latent:
         """B v"""
         return self._filter(v, range(len(self.process.lags), len(self.theta)), by, transpose)
 
-    @cached_property
-    def factor(self) -> Factor:
-        """The Cholesky factor of Q."""
+    # What needs the factor of Q.
+
+    def _factorize(self) -> Factor:
         return self.process.pattern.factor(self.process.precision(self.theta))
 
     @cached_property
     def covariance(self) -> Array:
         """Σ on the pattern of Q."""
-        if self.lender is None:
-            return self.factor.inverse()
-        vars(self.lender).pop("factor", None)
-        return self.process.at(self.theta).covariance
+        return self._slot.own(tuple(self.theta), self._factorize).inverse()
 
     @cached_property
     def sd(self) -> Array:
@@ -202,14 +235,15 @@ class Latent:
         """A⁻¹v, which is ΣA'v."""
         if not self.theta.any():
             return v
+        factor = self._slot.nearby(tuple(self.theta), self._factorize)
 
         def solve(v: Array) -> Array:
-            factor = (self.lender or self).factor
             return self.a(factor.solve(v)) if transpose else factor.solve(self.a(v, transpose=True))
 
         x = solve(v)
-        # Refine what a borrowed factor gives, or one near a bound: Q squares A's condition number.
-        if self.lender or np.prod(1 - np.abs(self.theta) / self.process.bounds) < 0.01:
+        borrowed = self._slot.owner != tuple(self.theta)
+        # Q squares A's condition number, so near a bound even its own factor needs a step of refinement.
+        if borrowed or self.process.distance_from_bounds(self.theta) < _ILL_CONDITIONED:
             x += solve(v - self.a(x, transpose=transpose))
         return x
 
@@ -217,11 +251,11 @@ class Latent:
         """S⁻¹v: what an index becomes once it has spilled over."""
         if not self.process.lags:
             return v
-        return (
-            self.b(self.solve_a(v, transpose=True), transpose=True) if transpose else self.solve_a(self.b(v))
-        )
+        if transpose:
+            return self.b(self.solve_a(v, transpose=True), transpose=True)
+        return self.solve_a(self.b(v))
 
-    def own(self, w: Sparse | None = None) -> Array:
+    def own_multipliers(self, w: Sparse | None = None) -> Array:
         """The diagonal of S⁻¹, or of S⁻¹W for one of the lags' matrices W. It uses S⁻¹ = ΣA'B."""
         right = sparse.eye_array(self.process.n, format="csr") if w is None else w
         if not self.theta[: len(self.process.lags)].any():
@@ -231,20 +265,23 @@ class Latent:
 
     def mean_slopes(self, mean: Array) -> list[Array]:
         """The derivative of μ = S⁻¹Xβ by each spatial parameter, given μ."""
-        lags = len(self.process.lags)
-        return [-self.solve_s(self.s(mean, j)) if j < lags else 0 * mean for j in range(len(self.theta))]
+        by_lags = [-self.solve_s(self.s(mean, j)) for j in range(len(self.process.lags))]
+        return by_lags if self.process.error is None else [*by_lags, 0 * mean]
 
     def nudged(self, j: int, size: float) -> tuple[Latent, float]:
         """The process a small step along parameter j, for differencing, and that step.
 
-        ``size`` is a share of the distance to the bound, which is the scale on which everything bends.
+        ``size`` is a share of the distance to the bound, which is the scale on which everything curves.
         """
         theta = self.theta.copy()
         theta[j] += size * (self.process.bounds[j] - abs(theta[j]))
-        return self.process.at(theta), float(theta[j] - self.theta[j])
+        moved = self.process.at(theta)
+        if self.process.n > _ONE_FACTOR_FROM:
+            moved._slot = self._slot
+        return moved, float(theta[j] - self.theta[j])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("factor", "covariance")}
+        return {name: value for name, value in vars(self).items() if name != "covariance"}
 
 
 def spectral_radius(w: Sparse) -> float:
@@ -253,8 +290,8 @@ def spectral_radius(w: Sparse) -> float:
     if np.allclose(sums[sums > 0], sums.max(), rtol=1e-6, atol=0):
         return float(f"{sums.max():.12g}")
     x = np.ones(w.shape[0])
-    shift = sums.mean()
-    for _ in range(500):
+    shift = sums.mean()  # keeps the iteration from swinging on a bipartite graph
+    for _ in range(_POWER_ITERATIONS):
         lagged = w @ x
         bound = (lagged / x).max()
         x = np.maximum((lagged + shift * x) / (bound + shift), 1e-200)
@@ -262,23 +299,33 @@ def spectral_radius(w: Sparse) -> float:
 
 
 def spatial_warnings(process: Process, params: Array, cov: Array, advice: str = "") -> list[str]:
-    """Sentences on the spatial parameters, the last in ``params``, that are at a bound or hardly identified."""
+    """Sentences on the spatial parameters that are at a bound or hardly identified.
+
+    Parameters
+    ----------
+    params, cov
+        Estimates that end with the spatial parameters, and their covariance.
+    advice
+        Added to a warning of weak identification.
+    """
     warnings: list[str] = []
     first = len(params) - len(process.names)
     at_bound = process.at_bound(params[first:])
     for j, (name, bound) in enumerate(zip(process.names, process.bounds, strict=True), first):
+        stable_range = f"({-bound:.3g}, {bound:.3g})"
+        interval_fits_in_range = 0 < cov[j, j] < (bound / 2) ** 2
         if at_bound[j - first]:
             warnings.append(
-                f"{name} = {params[j]:.3g} is at the bound of its stable range ({-bound:.3g}, {bound:.3g}), so the "
+                f"{name} = {params[j]:.3g} is at the bound of its stable range {stable_range}, so the "
                 "fit has no interior optimum and its standard errors do not hold. A regional trend may be missing "
                 "from the formula, or the weights may not suit the outcome."
             )
-        elif not 0 < cov[j, j] < (bound / 2) ** 2:
+        elif not interval_fits_in_range:
             warnings.append(
                 Message(
                     f"{name} is weakly identified: the data cannot narrow it down within its stable range "
-                    f"({-bound:.3g}, {bound:.3g}).",
-                    advice and " " + advice,
+                    f"{stable_range}.",
+                    " " + advice if advice else "",
                     topic=f"weak {name}",
                 )
             )

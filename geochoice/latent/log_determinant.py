@@ -8,40 +8,58 @@ from numpy.polynomial import Polynomial
 from geochoice._typing import Array
 from geochoice.latent.autoregressive import Process
 
+# Of the nodes in atanh(θ/bound). A cubic through the four around θ then misses the slope of log|I − θW| by about
+# 1e-6 per unit, which moves an estimate by a thousandth of a standard error at a million units.
 _SPACING = 1 / 32
+_NODES_USED = 4
 
 
 class _Curve:
-    """log|I − θW| / θ², interpolated between exact values on a grid in t = atanh(θ/bound).
+    """log|I − θW| / θ² for a process with one matrix, interpolated between exact values.
 
-    That ratio is nearly flat, smooth in t up to the bound, and −tr(W²)/2 at zero. A cubic through the four nodes
-    around θ misses the slope of log|I − θW| by about 1e-6 per unit, which moves an estimate by a thousandth of a
-    standard error at a million units.
+    That ratio is nearly flat, smooth in atanh(θ/bound) up to the bound, and −tr(W²)/2 at zero, since W has a
+    zero diagonal.
     """
 
     def __init__(self, process: Process) -> None:
         self._process = process
         self._bound = process.bounds[0]
-        self._values = process.memo.setdefault("log-determinants", {0: -process.mutual[0].sum() / 2})
+        self._ratios = process.memo.setdefault("log-determinants", {0: -process.mutual[0].sum() / 2})
         self._visited = {0}  # by this fit, so that its path does not depend on earlier ones
 
-    def _at_node(self, node: int) -> float:
-        if node not in self._values:
-            process = self._process
+    def _position(self, theta: float) -> float:
+        """Where θ is on the grid, whose nodes are the whole numbers."""
+        return np.arctanh(theta / self._bound) / _SPACING
+
+    def _ratio_at(self, node: int) -> float:
+        if node not in self._ratios:
             theta = self._bound * np.tanh([node * _SPACING])
-            self._values[node] = process.pattern.log_determinant(process.precision(theta)) / 2 / theta[0] ** 2
-        return self._values[node]
+            log_det_q = self._process.pattern.log_determinant(self._process.precision(theta))
+            self._ratios[node] = log_det_q / 2 / theta[0] ** 2
+        return self._ratios[node]
 
     def evaluate(self, theta: float, around: float, fine: bool) -> tuple[float, float]:
-        """The log-determinant and its slope. Unless ``fine``, only the nearest node is added to those in use."""
-        place = np.arctanh(around / self._bound) / _SPACING
-        self._visited.update(int(np.floor(place)) + np.arange(-1, 3) if fine else [round(place)])
-        nodes = sorted(self._visited, key=lambda node: (abs(node - place), -node))[:4]
-        curve = Polynomial.fit(nodes, list(map(self._at_node, nodes)), len(nodes) - 1, [place - 1, place + 1])
-        here = np.arctanh(theta / self._bound) / _SPACING
-        ratio = curve(here)
-        slope = curve.deriv()(here) * self._bound / (self._bound**2 - theta**2) / _SPACING
-        return theta**2 * ratio, 2 * theta * ratio + theta**2 * slope
+        """The log-determinant at θ, and its slope.
+
+        Parameters
+        ----------
+        around
+            The value whose nearest nodes are used.
+        fine
+            Whether to compute all four nodes around it. Otherwise only the nearest is added to those in use.
+        """
+        center = self._position(around)
+        if fine:
+            self._visited.update(int(np.floor(center)) + np.arange(-1, _NODES_USED - 1))
+        else:
+            self._visited.add(round(center))
+        nodes = sorted(self._visited, key=lambda node: (abs(node - center), -node))[:_NODES_USED]
+        ratios = [self._ratio_at(node) for node in nodes]
+        curve = Polynomial.fit(nodes, ratios, len(nodes) - 1, [center - 1, center + 1])
+        position = self._position(theta)
+        ratio = curve(position)
+        ratio_slope = curve.deriv()(position) * self._bound / (self._bound**2 - theta**2) / _SPACING
+        return theta**2 * ratio, 2 * theta * ratio + theta**2 * ratio_slope
 
 
 class LogDeterminant:
@@ -55,12 +73,16 @@ class LogDeterminant:
 
     def __init__(self, process: Process) -> None:
         self.fine = True
-        singles = [process]
-        if len(process.weights) != 1:
-            singles = [process.memo.setdefault(id(w), Process(process.n, [w])) for w in process.weights]
-        self._curves = [_Curve(single) for single in singles]
+        if len(process.weights) == 1:
+            single_processes = [process]
+        else:
+            single_processes = [
+                process.memo.setdefault(id(w), Process(process.n, [w])) for w in process.weights
+            ]
+        self._curves = [_Curve(single) for single in single_processes]
 
     def _evaluate(self, theta: Array, around: Array) -> Array:
+        """A row for each curve, with its value and its slope."""
         each = zip(self._curves, theta, around, strict=True)
         return np.reshape([curve.evaluate(value, near, self.fine) for curve, value, near in each], (-1, 2))
 

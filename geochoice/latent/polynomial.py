@@ -4,61 +4,76 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from geochoice._typing import Array, Sparse
 from geochoice.linalg import Pattern, run_all
 
-#: A term of a matrix polynomial: the power of each parameter, and the matrix that their product multiplies.
-Monomial = tuple[Array, Sparse]
+
+class Monomial(NamedTuple):
+    """A term of a matrix polynomial: the power of each parameter, and the matrix that their product multiplies."""
+
+    powers: Array
+    matrix: Sparse
 
 
 def filtered(monomials: list[Monomial], w: Sparse, parameter: int) -> list[Monomial]:
     """(I − θW) times the polynomial, where θ is the parameter with this number."""
-    raised = np.arange(len(monomials[0][0])) == parameter
-    return monomials + [(powers + raised, -(w @ matrix)) for powers, matrix in monomials]
+    one_more = np.arange(len(monomials[0].powers)) == parameter
+    return monomials + [Monomial(powers + one_more, -(w @ matrix)) for powers, matrix in monomials]
 
 
 class Gram:
     """E'E, multiplied out once. At any parameters it is then a weighted sum of stored vectors.
 
-    E's columns stand for the ``units`` in that order. The pattern also holds the entries of ``extra``.
+    Parameters
+    ----------
+    monomials
+        The terms of E.
+    units
+        The unit that each column of E stands for.
+    extra
+        Further entries that the pattern must hold.
     """
 
     def __init__(self, monomials: Sequence[Monomial], units: Array, extra: Sparse | None = None) -> None:
-        reach: Sparse = sum(abs(matrix) for _, matrix in monomials)
-        structure = reach.T.tocsr() @ reach
+        entries: Sparse = sum(abs(monomial.matrix) for monomial in monomials)
+        structure = entries.T.tocsr() @ entries
         self.pattern = Pattern(structure if extra is None else structure + abs(extra), units=units)
         units = units.astype(np.int32)
-        transposed = [matrix.T.tocsr() for _, matrix in monomials]
-        meetings: dict[tuple[int, ...], list[tuple[int, int]]] = {}
-        for i, j in combinations_with_replacement(reversed(range(len(monomials))), 2):  # the densest first
-            meetings.setdefault(tuple(monomials[i][0] + monomials[j][0]), []).append((i, j))
+        transposes = [monomial.matrix.T.tocsr() for monomial in monomials]
+
+        # The pairs of monomials whose product has each set of powers. The densest come first, as the longest tasks.
+        pairs_by_powers: dict[tuple[int, ...], list[tuple[int, int]]] = {}
+        for i, j in combinations_with_replacement(reversed(range(len(monomials))), 2):
+            powers = tuple(monomials[i].powers + monomials[j].powers)
+            pairs_by_powers.setdefault(powers, []).append((i, j))
 
         def coefficient(pairs: list[tuple[int, int]]) -> Array:
-            """Two different monomials meet twice, as L'R and as its transpose."""
+            """The sum of L'R + R'L over the pairs, of which a monomial with itself takes half."""
             values = np.zeros(len(self.pattern.rows))
             for i, j in pairs:
-                product = (transposed[i] @ monomials[j][1]).tocoo(copy=False)
+                product = (transposes[i] @ monomials[j].matrix).tocoo(copy=False)
                 places = self.pattern.locate(units[product.row], units[product.col])
-                values += np.bincount(places, product.data, len(values)) / (1 + (i == j))
-            values[self.pattern.diagonal] *= 2
+                share = 0.5 if i == j else 1.0
+                values += share * np.bincount(places, product.data, len(values))
+            values[self.pattern.diagonal] *= 2  # mirrored entries have met in one place already
             return values
 
-        self._powers = np.array(list(meetings), int)
-        self._coefficients = np.array(run_all(coefficient, list(meetings.values())))
+        self._powers = np.array(list(pairs_by_powers), int)
+        self._coefficients = np.array(run_all(coefficient, list(pairs_by_powers.values())))
 
     def __call__(self, theta: Array) -> Array:
         """The values on the pattern."""
         return np.prod(theta**self._powers, axis=1) @ self._coefficients
 
     def traces(self, theta: Array, other: Array) -> tuple[float, Array]:
-        """tr(E'E C) and its gradient by the parameters, for a symmetric C given by its values."""
+        """tr(E'E C) and its gradient by the parameters, for a symmetric C whose values are ``other``."""
         traces = self.pattern.trace(self._coefficients, other)
-        steps = np.eye(len(theta), dtype=int)
-        slopes = [
-            (self._powers @ step * np.prod(theta ** np.maximum(self._powers - step, 0), axis=1)) @ traces
-            for step in steps
-        ]
-        return float(np.prod(theta**self._powers, axis=1) @ traces), np.array(slopes)
+        gradient = np.empty(len(theta))
+        for j, one_less in enumerate(np.eye(len(theta), dtype=int)):
+            lowered = np.maximum(self._powers - one_less, 0)
+            gradient[j] = (self._powers[:, j] * np.prod(theta**lowered, axis=1)) @ traces
+        return float(np.prod(theta**self._powers, axis=1) @ traces), gradient

@@ -2,7 +2,7 @@
 
     S y* = Xβ + Kz + ε,   B ε = σu,   z ~ N(0, R⁻¹)
 
-The state is (y*, z). With E = B[S, −K]/σ, its innovations are E(y*, z) − BXβ/σ, and its precision is
+The state is (y*, z). With E = B[S, −K]/σ, its innovations are u = E(y*, z) − BXβ/σ, and its precision is
 E'E + diag(0, R). The system's parameters are the spatial θ, each component's ψ, and log σ if σ is free.
 """
 
@@ -11,33 +11,49 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from geochoice._typing import Array, Sparse
 from geochoice.latent.autoregressive import Latent, Process
-from geochoice.latent.component import Component, Effects
+from geochoice.latent.component import Component, ComponentPrior
 from geochoice.latent.polynomial import Gram
 from geochoice.linalg import Pattern
 
-_HUGE = 500_000  # units; beyond this, one more factorization is better than two factors in memory
-
 
 def _slices(first: int, sizes: Sequence[int]) -> list[slice]:
+    """Consecutive slices of these sizes."""
     return [slice(*ends) for ends in pairwise(first + np.cumsum([0, *sizes]))]
 
 
+class EffectEntries(NamedTuple):
+    """The entries of a pattern that join two effects: their places among its values, and their indexes in z."""
+
+    places: Array
+    rows: Array
+    cols: Array
+
+
 class System:
-    """All that does not depend on the parameters. σ is 1, or with a ``unit`` a free multiple of that.
+    """All that does not depend on the parameters.
+
+    Parameters
+    ----------
+    unit
+        None if σ is 1. Otherwise σ is estimated, as log(σ/unit).
 
     Attributes
     ----------
-    rows, slots
+    state_slices, parameter_slices
         For each component, where its effects are in the state, and where its ψ is among the parameters.
-    start, restraint
-        Neutral parameters, and the precision of the components' weak priors around them.
+    spatial, log_precisions
+        Where θ and all the ψ are among the parameters.
+    start, hyperprior_precision
+        Neutral parameters, and the precision of the weak priors around them.
+    loadings
+        K: the components' loadings side by side.
     """
 
     def __init__(
@@ -47,150 +63,205 @@ class System:
         self.components = list(components)
         self.unit = unit
         self.n = process.n
-        spatial = np.zeros(len(process.names))
-        scaled = np.zeros(0 if unit is None else 1)
-        self.rows = _slices(self.n, [component.loadings.shape[1] for component in components])
-        self.slots = _slices(len(spatial), [len(component.start) for component in components])
-        self.start = np.concatenate([spatial, *(component.start for component in components), scaled])
-        restraints = [component.restraint for component in components]
-        self.restraint = linalg.block_diag(np.diag(spatial), *restraints, np.diag(scaled))
-        self.loadings = sparse.hstack(
-            [sparse.csr_array((self.n, 0)), *(component.loadings for component in components)], format="csr"
-        )
+        theta = np.zeros(len(process.names))
+        log_scale = np.zeros(0 if unit is None else 1)
+        starts = [component.start for component in components]
+        self.start = np.concatenate([theta, *starts, log_scale])
+        self.spatial = slice(0, len(theta))
+        self.log_precisions = slice(len(theta), len(self.start) - len(log_scale))
+        self.parameter_slices = _slices(len(theta), [len(start) for start in starts])
+        self.state_slices = _slices(self.n, [component.size for component in components])
+        hyperpriors = [component.hyperprior_precision for component in components]
+        self.hyperprior_precision = linalg.block_diag(np.diag(theta), *hyperpriors, np.diag(log_scale))
+        no_columns = sparse.csr_array((self.n, 0))
+        self.loadings = sparse.hstack([no_columns, *(c.loadings for c in components)], format="csr")
 
     def at(self, params: Array) -> Prior:
+        """The system at these parameters."""
         return Prior(self, np.asarray(params, float))
 
-    def _embedded(self, rows: slice, matrix: Sparse) -> Sparse:
+    def for_each_effect(self, values: Sequence[bool]) -> Array:
+        """A mask over z, from a value for each component."""
+        return np.repeat(np.array(values, bool), [component.size for component in self.components])
+
+    @cached_property
+    def loading_slopes(self) -> dict[int, Sparse]:
+        """For each column of the design that some loadings hold, the derivative of K by it."""
+        by_component = [component.loading_slopes() for component in self.components]
+        zeros = [sparse.csr_array(component.loadings.shape) for component in self.components]
+        slopes = {}
+        for column in sorted(set().union(*by_component)):
+            blocks = [own.get(column, zero) for own, zero in zip(by_component, zeros, strict=True)]
+            slopes[column] = sparse.hstack(blocks, format="csr")
+        return slopes
+
+    def _in_state(self, rows: slice, matrix: Sparse) -> Sparse:
+        """A component's square matrix, placed at these rows and columns of one of the state's size."""
         entries = matrix.tocoo()
         size = self.n + self.loadings.shape[1]
-        return sparse.csr_array(
-            (entries.data, (entries.row + rows.start, entries.col + rows.start)), (size, size)
-        )
+        places = entries.row + rows.start, entries.col + rows.start
+        return sparse.csr_array((entries.data, places), (size, size))
 
     @cached_property
     def gram(self) -> Gram:
         """σ²E'E, on a pattern that also holds R."""
         if not self.components:
             return self.process.precision
-        extra = sum(
-            self._embedded(rows, c.structure) for rows, c in zip(self.rows, self.components, strict=True)
-        )
-        return self.process.expand(self.loadings, extra)
+        each = zip(self.state_slices, self.components, strict=True)
+        structure = sum(self._in_state(rows, component.structure) for rows, component in each)
+        return self.process.expand(self.loadings, structure)
 
     @property
     def pattern(self) -> Pattern:
         return self.gram.pattern
 
     @cached_property
-    def among_effects(self) -> tuple[Array, Array, Array]:
-        """The pattern's entries between two effects: their places, and their rows and columns within z."""
-        places = np.flatnonzero(np.minimum(self.pattern.rows, self.pattern.cols) >= self.n)
-        return places, self.pattern.rows[places] - self.n, self.pattern.cols[places] - self.n
+    def effect_entries(self) -> EffectEntries:
+        pattern = self.pattern
+        places = np.flatnonzero(np.minimum(pattern.rows, pattern.cols) >= self.n)
+        return EffectEntries(places, pattern.rows[places] - self.n, pattern.cols[places] - self.n)
 
     @cached_property
     def penalties(self) -> Array:
-        """Each Rⱼ on those entries."""
-        _, rows, cols = self.among_effects
-        whole = [
-            self._embedded(at, p)
-            for at, c in zip(self.rows, self.components, strict=True)
-            for p in c.penalties
+        """A row for each Rⱼ, with its values on the ``effect_entries``."""
+        _, rows, cols = self.effect_entries
+        values = [
+            self._in_state(where, penalty)[rows + self.n, cols + self.n]
+            for where, component in zip(self.state_slices, self.components, strict=True)
+            for penalty in component.penalties
         ]
-        return np.reshape([matrix[rows + self.n, cols + self.n] for matrix in whole], (len(whole), len(rows)))
+        return np.reshape(values, (len(values), len(rows)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("gram", "among_effects", "penalties")}
+        cached = ("gram", "effect_entries", "penalties")
+        return {name: value for name, value in vars(self).items() if name not in cached}
 
 
 class Prior:
-    """The system at given parameters. Methods take a vector or a matrix of columns."""
+    """The distribution of the state at given parameters, before any outcome is known.
+
+    Methods take a vector or a matrix of columns. ``index`` is always Xβ.
+
+    Attributes
+    ----------
+    latent, components, scale
+        The process at θ, each component at its ψ, and σ.
+    """
 
     def __init__(self, system: System, params: Array) -> None:
         self.system = system
         self.params = params
-        self._n = system.n
-        self._spatial = len(system.process.names)
-        self.latent: Latent = system.process.at(params[: self._spatial])
-        self.effects = [Effects(c, params[at]) for c, at in zip(system.components, system.slots, strict=True)]
-        self._weights = np.concatenate([[], *(effects.weights for effects in self.effects)])
+        self.latent: Latent = system.process.at(params[system.spatial])
+        each = zip(system.components, system.parameter_slices, strict=True)
+        self.components = [ComponentPrior(component, params[where]) for component, where in each]
         self.scale = 1.0 if system.unit is None else system.unit * float(np.exp(params[-1]))
+        self._n = system.n
+        self._penalty_weights = np.exp(params[system.log_precisions])
 
     def precision(self) -> Array:
         """The values on the system's pattern."""
         values = self.system.gram(self.latent.theta)
         if self.scale != 1:
             values /= self.scale**2
-        if self.effects:
-            values[self.system.among_effects[0]] += self._weights @ self.system.penalties
+        if self.components:
+            values[self.system.effect_entries.places] += self._penalty_weights @ self.system.penalties
         return values
 
-    def log_det(self, of_a: float) -> float:
+    def half_log_det(self, log_det_a: float) -> float:
         """Half the precision's log-determinant, given log|A|."""
-        return (
-            of_a - self._n * np.log(self.scale) + sum(effects.factor.logdet for effects in self.effects) / 2
-        )
+        log_det_r = sum(component.factor.logdet for component in self.components)
+        return log_det_a - self._n * np.log(self.scale) + log_det_r / 2
 
-    def whitened(self, index: Array, *, transpose: bool = False) -> Array:
-        """B/σ times the index."""
-        return self.latent.b(index, transpose=transpose) / self.scale
+    def whitened(self, v: Array, *, transpose: bool = False) -> Array:
+        """Bv/σ"""
+        return self.latent.b(v, transpose=transpose) / self.scale
 
     def _errors(self, state: Array, index: Array) -> Array:
+        """ε"""
         errors = self.latent.s(state[: self._n]) - index
-        return errors - self.system.loadings @ state[self._n :] if self.effects else errors
+        if self.components:
+            errors -= self.system.loadings @ state[self._n :]
+        return errors
 
     def innovations(self, state: Array, index: Array) -> Array:
-        """u, where the index is Xβ."""
+        """u"""
         return self.whitened(self._errors(state, index))
 
-    def pull(self, innovations: Array) -> Array:
-        """E' times the innovations."""
-        back = self.whitened(innovations, transpose=True)
-        on_units = self.latent.s(back, transpose=True)
-        return np.concatenate([on_units, -(self.system.loadings.T @ back)]) if self.effects else on_units
+    def adjoint(self, innovations: Array) -> Array:
+        """E'u: from a value for each innovation to one for each entry of the state."""
+        by_errors = self.whitened(innovations, transpose=True)
+        by_units = self.latent.s(by_errors, transpose=True)
+        if not self.components:
+            return by_units
+        return np.concatenate([by_units, -(self.system.loadings.T @ by_errors)])
 
     def directions(self, state: Array, index: Array) -> Array:
-        """Minus the derivative of the innovations by each parameter, at a fixed state."""
+        """Minus the derivative of the innovations by each parameter, at a fixed state.
+
+        These play the part for the system's parameters that BX/σ plays for β.
+        """
         latent = self.latent
         errors = self._errors(state, index)
         directions = np.zeros((self._n, len(self.params)), order="F")
-        for j in range(self._spatial):
-            lagged = j < len(latent.process.lags)
-            directions[:, j] = -(latent.b(latent.s(state[: self._n], j)) if lagged else latent.b(errors, j))
+        for j in range(len(latent.theta)):
+            if j < len(latent.process.lags):
+                directions[:, j] = -latent.b(latent.s(state[: self._n], by=j))
+            else:
+                directions[:, j] = -latent.b(errors, by=j)
         if self.system.unit is not None:
             directions[:, -1] = latent.b(errors)
         return directions / self.scale
 
-    def roughness(self, state: Array) -> Array:
-        """z'Rz, split by ψ."""
-        each = zip(self.effects, self.system.rows, strict=True)
-        return np.concatenate([[], *(state[rows] @ effects.pulls(state[rows]) for effects, rows in each)])
+    def quadratic_forms(self, state: Array) -> Array:
+        """z'Rz, split into a term for each ψ."""
+        each = zip(self.components, self.system.state_slices, strict=True)
+        terms = [state[rows] @ component.penalty_products(state[rows]) for component, rows in each]
+        return np.concatenate([[], *terms])
 
-    def freedom(self, covariance: Array) -> Array:
-        """The effects' effective number of parameters, split by ψ, given the state's covariance on the pattern."""
-        if not self.effects:
+    def _effective_df_by_psi(self, covariance: Array) -> Array:
+        """tr(exp(ψⱼ)Rⱼ(R⁻¹ − C)) for each ψ, where C is the effects' posterior covariance."""
+        if not self.components:
             return np.zeros(0)
-        places, rows, cols = self.system.among_effects
-        traces = self.system.penalties @ (covariance[places] * np.where(rows == cols, 1, 2))
-        return np.concatenate([effects.log_det_slopes for effects in self.effects]) - self._weights * traces
+        places, rows, cols = self.system.effect_entries
+        posterior_traces = self.system.penalties @ (covariance[places] * np.where(rows == cols, 1, 2))
+        prior_traces = np.concatenate([component.log_det_gradient for component in self.components])
+        return prior_traces - self._penalty_weights * posterior_traces
 
-    def score(self, state: Array, covariance: Array, index: Array, log_det_slopes: Array) -> Array:
-        """The expected gradient of the state's log-density, given the slopes of log|A|."""
+    def effective_df(self, covariance: Array) -> list[float]:
+        """Each component's effective number of parameters, given the state's covariance on the pattern."""
+        by_parameter = np.zeros(len(self.params))
+        by_parameter[self.system.log_precisions] = self._effective_df_by_psi(covariance)
+        return [float(by_parameter[where].sum()) for where in self.system.parameter_slices]
+
+    def score(self, state: Array, covariance: Array, index: Array, log_det_gradient: Array) -> Array:
+        """The expected gradient of the state's log-density by the system's parameters.
+
+        Parameters
+        ----------
+        state, covariance
+            The mean of the state, and its covariance on the pattern, over which the expectation is taken.
+        log_det_gradient
+            Of log|A| by θ.
+        """
+        system = self.system
         score = self.innovations(state, index) @ self.directions(state, index)
-        trace, slopes = self.system.gram.traces(self.latent.theta, covariance)
-        score[: self._spatial] += log_det_slopes - slopes / (2 * self.scale**2)
-        score[self._spatial :][: len(self._weights)] += (self.freedom(covariance) - self.roughness(state)) / 2
-        if self.system.unit is not None:
+        trace, trace_gradient = system.gram.traces(self.latent.theta, covariance)
+        score[system.spatial] += log_det_gradient - trace_gradient / (2 * self.scale**2)
+        score[system.log_precisions] += (
+            self._effective_df_by_psi(covariance) - self.quadratic_forms(state)
+        ) / 2
+        if system.unit is not None:
             score[-1] += trace / self.scale**2 - self._n
         return score
 
     def nudged(self, j: int, size: float) -> tuple[Prior, float]:
         """The system a small step along parameter j, for differencing, and that step."""
+        latent = self.latent  # with what it has computed, unless the step is its own
+        step = size
+        if j < len(latent.theta):
+            latent, step = latent.nudged(j, size)
         params = self.params.copy()
-        latent, step = self.latent.nudged(j, size) if j < self._spatial else (self.latent, size)
         params[j] += step
         moved = Prior(self.system, params)
         moved.latent = latent
-        if latent is not self.latent and self._n > _HUGE:
-            latent.lender = self.latent
         return moved, float(params[j] - self.params[j])

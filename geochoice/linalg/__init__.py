@@ -2,6 +2,7 @@
 
 from geochoice.linalg.factor import Factor, NotPositiveDefinite
 from geochoice.linalg.pattern import Pattern
+from geochoice.linalg.slot import FactorSlot
 from geochoice.linalg.threads import run_all, serial_blas
 
-__all__ = ["Factor", "NotPositiveDefinite", "Pattern", "run_all", "serial_blas"]
+__all__ = ["Factor", "FactorSlot", "NotPositiveDefinite", "Pattern", "run_all", "serial_blas"]

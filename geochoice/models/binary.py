@@ -140,6 +140,6 @@ def logit(
     chosen = Method(LOGIT, method, gmm, instrument_lags)
     design = choice_design(formula, data, lag=lag, standardize=standardize, durbin=durbin)
     options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(partial(Binary.learn, link=LOGIT), BinaryResult, method=chosen).fit(
+    return LatentModel(partial(Binary.learn, link="logit"), BinaryResult, method=chosen).fit(
         design, cov, options
     )

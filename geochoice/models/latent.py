@@ -17,13 +17,15 @@ from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.covariance import CovarianceRequest, covariance_request
 from geochoice.design.identification import check_rank
+from geochoice.design.observations import Observations
 from geochoice.families.base import Family
 from geochoice.families.links import PROBIT
 from geochoice.inference.covariance.bootstrap import bootstrapped
 from geochoice.inference.covariance.resample import Redraw
 from geochoice.inference.covariance.sandwich import LongRunVariance, long_run_variance
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.likelihood.fit import Problem, Solution, fit_full_likelihood
+from geochoice.inference.likelihood.fit import fit_full_likelihood
+from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.weak_prior import weak_prior
 from geochoice.inference.ordinary import independent_derivatives
 from geochoice.latent.component import Component
@@ -98,7 +100,7 @@ class LatentModel(Generic[R]):
         if process.names or components:
             what = f"A fit with {len(design.names):,} columns on {len(design.x):,} units"
             require_memory(56.0 * design.x.size, what, "Use fewer terms, or merge some levels.")
-        problem = Problem(design.x, family.encode(design.outcome), family, process, components, smooths)
+        problem = Problem(design.x, family.observations(design), family, process, components, smooths)
         if not self._first:
             self._first.append((design, problem))
         return problem
@@ -108,13 +110,13 @@ class LatentModel(Generic[R]):
         field = self.field
         asked = dict[str, Callable[[float], Component]]()
         if isinstance(field, bool | np.bool_) or field is None:
-            asked |= {"field": partial(Field, design, None)} if field else {}
+            asked |= {"field": partial(Field, design)} if field else {}
         elif isinstance(field, Real) and 0 < field < np.inf:
-            asked["field"] = partial(Field, design, float(field))
+            asked["field"] = partial(Field, design, spacing=float(field))
         else:
             raise InputError(Option("field", field), " must be True, False, or a spacing of knots in meters.")
         if self.random is not None:
-            asked["random"] = partial(Groups, design, self.random)
+            asked["random"] = partial(Groups, design, by=self.random)
         if asked and self.method.name != "ml":
             raise InputError(
                 Option("method", self.method.name),
@@ -179,7 +181,7 @@ def _identified(x: Array, plain: Array, regressors: Any, names: list[str], famil
     check_rank(
         x[np.ix_(~np.isnan(y), plain)], [name for name, kept in zip(names, plain, strict=True) if kept]
     )
-    family.check(x if plain.all() else x * plain, y, regressors, names)
+    family.check(x if plain.all() else x * plain, Observations(y), regressors, names)
 
 
 def _checked_fit(check: Callable[[Array], None], fit: Callable[[Array], Estimate], y: Array) -> Estimate:
@@ -188,7 +190,7 @@ def _checked_fit(check: Callable[[Array], None], fit: Callable[[Array], Estimate
 
 
 def refitted(problem: Problem, y: Array) -> Estimate:
-    return fit_full_likelihood(replace(problem, y=y)).estimate
+    return fit_full_likelihood(problem.with_outcomes(y)).estimate
 
 
 def check_cov(kind: str | None, problem: Problem) -> None:
@@ -219,7 +221,9 @@ def influence(solution: Solution) -> Array:
     """Each independent unit's part of the estimate's error."""
     problem = solution.problem
     estimate = solution.estimate
-    scores = independent_derivatives(problem.x, problem.y, problem.family, estimate.params, by_unit=True)[1]
+    scores = independent_derivatives(
+        problem.x, problem.observations, problem.family, estimate.params, by_unit=True
+    )[1]
     return scores @ estimate.cov
 
 

@@ -19,12 +19,14 @@ from geochoice.design.identification import check_rank, separating_columns, stan
 from geochoice.design.multinomial.checks import absent_classes
 from geochoice.design.multinomial.units import check_classes, class_codes
 from geochoice.design.tree import Nested, Split, Tree
-from geochoice.families.branch import Branch, class_positions, note_lost_classes
+from geochoice.families.branch import Branch
+from geochoice.families.classes import class_positions, note_lost_classes
 from geochoice.inference.covariance.bootstrap import bootstrapped
 from geochoice.inference.covariance.resample import Redraw
 from geochoice.inference.covariance.sandwich import long_run_variance
-from geochoice.inference.likelihood.fit import Problem, Solution, fit_full_likelihood
-from geochoice.inference.likelihood.weak_prior import PRIOR_SD, Restrained, weak_prior
+from geochoice.inference.likelihood.fit import fit_full_likelihood
+from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.likelihood.weak_prior import PRIOR_SD, SPATIAL_PRIOR_SD, weak_prior
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
 from geochoice.models.latent import LatentModel, check_cov, influence, refitted
 from geochoice.results.binary import BinaryResult
@@ -126,7 +128,7 @@ class SequentialModel:
         weak = []
         for split, model in zip(self.tree.splits, models, strict=True):
             family = model.learn(design)
-            problem = replace(shared, y=family.encode(design.outcome), family=family)
+            problem = replace(shared, observations=family.observations(design), family=family)
             solution, said = (solve or solve_split)(problem, design)
             solutions.append(solution)
             remarks += [f"Split {split.name}: {text}" for text in said]
@@ -145,7 +147,12 @@ class SequentialModel:
         return SequentialModel(self.tree)
 
     def _of(self, split: Split) -> LatentModel[BinaryResult]:
-        return LatentModel(Branch(self.tree.classes, split.sides).on, BinaryResult, self.field, self.random)
+        return LatentModel(
+            partial(Branch.learn, labels=self.tree.classes, sides=split.sides),
+            BinaryResult,
+            self.field,
+            self.random,
+        )
 
 
 def _classes(design: ChoiceDesign) -> tuple[pd.Index, Array]:
@@ -189,7 +196,7 @@ def solve_split(problem: Problem, design: ChoiceDesign) -> tuple[Solution, list[
         reasons = [] if rare else ["the regressors nearly separate its sides."]
     weak = replace(problem, prior=weak_prior(problem) + (0 if problem.prior is None else problem.prior))
     if rare and problem.process.names:
-        weak = Restrained(**vars(weak))
+        weak = replace(weak, spatial_prior_sd=SPATIAL_PRIOR_SD)
         names = " and ".join(problem.process.names)
         reasons += [f"with {counted(fewest, 'unit')} on one side, a prior draws {names} toward zero."]
     second = fit_full_likelihood(weak)

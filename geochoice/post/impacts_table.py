@@ -6,7 +6,7 @@ import pandas as pd
 
 from geochoice._typing import Array
 from geochoice.inference.estimate import delta_errors
-from geochoice.inference.prediction.effects import SPLIT
+from geochoice.inference.prediction.impacts import SPLIT
 from geochoice.post.intervals import critical_value
 
 _KINDS = ("direct", "indirect", "total")  # the rows of SPLIT

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,37 +13,13 @@ from geochoice._typing import Array, Sparse
 from geochoice.families.binary import Binary
 from geochoice.inference.dependence_tests import dependence_tests
 from geochoice.inference.estimate import Test
-from geochoice.inference.prediction.effects import Surface
-from geochoice.inference.prediction.forecast import FamilyLink, Kind
+from geochoice.inference.prediction.forecast import Kind
 from geochoice.maps import Theme
 from geochoice.report import parts
 from geochoice.results.base import Result
 from geochoice.results.choice import ENDINGS, GIVEN, KINDS, SCORED
 from geochoice.results.classes import confusion_table, mcfadden
 from geochoice.results.latent import LatentResult
-
-
-@dataclass
-class _Standardized:
-    """The link from an index to its multiple of ``sd``, which unlike a probability never rounds to 0 or 1."""
-
-    sd: Array
-    width: float = 1.0
-
-    def __call__(self, mean: Array) -> Array:
-        return mean / self.sd
-
-    def slopes(self, mean: Array) -> Array:
-        return 1 / self.sd[:, :, None]
-
-
-def _standardized(surface: Surface) -> Surface:
-    assert isinstance(surface.link, FamilyLink)
-    return replace(
-        surface,
-        link=_Standardized(surface.link.sd[:, None]),
-        nudges=lambda: ((place, _standardized(moved), step) for place, moved, step in surface.nudges()),
-    )
 
 
 def score_sums(y: Array, prob: Array, log_scores: Array) -> Array:
@@ -79,11 +54,6 @@ class BinaryResult(LatentResult):
 
     def _prob(self, kind: Kind) -> Array:
         return self._fitted(kind).values[:, 0]
-
-    def _interval(self, surface: Surface, critical: float) -> tuple[Array, Array]:
-        scores = _standardized(surface)
-        move = critical * scores.errors(self._cov) / scores.link.slopes(surface.mean)[:, 0]
-        return surface.link(surface.mean - move), surface.link(surface.mean + move)
 
     def confusion(self, *, kind: Kind = "marginal") -> pd.DataFrame:
         """How many zeros and ones (rows) are more likely to be a zero or a one (columns)."""

@@ -11,9 +11,9 @@ from scipy import special
 from geochoice._errors import Message, check_choice
 from geochoice._typing import Array
 from geochoice.families.censored import Censored
-from geochoice.inference.misfit import Finding
-from geochoice.inference.prediction.effects import Surface
-from geochoice.inference.prediction.forecast import FamilyLink, Kind
+from geochoice.inference.checks.finding import Finding
+from geochoice.inference.prediction.forecast import Kind
+from geochoice.inference.prediction.surface import FamilyLink
 from geochoice.maps import Theme
 from geochoice.report import parts
 from geochoice.results.checks import FAILS, WARNS, Verdict
@@ -37,20 +37,12 @@ class TobitResult(LatentResult):
         return pd.Series(values[:, 0], index, name=_column(kind))
 
     def _outputs(self, on: str | None = None) -> dict[int, str]:
-        check_choice("on", on, (None, *self._family.outputs))
-        return {0 if on is None else self._family.outputs.index(on): ""}
+        names = [output.name for output in self._family.outputs]
+        check_choice("on", on, (None, *names))
+        return {0 if on is None else names.index(on): ""}
 
     def _scenario_names(self) -> dict[Any, str]:
         return {None: "expected"}
-
-    def _limits(self, surface: Surface, margin: Array) -> tuple[Array, Array]:
-        """Symmetric in the latent mean, so that they stay within the outcome's limits."""
-        # Far beyond a limit the margin is all rounding, which a slope of next to zero must not blow up.
-        least = (
-            1e-10 * (np.abs(surface.values[:, :1]) + abs(self._family.origin)) / surface.link.width + 1e-300
-        )
-        move = margin[:, :1] / np.maximum(surface.link.slopes(surface.mean)[:, 0], least)
-        return surface.link(surface.mean - move), surface.link(surface.mean + move)
 
     def _verdicts(self, *, quick: bool) -> dict[str, Verdict]:
         verdicts = super()._verdicts(quick=quick)
@@ -66,7 +58,7 @@ class TobitResult(LatentResult):
         surface = self._fitted(self._kinds[-1])
         y = self._y[self._seen]
         assert isinstance(surface.link, FamilyLink)
-        low, high, _ = self._family.ends(surface.mean[:, 0], surface.link.sd)
+        low, high, _ = self._family._standard_limits(surface.mean[:, 0], surface.link.sd)
         found = []
         for limit, score in zip(self._family.limits, (low, -high), strict=True):
             prob = special.ndtr(score[self._seen])

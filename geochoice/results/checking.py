@@ -12,7 +12,8 @@ import pandas as pd
 from geochoice._errors import EstimationError, EstimationWarning, warn, withheld
 from geochoice.design.choice import Weights
 from geochoice.design.held_out import with_weights
-from geochoice.inference.misfit import Differences, Residuals, worse_predictions
+from geochoice.inference.checks.predictions import worse_predictions
+from geochoice.inference.checks.residuals import Differences, Residuals
 from geochoice.linalg import serial_blas
 from geochoice.results import checks
 from geochoice.results.checks import Checks, Verdict

@@ -14,8 +14,10 @@ from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign, OnUnits
 from geochoice.design.multinomial.units import MultinomialDesign, UnitDesign
 from geochoice.geometry.shapes import has_geometry
+from geochoice.inference.checks.finding import Finding
+from geochoice.inference.checks.regional import regional_pattern
+from geochoice.inference.checks.residuals import Residuals
 from geochoice.inference.covariance.sandwich import Clustered, LongRunVariance, Network
-from geochoice.inference.misfit import Finding, Residuals, regional_pattern
 
 NAMES = ("regional_pattern", "marginal_predictions", "durbin_terms", "linearity")
 #: A check fails below the first p-value. A fit warns below the second, if the misfit is also large enough.

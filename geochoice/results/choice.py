@@ -15,8 +15,10 @@ from geochoice._typing import Array, Axes
 from geochoice.design.changes import Changes
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.rows import positions_of
-from geochoice.inference.prediction.effects import Contrast, Shifts, Surface, average_effects, moves
 from geochoice.inference.prediction.forecast import AS_IF_KNOWN, Kind
+from geochoice.inference.prediction.impacts import Contrast, Shifts, average_impacts, moves
+from geochoice.inference.prediction.intervals import prediction_interval
+from geochoice.inference.prediction.surface import Surface
 from geochoice.post.impacts_table import impacts_table
 from geochoice.post.intervals import critical_value
 from geochoice.report import parts
@@ -143,18 +145,12 @@ class ChoiceResult(Checked, Validated):
         surface, places, labels = self._predicting(data, kind, new)
         shown = surface(kind)
         around = surface(AS_IF_KNOWN) if kind == "regional" and kind in self._kinds else shown
-        low, high = self._interval(around, critical_value(alpha))
+        low, high = prediction_interval(around, self._cov, critical_value(alpha))
         table = [
             self._labeled(at_places(values, places), labels, "marginal")
             for values in (shown.values, np.minimum(low, shown.values), np.maximum(high, shown.values))
         ]
         return pd.concat(table, axis=1, keys=[table[0].name if table[0].ndim == 1 else "prob", "low", "high"])
-
-    def _interval(self, surface: Surface, critical: float) -> tuple[Array, Array]:
-        return self._limits(surface, critical * surface.errors(self._cov))
-
-    def _limits(self, surface: Surface, margin: Array) -> tuple[Array, Array]:
-        return _between_0_and_1(surface.values, margin)
 
     # Effects.
 
@@ -169,7 +165,7 @@ class ChoiceResult(Checked, Validated):
     ) -> pd.DataFrame:
         """The impacts table of weighted sums, with a row for each output and contrast."""
         outputs = self._outputs(on)
-        names, *arrays = average_effects(self._in_place, contrasts, weights)
+        names, *arrays = average_impacts(self._in_place, contrasts, weights)
         values, jacobian, hidden = (np.concatenate([array[:, j] for j in outputs]) for array in arrays)
         index = pd.Index(
             [f"{label}:{name}" if label else name for label in outputs.values() for name in names]

@@ -11,8 +11,8 @@ import pandas as pd
 
 from geochoice._errors import InputError, Option
 from geochoice._typing import Array
-from geochoice.inference.prediction.effects import Surface
 from geochoice.inference.prediction.forecast import Kind
+from geochoice.inference.prediction.surface import Surface
 from geochoice.results.base import Result
 
 

@@ -15,12 +15,13 @@ from geochoice._typing import Array, GraphLike, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.graphs import aligned_graph, row_standardized
 from geochoice.geometry.shapes import has_geometry
+from geochoice.inference.checks.residuals import Innovations, Residuals
 from geochoice.inference.dependence_tests import generalized_tests
 from geochoice.inference.estimate import Test
-from geochoice.inference.likelihood.fit import Problem, Solution, fit_full_likelihood
-from geochoice.inference.misfit import Innovations, Residuals
-from geochoice.inference.prediction.effects import Surface
-from geochoice.inference.prediction.forecast import FamilyLink, Forecast, Kind
+from geochoice.inference.likelihood.fit import fit_full_likelihood
+from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.prediction.forecast import Forecast, Kind
+from geochoice.inference.prediction.surface import FamilyLink, Surface
 from geochoice.latent.autoregressive import Process
 from geochoice.maps import Theme
 from geochoice.post.checks.autocorrelation import global_moran, local_moran
@@ -70,7 +71,7 @@ class LatentResult(ChoiceResult):
             nobs=self._seen.sum(),
             layer=design.frame,
             facts={
-                "Outcome": self._family.describe(self._y) + self._unseen,
+                "Outcome": self._family.describe(problem.observations) + self._unseen,
                 **design.weights.facts,
                 **self._component_facts(),
             },
@@ -83,15 +84,15 @@ class LatentResult(ChoiceResult):
         present = dict(
             zip(
                 solution.system.components,
-                solution.regional.freedom if solution.regional else (),
+                solution.effects.effective_df if solution.effects else (),
                 strict=True,
             )
         )
         for component in solution.problem.components:
-            if component in present and solution.regional:
+            if component in present and solution.effects:
                 size = (
-                    f"standard deviation {solution.regional.size:.3g} on the latent scale; "
-                    * component.centered
+                    f"standard deviation {solution.effects.intrinsic_sd:.3g} on the latent scale; "
+                    * component.intrinsic
                 )
                 facts[component.title] = (
                     f"{size}{component.describe()}, {present[component]:,.1f} effective parameters"
@@ -100,7 +101,7 @@ class LatentResult(ChoiceResult):
                 facts[component.title] = (
                     f"none found ({component.describe()}), so the fit is the one without it"
                 )
-        for name, freedom in zip(smooth_terms(self._design), solution.smooth_freedom, strict=True):
+        for name, freedom in zip(smooth_terms(self._design), solution.smooth_df, strict=True):
             facts[f"Smooth {name}"] = f"{freedom:.1f} effective parameters beyond a straight line"
         return dict(facts)
 
@@ -113,9 +114,11 @@ class LatentResult(ChoiceResult):
         problem = replace(
             solution.problem,
             x=design.x,
-            y=self._family.encode(design.outcome)
-            if kind == "conditional"
-            else np.full(len(design.x), np.nan),
+            observations=self._family.observations(
+                design
+                if kind == "conditional"
+                else replace(design, outcome=design.outcome.where(np.zeros(len(design.x), bool)))
+            ),
             process=self._process if same else self._process.like(len(design.x), weights.lags, weights.error),
             components=[component.on(design) for component in solution.system.components],
         )
@@ -123,13 +126,18 @@ class LatentResult(ChoiceResult):
 
     def _log_scores(self, surface: Surface, y: Array) -> Array:
         assert isinstance(surface.link, FamilyLink)
-        return self._family.tilted(y, surface.mean[:, 0], surface.link.sd, surface.link.cuts).log_z
+        return surface.link.log_scores(surface.mean, y)
 
     def _constant_guess(self, held: Array) -> Guess:
         if self._family.classes is not None:
             return super()._constant_guess(held)
         n = len(held)
-        problem = Problem(np.ones((n, 1)), np.where(held, np.nan, self._y), self._family, Process(n))
+        problem = Problem(
+            np.ones((n, 1)),
+            self._solution.problem.observations.without_outcomes(held),
+            self._family,
+            Process(n),
+        )
         surface = Forecast(fit_full_likelihood(problem), problem, (), None).surface("marginal")
         return Guess(surface.values[:, :1], self._log_scores(surface, self._y))
 
@@ -139,7 +147,7 @@ class LatentResult(ChoiceResult):
 
     def _ranges(self) -> dict[str, tuple[float, float]]:
         positive = [c.parameter for c in self._solution.problem.components if c.parameter]
-        positive += self._family.own_names[: int(self._family.scaled)]
+        positive += self._family.parameter_names[: int(self._family.scaled)]
         return self._process.ranges | dict.fromkeys(positive, (0.0, np.inf))
 
     def _footnotes(self) -> list[str]:
@@ -151,7 +159,7 @@ class LatentResult(ChoiceResult):
     @property
     def _has_field(self) -> bool | None:
         full = self._family.gaussian and not np.isnan(self.aic)
-        return any(component.centered for component in self._solution.problem.components) if full else None
+        return any(component.intrinsic for component in self._solution.problem.components) if full else None
 
     def _unexplained(self, checks: Checks) -> Residuals:
         solution = self._solution
@@ -179,8 +187,10 @@ class LatentResult(ChoiceResult):
         )
 
     def _dependence(self, w: Sparse, index: Array, scale: float, cuts: Array) -> dict[str, Test]:
-        tilted = self._family.tilted(self._y[self._seen], index, np.full(len(index), scale), cuts)
-        return generalized_tests(w, tilted.shift, 1 - tilted.spread)
+        tilted = self._family.tilted(
+            self._solution.problem.observations.take(self._seen), index, np.full(len(index), scale), cuts
+        )
+        return generalized_tests(w, tilted.mean, 1 - tilted.variance)
 
     def moran(self, graph: GraphLike | None = None) -> esda.Moran:
         """Moran's I of ``resid``, as an ``esda.Moran``. ``graph`` is as in ``diagnostics``.
@@ -239,14 +249,14 @@ class LatentResult(ChoiceResult):
     def _effect_columns(self) -> dict[str, Array]:
         """Each component's estimate and standard error, which are zero where it is absent."""
         system = self._solution.system
-        regional = self._solution.regional
+        regional = self._solution.effects
         columns = {}
         for component in self._solution.problem.components:
             found = np.zeros(system.n), np.zeros(system.n)
             if regional and component in system.components:
-                own = np.repeat([other is component for other in system.components], regional.counts)
-                centering = component.centered and bool(constant_direction(self._design).any())
-                found = regional.centered(system.loadings * own, self._cov, centering)
+                own = np.repeat([other is component for other in system.components], regional.sizes)
+                centering = component.intrinsic and bool(constant_direction(self._design).any())
+                found = regional.at_units(system.loadings * own, self._cov, centering)
             columns[component.column], columns[f"{component.column}_se"] = found
         return columns
 

@@ -13,12 +13,12 @@ from geochoice._errors import Advice, InputError
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.multinomial.units import MultinomialDesign, UnitDesign
-from geochoice.families.ordered import shares
+from geochoice.families.classes import class_shares
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.methods.multinomial import noise_scale
 from geochoice.inference.methods.multinomial_logit import Utility, log_probabilities
-from geochoice.inference.prediction.effects import Block, Surface
 from geochoice.inference.prediction.forecast import Kind
+from geochoice.inference.prediction.surface import Block, Surface
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.results.choice import Specification
 from geochoice.results.classes import ClassResult
@@ -90,7 +90,7 @@ class MultinomialResult(ClassResult):
 
     def _described(self) -> dict[str, object]:
         design = self._design
-        facts: dict[str, object] = {"Outcome": shares(design.classes, design.y) + self._unseen}
+        facts: dict[str, object] = {"Outcome": class_shares(design.classes, design.y) + self._unseen}
         if design.x_names:
             facts["Base class"] = str(self.base)
         if design.available is not None:

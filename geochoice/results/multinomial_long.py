@@ -14,7 +14,7 @@ from geochoice.design.changes import Change, Changes
 from geochoice.design.multinomial.checks import steady
 from geochoice.design.multinomial.long import LongDesign, filled
 from geochoice.inference.methods.multinomial_logit import Choices, Utility, log_probabilities, maximize
-from geochoice.inference.prediction.effects import Contrast, Shifts
+from geochoice.inference.prediction.impacts import Contrast, Shifts
 from geochoice.results.base import Result
 from geochoice.results.choice_base import Guess
 from geochoice.results.multinomial import MultinomialResult

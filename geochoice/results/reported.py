@@ -12,7 +12,7 @@ from geochoice._errors import InputError
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.likelihood.fit import Solution
+from geochoice.inference.likelihood.problem import Solution
 
 
 def smooth_terms(design: ChoiceDesign, *, whole: bool = False) -> dict[str, list[int]]:
@@ -42,14 +42,14 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
     """
     problem = solution.problem
     system = solution.system
-    regional = solution.regional
+    regional = solution.effects
     estimate = solution.estimate
     family = problem.family
     spatial = problem.process.names
-    if not (problem.components or family.own_names):
+    if not (problem.components or family.parameter_names):
         return estimate, design.names + spatial
     direction = constant_direction(design)
-    slots = dict(zip(system.components, system.slots, strict=True))
+    slots = dict(zip(system.components, system.parameter_slices, strict=True))
     groups = [component for component in problem.components if component.parameter]
 
     def reported(point: Array) -> pd.Series:
@@ -57,7 +57,7 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
         params, level, absent = np.split(point, [len(estimate.params), len(estimate.params) + 1])
         beta, of_system, cuts = solution.split(params)
         if regional:
-            level = level + regional.level @ (regional.z + regional.slopes @ (params - estimate.params))
+            level = level + regional.level_weights @ regional.mean_after(params - estimate.params)
         theta = of_system[: len(spatial)]
         own = np.r_[of_system[len(of_system) - family.scaled :], cuts]
         sd = [
@@ -73,7 +73,7 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
         return pd.concat([beta, middle, own])
 
     # At zero the log-likelihood is a parabola in a standard deviation, whose curvature gives its error.
-    further = [float(regional.level @ regional.with_level) if regional else 0.0]
+    further = [regional.level_variance if regional else 0.0]
     further += [-0.5 / solution.absent[c.column] if c not in slots else 0 for c in groups]
     center = np.r_[estimate.params, np.zeros(len(further))]
     cov = linalg.block_diag(estimate.cov, np.diag(further))

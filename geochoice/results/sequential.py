@@ -16,12 +16,11 @@ from geochoice._errors import Message
 from geochoice._typing import Array, GraphLike
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.tree import Tree
-from geochoice.families.branch import class_positions
+from geochoice.families.classes import class_positions, class_shares
 from geochoice.families.links import PROBIT
-from geochoice.families.ordered import shares
 from geochoice.inference.estimate import Estimate, Test
-from geochoice.inference.prediction.effects import Block, Surface
-from geochoice.inference.prediction.forecast import FamilyLink, Kind
+from geochoice.inference.prediction.forecast import Kind
+from geochoice.inference.prediction.surface import Block, FamilyLink, Surface
 from geochoice.maps import Theme
 from geochoice.results.binary import BinaryResult
 from geochoice.results.choice import KINDS, Specification
@@ -108,10 +107,10 @@ class SequentialResult(ClassResult):
         self._kinds = [kind for kind in KINDS if any(kind in fit._kinds for fit in fits)]
         self._independent = all(fit._independent for fit in fits)
         self._hidden = [f"{name}:{term}" for name, fit in self.splits.items() for term in fit._hidden]
-        facts: dict[str, object] = {"Outcome": shares(tree.classes, self._y) + self._unseen}
+        facts: dict[str, object] = {"Outcome": class_shares(tree.classes, self._y) + self._unseen}
         facts |= design.weights.facts
         for name, fit in self.splits.items():
-            facts[f"Split {name}"] = fit._family.describe(fit._y)
+            facts[f"Split {name}"] = fit._family.describe(fit._solution.problem.observations)
             facts |= {f"{name}: {title}": text for title, text in fit._component_facts().items()}
         super().__init__(
             joined_estimate({name: fit._estimate for name, fit in self.splits.items()}, cov),

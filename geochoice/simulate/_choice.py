@@ -7,12 +7,16 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from geochoice._errors import InputError, check_choice, listing
 from geochoice._typing import Array, GraphLike, Seed
 from geochoice.design.choice import ChoiceDesign, choice_design
+from geochoice.design.observations import Observations
 from geochoice.design.tree import Nested, Tree, leaves
+from geochoice.families.base import Family
 from geochoice.families.censored import Censored
+from geochoice.families.likelihood import Likelihood
 from geochoice.families.links import LOGIT
 from geochoice.families.ordered import Ordered
 from geochoice.latent.autoregressive import Latent, Process
@@ -83,11 +87,11 @@ def ordered_probit(
     )
     family = Ordered(pd.Index(range(classes) if isinstance(classes, int) else classes))
     slopes = [j for j, name in enumerate(design.names) if name != "Intercept"]
-    latent, beta, cuts = _truth(design, [design.names[j] for j in slopes], params, family.own_names)
+    latent, beta, cuts = _truth(design, [design.names[j] for j in slopes], params, family.parameter_names)
     if not len(cuts) or (np.diff(cuts) <= 0).any():
         raise InputError(f"There must be at least two classes, with rising cutpoints, not {listing(cuts)}.")
     index = design.x[:, slopes] @ beta - cuts[0] / latent.process.multiplier(latent.theta)
-    codes = family.observe(_draw(latent, index, seed), cuts[1:] - cuts[0]).astype(int)
+    codes = _outcomes(family, latent, index, seed, ancillary=cuts[1:] - cuts[0]).astype(int)
     return _on_rows(pd.Categorical.from_codes(codes, family.classes, ordered=True), design, data)
 
 
@@ -158,10 +162,10 @@ def tobit(
         formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
     )
     family = Censored(left, right)
-    latent, beta, (sigma,) = _truth(design, design.names, params, family.own_names)
+    latent, beta, (sigma,) = _truth(design, design.names, params, family.parameter_names)
     if sigma <= 0:
         raise InputError(f"sigma must be positive, not {sigma:g}.")
-    return _on_rows(family.observe(_draw(latent, design.x @ beta, seed, sigma), np.zeros(0)), design, data)
+    return _on_rows(_outcomes(family, latent, design.x @ beta, seed, scale=sigma), design, data)
 
 
 def logit(
@@ -232,6 +236,16 @@ def mlogit(
 
 def _draw(latent: Latent, index: Array, seed: Seed, scale: float = 1.0) -> Array:
     return latent.solve_a(latent.b(index) + scale * np.random.default_rng(seed).standard_normal(len(index)))
+
+
+def _outcomes(
+    family: Family, latent: Latent, index: Array, seed: Seed, *, scale: float = 1.0, ancillary: ArrayLike = ()
+) -> Array:
+    """Draw y* around the index Xβ, and then the outcomes that the family gives it."""
+    rng = np.random.default_rng(seed)
+    unobserved = Observations(np.full(len(index), np.nan))
+    likelihood = Likelihood(family, unobserved, np.asarray(ancillary, float))
+    return likelihood.draw(_draw(latent, index, rng, scale), rng)
 
 
 def _truth(

@@ -10,8 +10,9 @@ from layers_for_tests import dense_knn, dense_moments, probit_layer
 from scipy import sparse, special, stats
 
 import geochoice as gc
-from geochoice.families.base import Observed
+from geochoice.design.observations import Observations
 from geochoice.families.binary import Binary, signs
+from geochoice.families.likelihood import Likelihood
 from geochoice.inference import ordinary
 from geochoice.inference.likelihood import search as _search
 from geochoice.inference.likelihood.propagation import converge
@@ -99,7 +100,9 @@ def test_small_cases_agree_with_an_independent_integral(rhos, lam):
     )
     q[4] = 0
     posterior, moments = (
-        converge(System(process).at(theta), index, Observed(Binary(), np.where(q, q > 0, np.nan))),
+        converge(
+            System(process).at(theta), index, Likelihood(Binary(), Observations(np.where(q, q > 0, np.nan)))
+        ),
         dense_moments(index, lags, error),
     )
     whole = orthant(*moments, q)
@@ -123,7 +126,7 @@ def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(truth, ter
     layer, w = probit_layer(450, **truth, seed=2)
     layer["y"] = layer.y.mask(np.arange(450) % 9 == 0)
     fit = gc.probit("y ~ x + z", layer, **dict.fromkeys(terms.split(), sparse.csr_array(w)))
-    process, x, observed = fit._process, fit._design.x, Observed(Binary(), fit._y)
+    process, x, observed = fit._process, fit._design.x, Likelihood(Binary(), Observations(fit._y))
     log_det = LogDeterminant(process)
 
     def llf(params):
@@ -217,5 +220,5 @@ def test_impacts_are_the_same_where_memory_holds_one_factor_at_a_time(monkeypatc
     layer, w = probit_layer(300, rho=0.6, lam=0.3)
     w = sparse.csr_array(w)
     usual = gc.probit("y ~ x + z", layer, lag=w, error=w).impacts()
-    monkeypatch.setattr("geochoice.latent.system._HUGE", 0)
+    monkeypatch.setattr("geochoice.latent.autoregressive._ONE_FACTOR_FROM", 0)
     np.testing.assert_allclose(gc.probit("y ~ x + z", layer, lag=w, error=w).impacts(), usual, rtol=1e-4)

@@ -10,8 +10,9 @@ from scipy import linalg, optimize, sparse, special, stats
 
 import geochoice as gc
 from geochoice.design.choice import choice_design
-from geochoice.families.base import Observed
+from geochoice.design.observations import Observations
 from geochoice.families.binary import Binary
+from geochoice.families.likelihood import Likelihood
 from geochoice.inference.likelihood import search as _search
 from geochoice.inference.likelihood.propagation import converge
 from geochoice.latent.autoregressive import Process
@@ -57,11 +58,13 @@ def effects_covariance(components, psi):
 def test_small_cases_agree_with_an_independent_integral(rho, lam):
     layer, w = probit_layer(12, rho=0.3, k=3, seed=1)
     design = choice_design("y ~ x", layer.assign(g=np.arange(12) % 3))
-    components, psi = [Field(design, 25.0, 1.0), Groups(design, "g", 1.0)], [1.0, 0.0, 1.2]
+    components, psi = [Field(design, 1.0, 25.0), Groups(design, 1.0, "g")], [1.0, 0.0, 1.2]
     process = Process(12, [sparse.csr_array(w)] * bool(rho), sparse.csr_array(w) if lam else None)
     theta, y = np.array([value for value in (rho, lam) if value]), layer.y.to_numpy(float)
     posterior = converge(
-        System(process, components).at([*theta, *psi]), layer.x.to_numpy(), Observed(Binary(), y)
+        System(process, components).at([*theta, *psi]),
+        layer.x.to_numpy(),
+        Likelihood(Binary(), Observations(y)),
     )
     spread, errors = (np.linalg.inv(np.eye(12) - value * w) for value in (rho, lam))
     cov, q = spread @ (errors @ errors.T + effects_covariance(components, psi)) @ spread.T, 2 * y - 1
@@ -95,7 +98,11 @@ def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(fit):
         beta, of_system, _ = solution.split(params)
         prior, away = solution.system.at(of_system), of_system - solution.system.start
         posterior = converge(
-            prior, fit._design.x @ beta, Observed(Binary(), fit._y), solution.sites, tolerance=1e-7
+            prior,
+            fit._design.x @ beta,
+            Likelihood(Binary(), Observations(fit._y)),
+            solution.sites,
+            tolerance=1e-7,
         )
         return (
             posterior.log_likelihood(log_det.value(prior.latent.theta))

@@ -41,7 +41,7 @@ def test_a_gaussian_fit_is_the_mixed_model(layer):
 
 
 def test_a_curve_is_followed_and_a_line_stays_one(fit, layer):
-    curved, straight = fit._solution.smooth_freedom
+    curved, straight = fit._solution.smooth_df
     assert curved > 3 > 1.5 > straight
     index = fit._design.x @ fit.params[:-1]
     assert np.std(index - layer.curve + layer.z) < 0.25

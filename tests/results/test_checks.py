@@ -13,7 +13,8 @@ from scipy import stats
 import geochoice as gc
 from geochoice._errors import Option, withheld
 from geochoice.design.choice import choice_design
-from geochoice.inference import misfit
+from geochoice.inference.checks.regional import regional_pattern
+from geochoice.inference.checks.residuals import Innovations
 from geochoice.results.checks import NAMES, Checks
 from geochoice.results.plan_test import plan_test
 
@@ -106,13 +107,13 @@ def test_the_score_statistic_is_near_the_likelihood_ratio(model, outcome, term):
         without, full = (
             model(f"{outcome} ~ x + z{more}", layer, **{term: "knn:6"}) for more in ("", " + wx")
         )
-    found = misfit.Innovations(without._solution).tests([layer[["wx"]].to_numpy()], 0)[0]
+    found = Innovations(without._solution).tests([layer[["wx"]].to_numpy()], 0)[0]
     assert found.statistic**0.5 == pytest.approx((2 * (full.llf - without.llf)) ** 0.5, rel=0.1, abs=0.15)
 
 
 def test_the_regional_statistic_is_a_nested_analysis_of_variance():
     values = np.random.default_rng(0).normal(size=(4, 4, 10)) + np.arange(4)[:, None, None] / 3
-    (found,) = misfit.regional_pattern(values.ravel(), np.repeat(np.arange(16), 10), dependent=False)
+    (found,) = regional_pattern(values.ravel(), np.repeat(np.arange(16), 10), dependent=False)
     expected = stats.f_oneway(*values.mean(axis=2))
     assert found.statistic == pytest.approx(expected.statistic)
     assert expected.pvalue < found.p_value < 10 * expected.pvalue

@@ -10,6 +10,7 @@ import numpy as np
 from geochoice._errors import Advice, InputError, Message, withheld
 from geochoice._typing import Array
 from geochoice.design.changes import Change, Changes, telling_rows
+from geochoice.design.observations import Observations
 from geochoice.design.variable import SEVERAL
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.distributed._fit.tile import Tile
@@ -18,9 +19,9 @@ from geochoice.distributed._layer.blocks import Units
 from geochoice.distributed._recipe import Recipe
 from geochoice.families.binary import Binary
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.likelihood.fit import Problem, Solution
-from geochoice.inference.prediction.effects import Contrast, average_effects
+from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.prediction.forecast import Forecast
+from geochoice.inference.prediction.impacts import Contrast, average_impacts
 from geochoice.linalg import serial_blas
 
 
@@ -69,7 +70,7 @@ class Witnesses:
     def _core_sums(self, tile: Tile, *, by: str, beta: Array, theta: Array) -> tuple[Array, Array, int]:
         extra = len(self._units)
         in_core = (np.arange(len(tile.ids)) < tile.size).astype(float)
-        problem = Problem(tile.units.x, tile.units.y, Binary(), tile.process)
+        problem = Problem(tile.units.x, Observations(tile.units.y), Binary(), tile.process)
         solution = Solution(problem, Estimate(np.r_[beta, theta], np.zeros(0), "", ""), problem.system(()))
         with withheld():
             changes = self._changes(by, tile.units)
@@ -83,7 +84,7 @@ class Witnesses:
                 Contrast.of(Change(name, columns, after[extra:], None if before is None else before[extra:]))
                 for name, columns, after, before in changes
             )
-            found = average_effects(
+            found = average_impacts(
                 Forecast(solution, problem, (), None).surface("marginal"), contrasts, in_core
             )
         return found.values[:, 0], found.jacobian[:, 0], tile.size

@@ -8,6 +8,7 @@ import numpy as np
 
 from geochoice._typing import Array
 from geochoice.design.identification import LP_ROWS, Separation, check_rank, standardized, violations
+from geochoice.design.observations import Observations
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.distributed._layer.blocks import Units
 from geochoice.families.binary import Binary, signs
@@ -63,7 +64,7 @@ def checked_start(workers: Workers, blocks: list[Future], regressors: Regressors
 
 def _derivatives(units: Units, *, transform: Array, beta: Array) -> tuple[float, Array, Array]:
     x, y = _seen(units)
-    return independent_derivatives(x @ transform, y, Binary(), beta)
+    return independent_derivatives(x @ transform, Observations(y), Binary(), beta)
 
 
 def _check_separation(workers: Workers, blocks: list[Future], regressors: Regressors, like: Array) -> None:
@@ -83,7 +84,7 @@ def _check_separation(workers: Workers, blocks: list[Future], regressors: Regres
     rows, sums = zip(*workers.collect(_telling_rows, blocks, terms=regressors.terms, **fixed), strict=True)
     if Separation(signed(rows), np.sum(sums, axis=0), against).columns():
         found = np.vstack(gathered)
-        Binary().check(found[:, :-1], found[:, -1], regressors, regressors.names)
+        Binary().check(found[:, :-1], Observations(found[:, -1]), regressors, regressors.names)
 
 
 def _signed(x: Array, y: Array, like: Array) -> Array:

@@ -15,10 +15,11 @@ import numpy as np
 from geochoice._errors import Message
 from geochoice._typing import Array, Sparse
 from geochoice.design.graphs import row_standardized
+from geochoice.design.observations import Observations
 from geochoice.distributed._layer.blocks import Units
 from geochoice.distributed._layer.graph import Part, by_part, halo_of
-from geochoice.families.base import Observed
 from geochoice.families.binary import Binary, signs
+from geochoice.families.likelihood import Likelihood
 from geochoice.families.links import PROBIT
 from geochoice.inference.likelihood.information import observed_information
 from geochoice.inference.likelihood.propagation import TOLERANCE, Posterior, converge, matching_sites
@@ -128,14 +129,14 @@ class Pass:
 def _posterior(tile: Tile, last: Pass | None, beta: Array, theta: Array, tolerance: float) -> Posterior:
     prior = System(tile.process).at(theta)
     index = tile.units.x @ beta
-    observed = Observed(Binary(), tile.units.y)
+    likelihood = Likelihood(Binary(), Observations(tile.units.y))
     if last is None:
-        return converge(prior, index, observed, tolerance=tolerance)
+        return converge(prior, index, likelihood, tolerance=tolerance)
     sites = last.sites
     if len(last.ids) < len(tile.ids):  # the halo has grown
-        sites = matching_sites(observed, prior.latent.solve_s(index), prior.latent.sd)
+        sites = matching_sites(likelihood, prior.latent.solve_s(index), prior.latent.sd)
         sites[:, np.isin(tile.ids, last.ids)] = last.sites
-    return converge(prior, index, observed, sites, tolerance=tolerance)
+    return converge(prior, index, likelihood, sites, tolerance=tolerance)
 
 
 @serial_blas()
@@ -189,7 +190,9 @@ def fitted(tile: Tile, last: Pass | None, *, beta: Array, theta: Array) -> Fitte
     core = tile.core
     units = tile.units
     marginal = conditional = index = units.x @ beta
-    llf = Observed(Binary(), units.y[core]).tilted(index[core], np.ones(tile.size)).log_z.sum()
+    llf = (
+        Likelihood(Binary(), Observations(units.y[core])).tilted(index[core], np.ones(tile.size)).log_z.sum()
+    )
     if len(theta):
         posterior = _posterior(tile, last, beta, theta, TOLERANCE)
         latent = posterior.prior.latent

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import count
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from geochoice._options import progress_bar
 from geochoice._typing import Array
-from geochoice.families.base import Family, Observed
 from geochoice.inference.estimate import Estimate, Test
-from geochoice.inference.likelihood.propagation import Posterior, converge
-from geochoice.inference.likelihood.random_effects import Regional
-from geochoice.inference.likelihood.search import Optimum, Search, Vanished, is_positive_definite
+from geochoice.inference.likelihood.objective import Objective, Optimum, Vanished, is_positive_definite
+from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.likelihood.random_effects import RandomEffects
+from geochoice.inference.likelihood.search import maximize
 from geochoice.inference.ordinary import (
     in_original_units,
     independent_estimate,
@@ -32,187 +29,156 @@ from geochoice.latent.smooths import Smooths
 from geochoice.latent.system import System
 from geochoice.linalg import serial_blas
 
-_EVIDENT = 25  # effective parameters of a field; with fewer, the fit without it is tried too
-
-
-@dataclass
-class Problem:
-    """A model and its data, as arrays.
-
-    Attributes
-    ----------
-    smooths
-        Each smooth term's penalized columns of ``x``.
-    prior
-        The precision of a Gaussian prior on each coefficient, for data that alone would send some to infinity.
-    """
-
-    x: Array
-    y: Array
-    family: Family
-    process: Process
-    components: Sequence[Component] = ()
-    smooths: Sequence[Sequence[int]] = ()
-    prior: Array | None = None
-
-    def system(self, components: Sequence[Component]) -> System:
-        """Problems that share their process and components share this too, and with it the ordering."""
-        unit = self.family.unit if self.family.scaled else None
-        known = self.process.memo.get("system")
-        if known and known.components == list(components) and known.unit == unit:
-            return known
-        system = System(self.process, components, unit)
-        if components:
-            self.process.memo["system"] = system
-        return system
-
-
-@dataclass
-class Solution:
-    """An estimate of β, the system's parameters and the cutpoints, with what the search learned on the way.
-
-    Attributes
-    ----------
-    system
-        It has only the components that the data showed. ``absent`` has the others, each with the
-        log-likelihood's slope by its variance at zero.
-    sites, cavity
-        Expectation propagation's sites, and each unit's latent mean and standard deviation given the others.
-    smooth_freedom
-        Each smooth's effective number of parameters beyond a straight line.
-    """
-
-    problem: Problem
-    estimate: Estimate
-    system: System
-    sites: Array | None = None
-    cavity: tuple[Array, Array] | None = None
-    regional: Regional | None = None
-    absent: dict[str, float] = field(default_factory=dict)
-    smooth_freedom: Sequence[float] = ()
-
-    def split(self, params: Array | None = None) -> list[Array]:
-        """β, the system's parameters and the cutpoints."""
-        k = self.problem.x.shape[1]
-        return np.split(self.estimate.params if params is None else params, [k, k + len(self.system.start)])
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        (beta, params, cuts) = self.split()
-        problem = self.problem
-        model = self.system.at(params), problem.x @ beta, Observed(problem.family, problem.y, cuts)
-        return converge(*model) if self.sites is None else Posterior(*model, self.sites)
-
-    def release(self) -> None:
-        """Free the posterior. It is made again when it is needed."""
-        vars(self).pop("posterior", None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "posterior"}
-
 
 @serial_blas()
 def fit_full_likelihood(problem: Problem, *, keep: bool = False) -> Solution:
-    """With no spatial terms and no components, this is the ordinary fit.
+    """The maximum of the likelihood. With no spatial terms and no components, this is the ordinary fit.
 
-    ``keep`` leaves the search's last factor in ``posterior``, until ``release`` frees it.
+    Parameters
+    ----------
+    keep
+        Whether to leave the search's last factor in ``posterior``, until ``release`` frees it.
     """
-    family = problem.family
-    process = problem.process
-    y = problem.y
-    x, transform = orthonormal(problem.x, [j for columns in problem.smooths for j in columns], problem.prior)
-    x, transform, k = x * family.unit, transform * family.unit, x.shape[1]
-    sizes = [len(columns) for columns in problem.smooths]
-    fixed = None if problem.prior is None else (transform.T * problem.prior) @ transform
-    smooths = Smooths(k - sum(sizes), sizes, fixed)
-    found = maximize_independent(x, y, family, smooths)
-    information = found.curvature - smooths.precision(len(found.point))
-    ordinary = replace(independent_estimate(found), llf=found.value + smooths.log_evidence(information))
-    solution = Solution(problem, in_original_units(ordinary, transform), problem.system(()))
-    solution.smooth_freedom = list(smooths.freedom(information)) if sizes else []
-    log_det = LogDeterminant(process)
-    smoothness = smooths.log_precisions
-    sweeps = count()
-    absent = {}
-
-    def fit(components: list[Component]) -> Solution:
-        if not (components or process.names):
-            return solution
-        system = problem.system(components)
-        smooths.log_precisions = smoothness
-        search = Search(system, x, y, family, smooths, log_det, lambda: (bar.update(), next(sweeps)))
-        start = np.r_[
-            ordinary.params[:k], system.start[: len(system.start) - family.scaled], ordinary.params[k:]
-        ]
-        try:
-            optimum = search.maximize(
-                start, -np.inf if components or sizes or fixed is not None else ordinary.llf
-            )
-        except Vanished as gone:
-            absent[components[gone.component].column] = gone.slope
-            return fit(components[: gone.component] + components[gone.component + 1 :])
-        best = _solution(problem, system, optimum, transform, ordinary.llf)
-        best.smooth_freedom = list(smooths.freedom(optimum.curvature.information)) if sizes else []
-        if keep:
-            best.posterior = optimum.posterior
-        del optimum, search
-        # A weak field may be a local maximum below the one at the boundary.
-        for component, freedom in zip(
-            components, best.regional.freedom if best.regional else (), strict=True
-        ):
-            if component.centered and freedom < _EVIDENT:
-                known = dict(absent)
-                without = fit([other for other in components if other is not component])
-                if without.estimate.llf >= best.estimate.llf:
-                    absent[component.column] = np.nan
-                    return without
-                absent.clear()
-                absent.update(known)
-        return best
-
-    with progress_bar(f"Fitting the spatial {family.name}", unit=" iterations") as bar:
-        solution = fit(list(problem.components))
-    solution.estimate.iterations = next(sweeps) or ordinary.iterations
-    solution.absent = absent
+    with progress_bar(f"Fitting the spatial {problem.family.name}", unit=" iterations") as bar:
+        fitter = _Fitter(problem, keep, bar.update)
+        solution = fitter.best(list(problem.components))
+    if fitter.sweeps:
+        solution.estimate.iterations = fitter.sweeps
     return solution
+
+
+class _Fitter:
+    """Fits a problem with some of its components. Every search starts from the fit of independent units.
+
+    Searches work in an orthonormal basis of the regressors, measured in units of the family's noise.
+    """
+
+    def __init__(self, problem: Problem, keep: bool, show_progress: Callable[[], object]) -> None:
+        self._problem = problem
+        self._keep = keep
+        self._show_progress = show_progress
+        self._log_det = LogDeterminant(problem.process)
+        self.sweeps = 0
+
+        basis, transform = orthonormal(problem.x, problem.penalized, problem.prior)
+        basis *= problem.family.unit
+        self._x = basis
+        self._transform = transform * problem.family.unit
+        sizes = [len(columns) for columns in problem.smooths]
+        fixed = None if problem.prior is None else (self._transform.T * problem.prior) @ self._transform
+        self._smooths = Smooths(basis.shape[1] - sum(sizes), sizes, fixed)
+
+        found = maximize_independent(self._x, problem.observations, problem.family, self._smooths)
+        information = found.curvature - self._smooths.precision(len(found.point))
+        llf = found.value + self._smooths.log_evidence(information)
+        self._ordinary = replace(independent_estimate(found), llf=llf)
+        self._ordinary_smoothness = self._smooths.log_precisions
+        self._ordinary_smooth_df = self._smooths.effective_df(information)
+
+    def best(self, components: list[Component]) -> Solution:
+        """The fit with those of these components that the data show. Having none is an ordinary answer."""
+        try:
+            solution = self._fit(components)
+        except Vanished as vanished:
+            return self._without(components[vanished.component], components, vanished.slope)
+        effective_df = solution.effects.effective_df if solution.effects else []
+        for component, df in zip(components, effective_df, strict=True):
+            if df < component.evident_df:  # it may be a local maximum, below the one at the boundary
+                without = self._without(component, components, slope=np.nan)
+                if without.estimate.llf >= solution.estimate.llf:
+                    return without
+        return solution
+
+    def _without(self, absent: Component, components: list[Component], slope: float) -> Solution:
+        solution = self.best([component for component in components if component is not absent])
+        solution.absent[absent.column] = slope
+        return solution
+
+    def _fit(self, components: list[Component]) -> Solution:
+        """The fit with all these components. Raises ``Vanished`` if the data do not show one."""
+        problem = self._problem
+        system = problem.system(components)
+        if not (components or problem.process.names):
+            estimate = in_original_units(self._ordinary, self._transform)
+            return Solution(problem, estimate, system, smooth_df=self._ordinary_smooth_df)
+        self._smooths.log_precisions = self._ordinary_smoothness
+        objective = Objective(
+            system, self._x, problem.observations, problem.family, self._smooths, self._log_det
+        )
+        beta, own = np.split(self._ordinary.params, [self._x.shape[1]])
+        start = np.r_[beta, system.start[: system.log_precisions.stop], own]
+        # With no priors, the ordinary fit is the special case θ = 0, so the maximum cannot be lower.
+        has_priors = components or problem.smooths or problem.prior is not None
+        floor = -np.inf if has_priors else self._ordinary.llf
+        return self._solution(system, maximize(objective, start, floor, self._count_sweep))
+
+    def _count_sweep(self) -> None:
+        self.sweeps += 1
+        self._show_progress()
+
+    def _solution(self, system: System, optimum: Optimum) -> Solution:
+        """The optimum in the regressors' own units."""
+        problem = self._problem
+        posterior = optimum.posterior
+        estimate = likelihood_estimate(
+            optimum.params,
+            optimum.information,
+            problem.process,
+            self._x.shape[1],
+            optimum.llf,
+            optimum.converged,
+        )
+        dependence_parameters = int(system.log_precisions.stop)
+        estimate.tests = ratio_test(
+            problem.family.name, optimum.llf, self._ordinary.llf, dependence_parameters
+        )
+        solution = Solution(
+            problem,
+            in_original_units(estimate, self._transform),
+            system,
+            sites=posterior.sites,
+            cavity=(posterior.cavity_mean, posterior.cavity_sd),
+            smooth_df=self._smooths.effective_df(optimum.curvature.information),
+        )
+        if system.components:
+            in_basis = optimum.curvature.state_slopes[system.n :]
+            slopes = np.linalg.solve(padded(self._transform, len(optimum.params)).T, in_basis.T).T
+            solution.effects = RandomEffects.of(posterior, slopes)
+        if self._keep:
+            solution.posterior = posterior
+        return solution
 
 
 def likelihood_estimate(
     params: Array, information: Array, process: Process, k: int, llf: float, converged: bool
 ) -> Estimate:
-    """The estimate, its warnings and its test, for k coefficients followed by the spatial parameters."""
-    curved = is_positive_definite(information)
-    spatial = slice(k + len(process.names))
-    cov = np.linalg.inv(information) if curved else np.full(information.shape, np.nan)
-    warnings = spatial_warnings(process, params[spatial], cov, "Try a model with fewer spatial terms.")
-    if not converged and not process.at_bound(params[spatial][k:]).any():
+    """The estimate with its covariance and warnings.
+
+    Parameters
+    ----------
+    params, information
+        k coefficients, then the spatial parameters, then any others; and minus the Hessian there.
+    """
+    cov = (
+        np.linalg.inv(information)
+        if is_positive_definite(information)
+        else np.full(information.shape, np.nan)
+    )
+    through_spatial = params[: k + len(process.names)]
+    warnings = spatial_warnings(process, through_spatial, cov, "Try a model with fewer spatial terms.")
+    if not converged and not process.at_bound(through_spatial[k:]).any():
         warnings.insert(
             0, "The fit did not converge, so the estimates are not the maximum of the likelihood."
         )
-    method = "maximum likelihood" + " (expectation propagation)" * (len(params) > k)
+    has_latent_terms = len(params) > k
+    method = "maximum likelihood (expectation propagation)" if has_latent_terms else "maximum likelihood"
     return Estimate(params, cov, method, "observed information", llf, converged=converged, warnings=warnings)
 
 
 def ratio_test(name: str, llf: float, ordinary_llf: float, df: int) -> dict[str, Test]:
-    """For a variance, which is zero on a boundary, the test is conservative."""
+    """The likelihood-ratio test against the ordinary model of the family ``name``.
+
+    For a variance, which is zero on a boundary, the test is conservative.
+    """
     ratio = max(2 * (llf - ordinary_llf), 0.0)
     return {f"LR test against ordinary {name}": Test(ratio, df, float(special.chdtrc(df, ratio)))}
-
-
-def _solution(
-    problem: Problem, system: System, optimum: Optimum, transform: Array, ordinary_llf: float
-) -> Solution:
-    posterior = optimum.posterior
-    family = problem.family
-    estimate = likelihood_estimate(
-        optimum.params, optimum.information, problem.process, len(transform), optimum.llf, optimum.converged
-    )
-    estimate.tests = ratio_test(family.name, optimum.llf, ordinary_llf, len(system.start) - family.scaled)
-    cavity = posterior.cavity_mean, posterior.cavity_sd
-    solution = Solution(problem, in_original_units(estimate, transform), system, posterior.sites, cavity)
-    if system.components:
-        slopes = np.linalg.solve(
-            padded(transform, len(optimum.params)).T, optimum.curvature.state_slopes[system.n :].T
-        )
-        solution.regional = Regional.of(posterior, slopes.T)
-    return solution

@@ -1,8 +1,11 @@
-"""Expectation propagation for the integral over the latent values.
+"""Expectation propagation for the integral over the latent values (Minka, "Expectation propagation for approximate
+Bayesian inference").
 
-Each observed outcome, a statement about y*ᵢ such as its sign, is replaced by a Gaussian site
+Each observed outcome, a statement about y*ᵢ such as its sign, is replaced by a Gaussian *site*
 exp(νᵢy*ᵢ − τᵢy*ᵢ²/2). The state given the sites is then Gaussian with the sparse precision P = Q + diag(τ).
-At the fixed point each site reproduces the mean and variance that the exact statement would give its unit.
+A unit's *cavity* is its distribution given every site but its own, and its *tilted* distribution is the cavity
+times the exact statement. At the fixed point each site gives its unit the tilted mean and variance.
+
 ``sites`` is always the 2-by-n array (τ, ν).
 """
 
@@ -14,145 +17,214 @@ import numpy as np
 
 from geochoice._errors import EstimationError
 from geochoice._typing import Array
-from geochoice.families.base import Observed, Tilted
+from geochoice.families.base import Tilted
+from geochoice.families.likelihood import Likelihood
 from geochoice.inference.likelihood.anderson import Anderson
 from geochoice.latent.system import Prior
+from geochoice.linalg import Factor, FactorSlot
 
-#: The root mean square of the sites' remaining change, in units of their unit's spread, at convergence.
+#: The root mean square of the sites' remaining change, in units of their unit's standard deviation, at convergence.
+#: Estimates are then within about 0.002 standard errors of a strict fit (benchmarks/probit_accuracy.py).
 TOLERANCE = 1e-5
+#: The share of its change that a site takes at once. All move together, and full steps would overshoot.
 DAMPING = 0.85
+#: A residual that has grown to this multiple of the best so far shows that extrapolation has gone wrong.
+DIVERGING = 3
+#: The step of the differences that stand in for derivatives: about the cube root of the rounding error.
+NUDGE = 1e-5
+
+_MOST_SWEEPS = 500  # far more than the tens that are usual
+_DAMPING_CUT = 0.7  # after each divergence
+_LEAST_DAMPING = 0.2
+_LEAST_CAVITY_PRECISION = 1e-12  # of the noise's; rounding could otherwise make it negative
 
 
-def _sites(tilted: Tilted, mean: Array, sd: Array) -> Array:
-    tau = (1 / tilted.spread - 1) / sd**2
-    return np.array([tau, tau * (mean + tilted.shift * sd) + tilted.shift / sd])
+def _sites_from(tilted: Tilted, mean: Array, sd: Array) -> Array:
+    """The sites that turn normals with this mean and standard deviation into ones with the tilted moments."""
+    tau = (1 / tilted.variance - 1) / sd**2
+    nu = tau * (mean + tilted.mean * sd) + tilted.mean / sd
+    return np.array([tau, nu])
 
 
-def matching_sites(observed: Observed, mean: Array, sd: Array) -> Array:
-    """The sites that give a normal the moments that it has given the outcomes."""
-    return _sites(observed.tilted(mean, sd), mean, sd)
+def matching_sites(likelihood: Likelihood, mean: Array, sd: Array) -> Array:
+    """The sites that give normals with this mean and standard deviation the moments that the outcomes give them."""
+    return _sites_from(likelihood.tilted(mean, sd), mean, sd)
 
 
 class Posterior:
     """The Gaussian approximation for given parameters and sites: one factorization and one selected inverse.
 
-    ``index`` is Xβ. ``state`` and ``covariance`` are of the whole state, ``mean`` and ``variance`` of y*. A
-    unit's cavity is its distribution given every site but its own.
+    Parameters
+    ----------
+    index
+        Xβ.
+    slot
+        Where the factor is kept, if it is to take the place of a nearly equal one.
+
+    Attributes
+    ----------
+    state, covariance
+        The mean of (y*, z), and its covariance on the system's pattern.
+    mean, variance
+        Of each y*.
+    cavity_mean, cavity_variance, cavity_sd
+        The same without the unit's own site.
     """
 
-    def __init__(self, prior: Prior, index: Array, observed: Observed, sites: Array) -> None:
+    def __init__(
+        self, prior: Prior, index: Array, likelihood: Likelihood, sites: Array, slot: FactorSlot | None = None
+    ) -> None:
         self.prior = prior
         self.index = index
-        self.observed = observed
+        self.likelihood = likelihood
         self.sites = sites
-        pattern = prior.system.pattern
+        self._slot = slot or FactorSlot()
         n = len(index)
-        values = prior.precision()
-        values[pattern.diagonal[:n]] += sites[0]
-        self.factor = pattern.factor(values)
-        self.logdet, self.covariance = self.factor.logdet, self.factor.inverse()
-        pull = prior.pull(prior.whitened(index))
-        pull[:n] += sites[1]
-        self.state = self.factor.solve(pull)
-        self.mean, self.variance = self.state[:n], self.covariance[pattern.diagonal[:n]]
-        self.cavity_variance = 1 / np.maximum(1 / self.variance - sites[0], 1e-12 / prior.scale**2)
-        self.cavity_mean = self.cavity_variance * (self.mean / self.variance - sites[1])
+        tau, nu = sites
+        factor = self._slot.own(object(), self._factorize)
+        self.logdet = factor.logdet
+        self.covariance = factor.inverse()
+        natural_mean = prior.adjoint(prior.whitened(index))
+        natural_mean[:n] += nu
+        self.state = factor.solve(natural_mean)
+        self.mean = self.state[:n]
+        self.variance = self.covariance[prior.system.pattern.diagonal[:n]]
+        cavity_precision = np.maximum(1 / self.variance - tau, _LEAST_CAVITY_PRECISION / prior.scale**2)
+        self.cavity_variance = 1 / cavity_precision
+        self.cavity_mean = self.cavity_variance * (self.mean / self.variance - nu)
         self.cavity_sd = np.sqrt(self.cavity_variance)
 
+    def _factorize(self) -> Factor:
+        pattern = self.prior.system.pattern
+        values = self.prior.precision()
+        values[pattern.diagonal[: len(self.index)]] += self.sites[0]
+        return pattern.factor(values)
+
+    def solve(self, v: Array) -> Array:
+        """P⁻¹v, for a vector or columns of the state's length."""
+        return self._slot.nearby(object(), self._factorize).solve(v)
+
     def respond(self, nu: Array) -> Array:
-        """How the state moves when these columns are added to ν."""
-        more = len(self.state) - len(nu)
-        return self.factor.solve(np.concatenate([nu, np.zeros((more, *nu.shape[1:]))]) if more else nu)
+        """How the state moves when this vector, or each of these columns, is added to ν."""
+        effect_count = len(self.state) - len(nu)
+        if effect_count:
+            nu = np.concatenate([nu, np.zeros((effect_count, *nu.shape[1:]))])
+        return self.solve(nu)
+
+    def nudged(self, j: int, *, share_factor: bool = False) -> tuple[Posterior, float]:
+        """The posterior a small step along the system's parameter j, with the same sites, and that step.
+
+        With ``share_factor`` its factor replaces this one's, whose later solves are then off by that step.
+        """
+        prior, step = self.prior.nudged(j, NUDGE)
+        slot = self._slot if share_factor else None
+        return Posterior(prior, self.index, self.likelihood, self.sites, slot), step
 
     @cached_property
     def tilted(self) -> Tilted:
-        return self.observed.tilted(self.cavity_mean, self.cavity_sd)
+        return self.likelihood.tilted(self.cavity_mean, self.cavity_sd)
 
     @cached_property
     def innovations(self) -> Array:
+        """The expected noise u."""
         return self.prior.innovations(self.state, self.index)
 
     @cached_property
     def site_change(self) -> Array:
         """What a full parallel update would add to the sites."""
-        return _sites(self.tilted, self.cavity_mean, self.cavity_sd) - self.sites
+        return _sites_from(self.tilted, self.cavity_mean, self.cavity_sd) - self.sites
 
     @cached_property
     def pending(self) -> Array:
-        """The part of that change which moves the means."""
-        return self.site_change[1] - self.mean * self.site_change[0]
+        """The part of that change which moves the means: the change of ν less the mean times that of τ."""
+        tau_change, nu_change = self.site_change
+        return nu_change - self.mean * tau_change
 
     @cached_property
     def site_residual(self) -> Array:
         """The change of the sites as the change of each unit's variance and mean, free of units."""
         return np.r_[self.site_change[0] * self.variance, self.pending * np.sqrt(self.variance)]
 
-    def sites_for(self, prior: Prior, index: Array, observed: Observed) -> Array:
-        """The sites for nearby parameters. They foresee how those, and the other units' updates, move each cavity's
-        mean. That costs one solve, and saves about a third of the sweeps."""
-        widening = prior.scale / self.prior.scale
+    def sites_for(self, prior: Prior, index: Array, likelihood: Likelihood) -> Array:
+        """The sites for nearby parameters, which these arguments describe.
+
+        They foresee how those parameters, and the other units' updates, move each cavity's mean. That costs one
+        solve, and saves about a third of the sweeps.
+        """
         n = len(index)
-        force = self.prior.pull(self.innovations) - widening**2 * prior.pull(
-            prior.innovations(self.state, index)
-        )
-        force[:n] += self.pending
-        move = self.cavity_sd * (self.factor.solve(force)[:n] / self.variance - self.pending)
-        return matching_sites(
-            observed, self.cavity_mean + self.cavity_sd * move.clip(-1, 1), widening * self.cavity_sd
-        )
+        scale_ratio = prior.scale / self.prior.scale
+        # The gradient of the log-posterior at the present state, once the parameters and the sites have moved.
+        gradient = self.prior.adjoint(self.innovations)
+        gradient -= scale_ratio**2 * prior.adjoint(prior.innovations(self.state, index))
+        gradient[:n] += self.pending
+        mean_change = self.solve(gradient)[:n]
+        cavity_change = self.cavity_sd * (
+            mean_change / self.variance - self.pending
+        )  # in standard deviations
+        cavity_mean = self.cavity_mean + self.cavity_sd * cavity_change.clip(-1, 1)
+        return matching_sites(likelihood, cavity_mean, scale_ratio * self.cavity_sd)
 
     @property
     def unit_terms(self) -> Array:
         """Each unit's part of the log-likelihood, without the determinants and the effects' prior."""
-        slope = self.sites[1] - self.sites[0] * self.mean
-        correction = np.log(self.cavity_variance / self.variance) + self.cavity_variance * slope**2
+        tau, nu = self.sites
+        site_slope = nu - tau * self.mean
+        correction = np.log(self.cavity_variance / self.variance) + self.cavity_variance * site_slope**2
         return self.tilted.log_z + (correction - self.innovations**2) / 2
 
     def log_likelihood(self, log_det_a: float) -> float:
         """The approximate log-likelihood, given log|A|. It is stationary in the sites at their fixed point."""
-        prior = self.prior.log_det(log_det_a) - self.prior.roughness(self.state).sum() / 2
-        return float(prior - self.logdet / 2 + self.unit_terms.sum())
+        of_prior = self.prior.half_log_det(log_det_a) - self.prior.quadratic_forms(self.state).sum() / 2
+        return float(of_prior - self.logdet / 2 + self.unit_terms.sum())
 
-    def gradient(self, x: Array, log_det_slopes: Array, state: Array | None = None) -> Array:
+    def gradient(self, x: Array, log_det_gradient: Array, state: Array | None = None) -> Array:
         """Of the log-likelihood by β and the system's parameters, exact at the sites' fixed point.
 
-        ``state`` can stand in for the posterior's own.
+        Parameters
+        ----------
+        x
+            The regressors.
+        log_det_gradient
+            Of log|A| by θ.
+        state
+            Stands in for the posterior's own mean.
         """
         prior = self.prior
         state = self.state if state is None else state
         by_beta = prior.whitened(prior.innovations(state, self.index), transpose=True) @ x
-        return np.r_[by_beta, prior.score(state, self.covariance, self.index, log_det_slopes)]
+        return np.r_[by_beta, prior.score(state, self.covariance, self.index, log_det_gradient)]
 
 
 def converge(
     prior: Prior,
     index: Array,
-    observed: Observed,
+    likelihood: Likelihood,
     sites: Array | None = None,
     *,
     tolerance: float = TOLERANCE,
 ) -> Posterior:
-    """The fixed point of the sites for given parameters."""
+    """The fixed point of the sites for given parameters, from the ``sites`` of a similar model if there are any."""
     if sites is None:
-        sites = matching_sites(observed, prior.latent.solve_s(index), prior.scale * prior.latent.sd)
-    accelerate = Anderson()
+        sites = matching_sites(likelihood, prior.latent.solve_s(index), prior.scale * prior.latent.sd)
+    accelerator = Anderson()
     damping = DAMPING
-    best = np.inf
-    for _ in range(500):
-        posterior = Posterior(prior, index, observed, sites)
-        size = np.linalg.norm(posterior.site_residual) / np.sqrt(len(index))
-        if size < tolerance:
+    best_residual = np.inf
+    for _ in range(_MOST_SWEEPS):
+        posterior = Posterior(prior, index, likelihood, sites)
+        residual = np.linalg.norm(posterior.site_residual) / np.sqrt(len(index))
+        if residual < tolerance:
             return posterior
-        if size > 3 * best:
-            accelerate.restart()
-            damping = max(damping * 0.7, 0.2)
-            best = size
-        best = min(best, size)
+        if residual > DIVERGING * best_residual:
+            accelerator.restart()
+            damping = max(damping * _DAMPING_CUT, _LEAST_DAMPING)
+            best_residual = residual
+        best_residual = min(best_residual, residual)
         plain = sites + damping * posterior.site_change
-        sites = admissible(accelerate(plain.ravel(), posterior.site_residual).reshape(2, -1), plain)
+        extrapolated = accelerator(plain.ravel(), posterior.site_residual).reshape(2, -1)
+        sites = admissible(extrapolated, plain)
     raise EstimationError("Expectation propagation did not converge at these parameters.")
 
 
-def admissible(sites: Array, plain: Array) -> Array:
-    """Extrapolated sites, with the plain update wherever a precision has become negative."""
-    return np.where(sites[0] < 0, plain, sites)
+def admissible(extrapolated: Array, plain: Array) -> Array:
+    """The extrapolated sites, but the plain update wherever extrapolation has made a precision negative."""
+    return np.where(extrapolated[0] < 0, plain, extrapolated)

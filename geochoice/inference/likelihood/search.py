@@ -1,4 +1,18 @@
-"""The search for the maximum of the likelihood that expectation propagation gives."""
+"""The search for the maximum of the likelihood that expectation propagation gives.
+
+There are two unknowns: the parameters, and the sites, whose fixed point depends on the parameters. Converging the
+sites for every trial of the parameters is sure but slow, so that is only the fall-back, ``safeguarded_search``.
+
+``JointSearch`` moves both at once. Each *sweep* makes one posterior, which is nearly all the cost, and from it
+
+1. takes a Newton step in the parameters, with the average information in place of the Hessian;
+2. updates the sites for the new parameters;
+3. extrapolates the two together from the last few sweeps, by Anderson's method.
+
+It ends when the *residual* is small: the root mean square of the Newton step, in standard errors, and of the sites'
+change. Its thresholds were chosen by trial on simulated and real layers. They decide how many sweeps a fit takes,
+and not where it ends.
+"""
 
 from __future__ import annotations
 
@@ -11,237 +25,237 @@ from scipy import linalg
 
 from geochoice._errors import EstimationError
 from geochoice._typing import Array
-from geochoice.families.base import Family, Observed
 from geochoice.inference.likelihood.anderson import Anderson
-from geochoice.inference.likelihood.information import (
-    Curvature,
-    CutResponse,
-    average_information,
-    observed_information,
-)
+from geochoice.inference.likelihood.information import average_information
+from geochoice.inference.likelihood.objective import Objective, Optimum
 from geochoice.inference.likelihood.propagation import (
+    DIVERGING,
     TOLERANCE,
     Posterior,
     admissible,
     converge,
     matching_sites,
 )
-from geochoice.inference.limits import LOG_STEP, Limits
-from geochoice.inference.ordinary import maximize_penalized, tune
-from geochoice.latent.log_determinant import LogDeterminant
-from geochoice.latent.smooths import Smooths
-from geochoice.latent.system import Prior, System
+from geochoice.inference.likelihood.site_response import AncillaryResponse
+from geochoice.inference.limits import LOG_STEP
+from geochoice.inference.ordinary import maximize_penalized, tune_smoothness
 
-_JOINT_SWEEPS = 80
-# As the residual falls below these: the iteration is about linear; log|A| is interpolated closely; the step's
-# matrix is kept.
-_LINEAR = 2e-2
-_FINE = 1e-2
-_NEAR = 3e-3
+_JOINT_SWEEPS = 80  # about ten are usual; after this many the safeguarded search takes over
 
+# The stages of the joint search, by the residual below which each begins.
+_JUDGE_COMPONENTS = 3e-2  # the gradient can be trusted to say that a variance is heading for zero
+_LINEAR = 2e-2  # the iteration is about linear, as extrapolation assumes
+_FINE_DETERMINANT = 1e-2  # θ has nearly settled, so the factors for a close log|A| will not be wasted
+_KEEP_INFORMATION = 3e-3  # the average information hardly changes any more, and is not computed again
 
-class Optimum(NamedTuple):
-    """``llf`` has the smooths integrated out, and ``information`` includes the priors."""
+_SETTLED_LOG_PRECISION = 0.1  # while a ψ still steps farther, its information is changing too
+_FAST_PROGRESS = 0.6  # of the best residual; a plain step that does better needs no extrapolation
+_WITHIN_LIMITS = (
+    0.99  # the share of an extrapolated step that the limits must allow, less a margin for rounding
+)
 
-    params: Array
-    posterior: Posterior
-    llf: float
-    curvature: Curvature
-    information: Array
-    converged: bool
+_LLF_ROUNDING = 1e-6  # by which a maximum may seem lower than a model nested in it
+_SAFEGUARDED_GAIN = 5e-7  # of the log-likelihood: a step of a thousandth of a standard error
+_SAFEGUARDED_NOISE = 1e-5  # in a log-likelihood whose sites have converged to TOLERANCE
 
 
-class Vanished(Exception):
-    """A component's variance is on its way to zero. ``slope`` is the log-likelihood's, by that variance."""
+def maximize(objective: Objective, start: Array, floor: float, on_sweep: Callable[[], object]) -> Optimum:
+    """The joint search, and if that fails, the safeguarded one. Either may raise ``Vanished``.
 
-    def __init__(self, component: int, slope: float) -> None:
-        self.component = component
-        self.slope = slope
+    Parameters
+    ----------
+    floor
+        A log-likelihood that the maximum is known to reach.
+    on_sweep
+        Called at each iteration, to show progress.
+    """
+    with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        optimum = JointSearch(objective, start).run(on_sweep)
+        if optimum is not None and optimum.converged and optimum.llf > floor - _LLF_ROUNDING:
+            return optimum
+    return safeguarded_search(objective, start, on_sweep)
 
 
-def is_positive_definite(matrix: Array) -> bool:
-    return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0)
+class _NewtonStep(NamedTuple):
+    """``standardized`` is the step in standard errors, along directions in which those are uncorrelated."""
+
+    gradient: Array
+    curvature: Array
+    step: Array
+    standardized: Array
 
 
-class Search:
-    """Parameters are β, the system's, and the family's cutpoints. ``report`` is called at each iteration."""
+class JointSearch:
+    """Updates the parameters and the sites together, with one sweep for each step."""
 
-    def __init__(
-        self,
-        system: System,
-        x: Array,
-        y: Array,
-        family: Family,
-        smooths: Smooths,
-        log_det: LogDeterminant,
-        report: Callable[[], object],
-    ) -> None:
-        self._system = system
-        self._x = x
-        self._y = y
-        self._family = family
-        self._smooths = smooths
-        self._log_det = log_det
-        self._report = report
-        self._k = x.shape[1]
-        process = system.process
-        self._of_system = slice(self._k, self._k + len(system.start))
-        first = self._k + len(process.names)
-        self._psi = np.arange(first, first + sum(len(component.start) for component in system.components))
-        self.limits = Limits(self._k, process.bounds, len(self._psi), family)
+    def __init__(self, objective: Objective, start: Array) -> None:
+        self._objective = objective
+        self._params = start
+        prior, index, likelihood = objective.model(start)
+        self._sites = matching_sites(likelihood, index, np.full(len(index), prior.scale))
+        self._accelerator = Anderson()
+        self._best_residual = np.inf
+        self._kept_information: Array | None = None
+        self._step_length = 1.0  # the share of Newton's step that is taken
+        self._last_step = np.zeros(len(start))
 
-    def maximize(self, start: Array, floor: float) -> Optimum:
-        """The quick search, and if that finds no maximum above ``floor``, the sure one."""
-        with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if (optimum := self.jointly(start)) and optimum.llf > floor - 1e-6:
-                return optimum
-        return self.safeguarded(start)
-
-    def _model(self, params: Array) -> tuple[Prior, Array, Observed]:
-        observed = Observed(self._family, self._y, params[self._of_system.stop :])
-        return self._system.at(params[self._of_system]), self._x @ params[: self._k], observed
-
-    def _restraint(self, params: Array) -> tuple[Array, Array]:
-        """The precision of the components' weak priors, and the parameters' distance from their center."""
-        precision = np.zeros((len(params), len(params)))
-        away = np.zeros(len(params))
-        precision[self._of_system, self._of_system] = self._system.restraint
-        away[self._of_system] = params[self._of_system] - self._system.start
-        return precision, away
-
-    def _curvature(self, posterior: Posterior) -> Curvature:
-        def score(at: Posterior) -> Array:
-            slopes = self._log_det.gradient(at.prior.latent.theta, around=posterior.prior.latent.theta)
-            return at.gradient(self._x, slopes)
-
-        return observed_information(posterior, self._x, score, plain=self._smooths.plain)
-
-    def _log_likelihood(self, posterior: Posterior) -> float:
-        return posterior.log_likelihood(self._log_det.value(posterior.prior.latent.theta))
-
-    def _optimum(self, params: Array, posterior: Posterior, converged: bool) -> Optimum:
-        curvature = self._curvature(posterior)
-        penalty = self._smooths.precision(len(params))
-        information = curvature.information + penalty + self._restraint(params)[0]
-        llf = self._log_likelihood(posterior) - params @ penalty @ params / 2
-        llf += self._smooths.log_evidence(curvature.information)
-        inside = is_positive_definite(information) and not self.limits.at_bound(params).any()
-        return Optimum(params, posterior, llf, curvature, information, converged and inside)
-
-    def _check_present(self, posterior: Posterior, gradient: Array) -> None:
-        freedom = posterior.prior.freedom(posterior.covariance)
-        first = len(self._system.process.names)
-        for j, (component, slots) in enumerate(zip(self._system.components, self._system.slots, strict=True)):
-            shrinking = gradient[self._of_system][slots].sum()
-            if (
-                shrinking > 0
-                and freedom[slots.start - first : slots.stop - first].sum() < component.negligible
-            ):
-                raise Vanished(j, -shrinking * np.exp(posterior.prior.params[slots.start]))
-
-    def jointly(self, params: Array) -> Optimum | None:
-        """Update sites and parameters together, one sweep for each step. None if that finds no maximum."""
-        size = len(params)
-        log_det = self._log_det
-        prior, index, observed = self._model(params)
-        sites = matching_sites(observed, index, np.full(len(index), prior.scale))
-        accelerate = Anderson()
-        best = np.inf
-        near = False
-        log_det.fine = False
-        caution = 1.0
-        last = np.zeros(size)
+    def run(self, on_sweep: Callable[[], object]) -> Optimum | None:
+        """The maximum, or None if the search strays to a bound or runs out of sweeps."""
+        objective = self._objective
+        objective.log_det.fine = False
         for _ in range(_JOINT_SWEEPS):
-            self._report()
-            posterior = Posterior(*self._model(params), sites)
-            cuts = CutResponse(posterior)
-            if not near:
-                average = average_information(posterior, self._x, cuts)
-                average[self._k :, self._k :] += self._mutual_information(posterior, size - self._k)
-            gradient, curvature = self._step_terms(params, posterior, cuts, average)
-            root = np.linalg.cholesky(curvature)
-            scaled = linalg.solve_triangular(root, gradient, lower=True, check_finite=False)
-            step = linalg.solve_triangular(root.T, scaled, check_finite=False)
-            residual = np.r_[scaled, posterior.site_residual]
-            remaining = np.linalg.norm(residual) / np.sqrt(len(index))
-            if remaining < TOLERANCE and log_det.fine:
-                del accelerate  # frees its history before the information, where memory peaks
-                optimum = self._optimum(params, posterior, True)
-                return optimum if optimum.converged else None
-            if remaining < 10 * _NEAR:
-                self._check_present(posterior, gradient)
-            # For rare outcomes the steps can be far too long, and swing from one limit to the other.
-            if self.limits.share(params, step / caution) < 1 and step @ curvature @ last < 0:
-                caution *= 2
-                accelerate.restart()
-            last = step
-            step = step / caution
-            share = self.limits.share(params, step)
-            # Extrapolation is misled by a step that was cut or went wrong, and by long strides from far off.
-            if share < 1 or remaining > 3 * best or _LINEAR < remaining < 0.6 * best:
-                accelerate.restart()
-                best = remaining
-            best = min(best, remaining)
-            moved = params + share * step
-            plain = np.r_[moved, posterior.sites_for(*self._model(moved)).ravel()]
-            point = accelerate(plain, residual)
-            # Where the likelihood is not concave, extrapolation heads for its flattest point, which may lie downhill.
-            downhill = gradient @ (point[:size] - params) < 0 and scaled @ scaled > residual @ residual / 2
-            if downhill or self.limits.share(params, point[:size] - params) < 0.99:
-                point = plain
-                accelerate.restart()
-            log_det.fine |= remaining < _FINE
-            near = remaining < _NEAR and np.abs(step[self._psi]).max(initial=0) < 0.1
-            params = point[:size]
-            sites = admissible(point[size:].reshape(2, -1), plain[size:].reshape(2, -1))
-            if not np.isfinite(remaining) or self.limits.at_bound(params).any():
-                break
-            del posterior
+            on_sweep()
+            posterior = Posterior(*objective.model(self._params), self._sites)
+            ancillary = AncillaryResponse(posterior)
+            information = self._information(posterior, ancillary)
+            newton = self._newton_step(posterior, ancillary, information)
+            residuals = np.r_[newton.standardized, posterior.site_residual]
+            residual = float(np.linalg.norm(residuals) / np.sqrt(len(posterior.mean)))
+
+            if residual < TOLERANCE and objective.log_det.fine:
+                del self._accelerator  # frees its history before the observed information, where memory peaks
+                return objective.optimum(self._params, posterior, converged=True)
+            if residual < _JUDGE_COMPONENTS:
+                objective.require_components(posterior, newton.gradient)
+
+            step = self._without_oscillation(newton)
+            self._advance(posterior, newton, step, residuals, residual)
+            if not np.isfinite(residual) or objective.limits.at_bound(self._params).any():
+                return None
+
+            if residual < _FINE_DETERMINANT:
+                objective.log_det.fine = True
+            variances_settled = np.abs(step[objective.log_precisions]).max(initial=0) < _SETTLED_LOG_PRECISION
+            self._kept_information = (
+                information if residual < _KEEP_INFORMATION and variances_settled else None
+            )
+            del posterior  # so that memory never holds two factors
         return None
 
-    def _step_terms(
-        self, params: Array, at: Posterior, cuts: CutResponse, average: Array
-    ) -> tuple[Array, Array]:
-        """The gradient where the sites are about to go, and the matrix to step by, both with the priors."""
-        ahead = at.respond(at.pending)
-        from_others = (ahead[: len(at.mean)] - at.variance * at.pending) / np.sqrt(at.variance)
-        slopes = self._log_det.gradient(at.prior.latent.theta)
-        gradient = np.r_[
-            at.gradient(self._x, slopes, at.state + ahead), cuts.gradient + from_others @ cuts.nu
-        ]
-        tune(self._smooths, params[: self._k], gradient, average)
-        penalty = self._smooths.precision(len(params))
-        (restraint, away) = self._restraint(params)
-        gradient -= penalty @ params + restraint @ away
-        curvature = average + penalty + restraint
+    def _information(self, posterior: Posterior, ancillary: AncillaryResponse) -> Array:
+        """The average information, with what it lacks for the spatial parameters.
+
+        That is the part from links that run both ways. It is known at θ = 0, and grows about as 1/(1 − θ).
+        Without it their steps are twice too long.
+        """
+        if self._kept_information is not None:
+            return self._kept_information
+        objective = self._objective
+        process = objective.system.process
+        information = average_information(posterior, objective.x, ancillary)
+        explained = (
+            posterior.sites[0] * posterior.variance
+        )  # the share of each unit's variance, by its own outcome
+        distance_to_bound = 1 - (posterior.prior.latent.theta / process.bounds).clip(min=0)
+        for j, mutual in enumerate(process.mutual):
+            position = objective.of_system.start + j
+            information[position, position] += explained @ (mutual @ explained) / distance_to_bound[j]
+        return information
+
+    def _anticipated_gradient(self, posterior: Posterior, ancillary: AncillaryResponse) -> Array:
+        """The log-likelihood's gradient where the sites are about to go."""
+        objective = self._objective
+        state_change = posterior.respond(posterior.pending)
+        log_det_gradient = objective.log_det.gradient(posterior.prior.latent.theta)
+        gradient = posterior.gradient(objective.x, log_det_gradient, posterior.state + state_change)
+        own_change = posterior.variance * posterior.pending
+        cavity_change = (state_change[: len(own_change)] - own_change) / np.sqrt(posterior.variance)
+        return np.r_[gradient, ancillary.gradient + cavity_change @ ancillary.nu]
+
+    def _newton_step(
+        self, posterior: Posterior, ancillary: AncillaryResponse, information: Array
+    ) -> _NewtonStep:
+        """The step for the penalized log-likelihood. On the way, the smooth terms get their best smoothness."""
+        objective = self._objective
+        params = self._params
+        gradient = self._anticipated_gradient(posterior, ancillary)
+        tune_smoothness(objective.smooths, params[objective.coefficients], gradient, information)
+        penalty = objective.smooths.precision(len(params))
+        _, hyperprior_gradient, hyperprior_precision = objective.hyperprior(params)
+        gradient += hyperprior_gradient - penalty @ params
+        curvature = information + penalty + hyperprior_precision
         # Far from its estimate a variance has next to no average information, and would leap.
-        curvature[self._psi, self._psi] += np.abs(gradient[self._psi]) / LOG_STEP
-        return gradient, curvature
+        psi = objective.log_precisions
+        curvature[psi, psi] += np.abs(gradient[psi]) / LOG_STEP
+        root = np.linalg.cholesky(curvature)
+        standardized = linalg.solve_triangular(root, gradient, lower=True, check_finite=False)
+        step = linalg.solve_triangular(root.T, standardized, check_finite=False)
+        return _NewtonStep(gradient, curvature, step, standardized)
 
-    def _mutual_information(self, posterior: Posterior, size: int) -> Array:
-        """What average information lacks for the spatial parameters: the part from links that run both
-        ways. It is known at θ = 0, and grows about as 1/(1 − θ). Without it their steps are twice too long."""
-        process = self._system.process
-        informative = posterior.sites[0] * posterior.variance
-        room = 1 - (posterior.prior.latent.theta / process.bounds).clip(min=0)
-        lacking = np.array([informative @ (mutual @ informative) for mutual in process.mutual]) / room
-        return np.diag(np.pad(lacking, (0, size - len(lacking))))
+    def _without_oscillation(self, newton: _NewtonStep) -> Array:
+        """The step to take. For rare outcomes Newton's can be far too long, and swing from one limit to the other.
+        Each such swing halves this and all later steps."""
+        too_long = self._objective.limits.share(self._params, self._step_length * newton.step) < 1
+        turns_back = newton.step @ newton.curvature @ self._last_step < 0
+        if too_long and turns_back:
+            self._step_length /= 2
+            self._accelerator.restart()
+        self._last_step = newton.step
+        return self._step_length * newton.step
 
-    def safeguarded(self, params: Array) -> Optimum:
-        """Newton's method with converged sites and a line search: slower, but every step is uphill."""
-        self._log_det.fine = True
-        sites = None
+    def _advance(
+        self, posterior: Posterior, newton: _NewtonStep, step: Array, residuals: Array, residual: float
+    ) -> None:
+        """Move the parameters and the sites: by extrapolation if that can be trusted, or else by the plain step.
 
-        def derivatives(params: Array) -> tuple[float, Array, Array]:
-            nonlocal sites
-            self._report()
-            posterior = converge(*self._model(params), sites)
-            sites = posterior.sites
-            curvature = self._curvature(posterior)
-            (restraint, away) = self._restraint(params)
-            self._check_present(posterior, curvature.gradient)
-            llf = self._log_likelihood(posterior) - away @ restraint @ away / 2
-            return llf, curvature.gradient - restraint @ away, curvature.information + restraint
+        ``residuals`` has an entry for each parameter and site, and ``residual`` is their overall size.
+        """
+        objective = self._objective
+        params = self._params
+        share = objective.limits.share(params, step)
+        step_was_cut = share < 1
+        diverging = residual > DIVERGING * self._best_residual
+        still_nonlinear = _LINEAR < residual < _FAST_PROGRESS * self._best_residual
+        if step_was_cut or diverging or still_nonlinear:
+            self._accelerator.restart()
+            self._best_residual = residual
+        self._best_residual = min(self._best_residual, residual)
 
-        found = maximize_penalized(derivatives, params, self._smooths, self.limits, gain=5e-7, noise=1e-5)
-        return self._optimum(found.point, converge(*self._model(found.point), sites), found.converged)
+        plain_params = params + share * step
+        plain_sites = posterior.sites_for(*objective.model(plain_params))
+        extrapolated = self._accelerator(np.r_[plain_params, plain_sites.ravel()], residuals)
+        new_params, new_sites = np.split(extrapolated, [len(params)])
+
+        # Where the likelihood is not concave, extrapolation heads for its flattest point, which may lie downhill.
+        # The gradient can say so only if the parameters, and not the sites, make up most of the residual.
+        parameters_dominate = newton.standardized @ newton.standardized > residuals @ residuals / 2
+        downhill = parameters_dominate and newton.gradient @ (new_params - params) < 0
+        too_far = objective.limits.share(params, new_params - params) < _WITHIN_LIMITS
+        if downhill or too_far:
+            self._accelerator.restart()
+            self._params = plain_params
+            self._sites = plain_sites
+        else:
+            self._params = new_params
+            self._sites = admissible(new_sites.reshape(2, -1), plain_sites)
+
+
+def safeguarded_search(objective: Objective, start: Array, on_sweep: Callable[[], object]) -> Optimum:
+    """Newton's method with converged sites and a line search: slower, but every step is uphill."""
+    objective.log_det.fine = True
+    sites = None
+
+    def derivatives(params: Array) -> tuple[float, Array, Array]:
+        nonlocal sites
+        on_sweep()
+        posterior = converge(*objective.model(params), sites)
+        sites = posterior.sites
+        curvature = objective.curvature(posterior)
+        objective.require_components(posterior, curvature.gradient)
+        log_hyperprior, hyperprior_gradient, hyperprior_precision = objective.hyperprior(params)
+        return (
+            objective.log_likelihood(posterior) + log_hyperprior,
+            curvature.gradient + hyperprior_gradient,
+            curvature.information + hyperprior_precision,
+        )
+
+    found = maximize_penalized(
+        derivatives,
+        start,
+        objective.smooths,
+        objective.limits,
+        gain=_SAFEGUARDED_GAIN,
+        noise=_SAFEGUARDED_NOISE,
+    )
+    posterior = converge(*objective.model(found.point), sites)
+    return objective.optimum(found.point, posterior, found.converged)

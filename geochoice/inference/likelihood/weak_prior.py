@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from copy import copy
-
 import numpy as np
 
 from geochoice._typing import Array
-from geochoice.inference.likelihood.fit import Problem
-from geochoice.latent.component import Component
-from geochoice.latent.system import System
+from geochoice.inference.likelihood.problem import Problem
 
-PRIOR_SD = 2.5  # for a dummy, or for one standard deviation of a number
-_SPATIAL_SD = 0.3  # of a spatial parameter's bound
+#: For a dummy, or for one standard deviation of a number. The scale is that of Gelman and others, "A weakly
+#: informative default prior distribution for logistic and other regression models".
+PRIOR_SD = 2.5
+_INTERCEPT_SD = 10.0
+#: Of a spatial parameter's bound.
+SPATIAL_PRIOR_SD = 0.3
 
 
 def weak_prior(problem: Problem) -> Array:
@@ -22,20 +21,11 @@ def weak_prior(problem: Problem) -> Array:
     So that no regressor's origin matters, the intercept gets one only if the outcome never varies.
     """
     x = problem.x
-    varies = len(np.unique(problem.y[~np.isnan(problem.y)])) > 1
-    scale = np.where(((x == 0) | (x == 1)).all(axis=0), 1, x.std(axis=0))
-    constant = np.ptp(x, axis=0) == 0
-    scale[constant] = np.where(x[0, constant] == 0, 1, 0 if varies else np.abs(x[0, constant]) / 4)
-    scale[[j for columns in problem.smooths for j in columns]] = 0
-    return (scale / PRIOR_SD / problem.family.unit) ** 2
-
-
-class Restrained(Problem):
-    """A problem whose spatial parameters have a normal prior around zero, for an outcome that says little of them."""
-
-    def system(self, components: Sequence[Component]) -> System:
-        system = copy(super().system(components))
-        spatial = np.arange(len(self.process.names))
-        system.restraint = system.restraint.copy()
-        system.restraint[spatial, spatial] = (_SPATIAL_SD * np.asarray(self.process.bounds)) ** -2.0
-        return system
+    outcome_varies = len(np.unique(problem.y[problem.observations.seen])) > 1
+    is_constant = np.ptp(x, axis=0) == 0
+    is_dummy = ((x == 0) | (x == 1)).all(axis=0)
+    is_intercept = is_constant & (x[0] != 0)
+    inverse_sd = np.where(is_dummy, 1, x.std(axis=0)) / PRIOR_SD
+    inverse_sd[is_intercept] = 0 if outcome_varies else np.abs(x[0, is_intercept]) / _INTERCEPT_SD
+    inverse_sd[problem.penalized] = 0
+    return (inverse_sd / problem.family.unit) ** 2

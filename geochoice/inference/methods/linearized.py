@@ -188,7 +188,7 @@ def adjustment(process: Process, theta: Array) -> tuple[float, Array]:
     """Geniaux and Diallo's AC = Σσᵢ / tr(S⁻¹), and the gradient of its logarithm by θ."""
 
     def log_factor(latent: Latent) -> float:
-        return float(np.log(latent.sd.sum() / latent.own().sum()))
+        return float(np.log(latent.sd.sum() / latent.own_multipliers().sum()))
 
     value = log_factor(process.at(theta))
     gradient = [

@@ -34,7 +34,7 @@ _CONSTANT = 1e-9  # an orthonormal column with a smaller range is constant but f
 
 def noise_scale(latent: Latent, scale: str) -> Array:
     """s: the standard deviation of all the shocks that reach a unit, or the weight (S⁻¹)ᵢᵢ of its own."""
-    return latent.sd if scale == "total" else latent.own()
+    return latent.sd if scale == "total" else latent.own_multipliers()
 
 
 class MultinomialModel:

@@ -1,9 +1,17 @@
-"""A solution's three kinds of prediction, for the fitted units or for changed and further ones."""
+"""A solution's three kinds of prediction, for the fitted units or for changed and further ones.
+
+Each kind is a normal distribution of every unit's y*, which the family turns into a prediction:
+
+=============== ==========================================================
+``marginal``    given the regressors
+``regional``    given the estimated field and group effects too
+``conditional`` given all other units' outcomes too: the unit's cavity
+=============== ==========================================================
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, cast
 
@@ -11,44 +19,31 @@ import numpy as np
 
 from geochoice._errors import EstimationError, InputError, Option
 from geochoice._typing import Array, Sparse
-from geochoice.families.base import Family, Observed
-from geochoice.inference.likelihood.fit import Problem, Solution
-from geochoice.inference.likelihood.information import nudged_posterior
-from geochoice.inference.likelihood.propagation import Posterior, converge
-from geochoice.inference.likelihood.random_effects import Regional
-from geochoice.inference.prediction.effects import Block, Hidden, Surface
+from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.likelihood.propagation import NUDGE, Posterior, converge
+from geochoice.inference.likelihood.random_effects import RandomEffects
+from geochoice.inference.prediction.surface import Block, EffectsInIndex, FamilyLink, Nudge, Surface
 from geochoice.latent.system import Prior
 
 Kind: TypeAlias = Literal["marginal", "regional", "conditional"]
 #: The regional prediction if the estimated effects were the true ones. Its intervals are built around this.
 AS_IF_KNOWN = cast(Kind, "as if known")
 
-_NUDGE = 1e-5
 _PINNED = 1e13  # a precision at which effects are zero to rounding
 
 
-@dataclass
-class FamilyLink:
-    """The family's predictions for one index, where y* has the standard deviation ``sd`` around it."""
-
-    family: Family
-    sd: Array
-    cuts: Array
-
-    def __post_init__(self) -> None:
-        self.width = float(self.sd.mean())
-
-    def __call__(self, mean: Array) -> Array:
-        return self.family.expected(mean[:, 0], self.sd, self.cuts)
-
-    def slopes(self, mean: Array) -> Array:
-        return self.family.slopes(mean[:, 0], self.sd, self.cuts)[:, :, None]
-
-
 class Forecast:
-    """``problem`` has the units to predict for, and their outcomes as far as they are known.
+    """Makes the ``Surface`` of each kind of prediction.
 
-    ``lagged`` and ``lagging`` describe its Durbin terms, as for a ``Block``.
+    Below, ``change`` is how far the parameters have been nudged from the estimates, and ``prior`` is the
+    system at those parameters.
+
+    Parameters
+    ----------
+    problem
+        The units to predict for, with their outcomes as far as they are known.
+    lagged, lagging
+        Its Durbin terms, as for a ``Block``.
     """
 
     def __init__(
@@ -56,198 +51,215 @@ class Forecast:
     ) -> None:
         self._solution = solution
         self._problem = problem
-        self._durbin = (lagged, lagging)
-        self._fitted = problem is solution.problem
-        self._system = solution.system if self._fitted else problem.system(problem.components)
-        self._beta, self._params, self._cuts = solution.split()
+        self._lagged = lagged
+        self._lagging = lagging
+        self._on_fitted_units = problem is solution.problem
+        self._system = solution.system if self._on_fitted_units else problem.system(problem.components)
+        self._beta, self._of_system, self._ancillary = solution.split()
         self._size = len(solution.estimate.params)
 
     @property
     def is_stable(self) -> bool:
-        process = self._system.process
-        return process.is_stable(self._params[: len(process.names)])
+        return self._system.process.is_stable(self._of_system[self._system.spatial])
 
     @property
     def has_conditional(self) -> bool:
         """Whether other units' outcomes say anything. That needs a Gaussian model with a sparse precision."""
         process = self._system.process
-        return (
-            bool(process.names or self._system.components)
-            and self._problem.family.gaussian
-            and process.has_precision
-        )
+        dependent = bool(process.names or self._system.components)
+        return dependent and self._problem.family.gaussian and process.has_precision
 
     @cached_property
     def prior(self) -> Prior:
+        """The system at the estimates."""
         if not self.is_stable:
-            values = ", ".join(
-                f"{name} = {value:.3f}"
-                for name, value in zip(self._system.process.names, self._params, strict=False)
-            )
+            named = zip(self._system.process.names, self._of_system, strict=False)
+            values = ", ".join(f"{name} = {value:.3f}" for name, value in named)
             raise EstimationError(
                 f"The estimate ({values}) is outside the stable range, where the model implies no probabilities. ",
                 "Fit it again with an exact method: ",
                 Option("method", "ml"),
                 " for a probit, or 'marginal' or 'gmm'.",
             )
-        return self._system.at(self._params)
+        return self._system.at(self._of_system)
 
     @cached_property
-    def regional(self) -> Regional | None:
-        regional = self._solution.regional
-        return regional if self._fitted or regional is None else regional.under(self.prior)
-
-    @cached_property
-    def _posterior(self) -> Posterior:
-        if self._fitted:
-            return self._solution.posterior
-        problem = self._problem
-        sites = self._solution.sites
-        start = None if sites is None else np.pad(sites, [(0, 0), (0, len(problem.y) - sites.shape[1])])
-        if start is not None:  # a site that stood for an outcome which is now unknown would take long to fade
-            start[:, np.isnan(problem.y)] = 0
-        return converge(
-            self.prior, problem.x @ self._beta, Observed(problem.family, problem.y, self._cuts), start
-        )
+    def effects(self) -> RandomEffects | None:
+        """The estimated effects, with any that only these units need."""
+        effects = self._solution.effects
+        return effects if self._on_fitted_units or effects is None else effects.under(self.prior)
 
     def surface(self, kind: Kind) -> Surface:
-        """``"marginal"`` knows the regressors, ``"regional"`` also the estimated field and group effects, and
-        ``"conditional"`` also the other units' outcomes."""
+        """The predictions of this kind. Where a kind would know nothing more, it is the one before it."""
         if kind == "conditional" and self.has_conditional:
-            cavity = self._solution.cavity if self._fitted else None
-            surface = self._surface(self.prior, *(cavity or self._cavity(self._posterior)))
-            surface.blocks[0].derivative = self._cavity_slopes
-            surface.nudges = self._nudged_cavities
-            return surface
+            return self._conditional()
         if kind == "conditional" and self._system.process.names:
             raise InputError(
                 "Conditional probabilities need a probit whose errors are independent or autoregressive."
             )
-        in_place = kind in ("regional", AS_IF_KNOWN) and self.regional is not None
-        moments = partial(self._regional, known=kind == AS_IF_KNOWN) if in_place else self._marginal
-        surface = self._surface(self.prior, *moments(self.prior, np.zeros(self._size)))
+        if kind in ("regional", AS_IF_KNOWN) and self.effects is not None:
+            return self._with_nudges(partial(self._regional, as_if_known=kind == AS_IF_KNOWN))
+        return self._with_nudges(self._marginal)
 
-        def nudges() -> Iterator[tuple[int, Surface, float]]:
-            for j, along in enumerate(np.eye(self._size)[len(self._beta) :]):
-                prior, step = self.prior.nudged(j, _NUDGE) if j < len(self._params) else (self.prior, _NUDGE)
-                yield (
-                    len(self._beta) + j,
-                    self._surface(prior, *moments(prior, step * along), step * along),
-                    step,
-                )
+    def _surface(self, prior: Prior, change: Array, mean: Array, sd: Array) -> Surface:
+        """The surface on which y* has this mean and standard deviation."""
+        positions = np.arange(len(self._beta))[:, None]
+        block = Block(
+            prior.latent, self._problem.x, self._beta[:, None], positions, [0], self._lagged, self._lagging
+        )
+        _, _, ancillary_change = self._solution.split(change)
+        link = FamilyLink(self._problem.likelihood(self._ancillary + ancillary_change), sd)
+        return Surface([block], mean[:, None], link, self._size)
 
+    def _with_nudges(self, surface_at: Callable[[Prior, Array], Surface]) -> Surface:
+        """The surface at the estimates, able to make those at nudged parameters."""
+
+        def nudges() -> Iterator[Nudge]:
+            for j, place in enumerate(range(len(self._beta), self._size)):
+                of_system = j < len(self._of_system)
+                prior, step = self.prior.nudged(j, NUDGE) if of_system else (self.prior, NUDGE)
+                yield Nudge(place, surface_at(prior, self._change(place, step)), step)
+
+        surface = surface_at(self.prior, np.zeros(self._size))
         surface.nudges = nudges
-        if self.regional:
-            self._with_effects(surface.blocks[0], self.regional, in_place)
         return surface
 
-    def _surface(self, prior: Prior, mean: Array, sd: Array, change: Array | None = None) -> Surface:
-        k = len(self._beta)
-        cuts = self._cuts + (0 if change is None else self._solution.split(change)[2])
-        block = Block(
-            prior.latent, self._problem.x, self._beta[:, None], np.arange(k)[:, None], [0], *self._durbin
-        )
-        return Surface([block], mean[:, None], FamilyLink(self._problem.family, sd, cuts), self._size)
+    def _change(self, place: int, step: float) -> Array:
+        change = np.zeros(self._size)
+        change[place] = step
+        return change
 
-    def _marginal(self, prior: Prior, change: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of y*. ``change`` is how far the parameters are from the estimates.
+    # Marginal predictions.
 
-        A field counts with its mean and its variance over the fitted units, and groups with their distribution.
-        """
+    def _marginal(self, prior: Prior, change: Array) -> Surface:
+        """An intrinsic component counts with its level and its variance over the fitted units, and any other with
+        its prior."""
         latent = prior.latent
-        regional = self.regional
-        system = self._system
-        index = self._problem.x @ self._beta
-        variance = (prior.scale * latent.sd) ** 2
-        if regional is None:
-            return latent.solve_s(index), np.sqrt(variance)
-        if self._grouped.any():
-            variance = self._variance(prior, _PINNED * ~self._grouped)
-        constant = latent.solve_s(np.ones(system.n))
-        level = regional.level @ (regional.z + regional.slopes @ change)
-        return latent.solve_s(index) + level * constant, np.sqrt(variance + (regional.size * constant) ** 2)
-
-    def _regional(self, prior: Prior, change: Array, *, known: bool) -> tuple[Array, Array]:
-        assert self.regional is not None
-        offset = self._system.loadings @ (self.regional.z + self.regional.slopes @ change)
-        mean = prior.latent.solve_s(self._problem.x @ self._beta + offset)
-        return mean, np.hypot(prior.scale * prior.latent.sd, 0 if known else self._unsure(prior))
+        effects = self.effects
+        x = self._problem.x
+        mean = latent.solve_s(x @ self._beta)
+        if effects is None:
+            return self._surface(prior, change, mean, prior.scale * latent.sd)
+        if self._intrinsic.all():
+            variance = (prior.scale * latent.sd) ** 2
+        else:
+            variance = self._latent_variance(prior, np.where(self._intrinsic, _PINNED, 0))
+        multiplier = latent.solve_s(np.ones(len(x)))
+        level = effects.level_weights @ effects.mean_after(change)
+        sd = np.sqrt(variance + (effects.intrinsic_sd * multiplier) ** 2)
+        surface = self._surface(prior, change, mean + level * multiplier, sd)
+        (block,) = surface.blocks
+        level_slopes = effects.level_weights @ effects.slopes[:, : len(self._beta)]
+        block.derivative = lambda: latent.solve_s(x + level_slopes)
+        block.effects_variance = effects.level_variance * multiplier**2
+        return surface
 
     @cached_property
-    def _grouped(self) -> Array:
-        """Which effects are those of groups."""
-        components = self._system.components
-        return np.repeat([not c.centered for c in components], [c.loadings.shape[1] for c in components])
+    def _intrinsic(self) -> Array:
+        """Which effects belong to intrinsic components."""
+        return self._system.for_each_effect([component.intrinsic for component in self._system.components])
 
-    def _variance(self, prior: Prior, added: Array) -> Array:
-        """Of each y*, with so much added to each effect's precision."""
+    def _latent_variance(self, prior: Prior, added_precision: Array) -> Array:
+        """Of each y*, with so much added to each effect's prior precision."""
         pattern = self._system.pattern
         n = self._system.n
         values = prior.precision()
-        values[pattern.diagonal[n:]] += added
+        values[pattern.diagonal[n:]] += added_precision
         return pattern.factor(values).inverse()[pattern.diagonal[:n]]
 
-    def _unsure(self, prior: Prior) -> Array:
-        """The standard deviation of S⁻¹Kz, given the outcomes."""
-        sd, correction = self._effects_sd
-        return prior.latent.solve_s(sd) * correction
+    # Regional predictions.
+
+    def _regional(self, prior: Prior, change: Array, *, as_if_known: bool) -> Surface:
+        effects = self.effects
+        assert effects is not None
+        latent = prior.latent
+        system = self._system
+        x = self._problem.x
+        z = effects.mean_after(change)
+        mean = latent.solve_s(x @ self._beta + system.loadings @ z)
+        effects_sd = latent.solve_s(self._unlagged_effects_sd) * self._lag_correction
+        noise_sd = prior.scale * latent.sd
+        surface = self._surface(
+            prior, change, mean, noise_sd if as_if_known else np.hypot(noise_sd, effects_sd)
+        )
+        (block,) = surface.blocks
+        by_beta = effects.slopes[:, : len(self._beta)]
+        block.derivative = lambda: latent.solve_s(x + system.loadings @ by_beta)
+        block.effects = EffectsInIndex(
+            z, by_beta, system.loadings, system.loading_slopes, self._variance_of_sums
+        )
+        block.effects_variance = effects_sd**2
+        return surface
+
+    def _variance_of_sums(self, weights: Array) -> Array:
+        assert self.effects is not None
+        return self.effects.variance_of_sums(weights, self._solution.posterior)
 
     @cached_property
-    def _effects_sd(self) -> tuple[Array, Array | float]:
-        """Of Kz, and a correction for after it is spread like an index.
+    def _unlagged_effects_sd(self) -> Array:
+        """The standard deviation of Kz, given the outcomes."""
+        assert self.effects is not None
+        return np.sqrt(self.effects.variance(self._system.loadings))
 
-        Spreading takes neighbors' effects to err alike. A field's nearly do, but those of different groups do not.
+    @cached_property
+    def _lag_correction(self) -> Array | float:
+        """The standard deviation of S⁻¹Kz, over S⁻¹ times that of Kz.
+
+        The two are equal if neighbors' effects err alike. A field's nearly do, but those of different groups do not.
+        So for those the variance is computed exactly, taking their errors to be independent.
         """
-        assert self.regional is not None
-        regional = self.regional
+        effects = self.effects
+        assert effects is not None
+        proper = ~self._intrinsic
+        if not (self._system.process.lags and proper.any()):
+            return 1.0
         prior = self.prior
-        loadings = self._system.loadings
-        grouped = self._grouped
-        sd = np.sqrt(regional.variance(loadings))
-        if not (self._system.process.lags and grouped.any()):
-            return sd, 1.0
-        before = np.concatenate([effects.covariance.diagonal() for effects in prior.effects])
-        added = np.where(grouped, 1 / regional.covariance.diagonal() - 1 / before, _PINNED)
-        exact = np.maximum(self._variance(prior, added) - (prior.scale * prior.latent.sd) ** 2, 0)
-        whole, alike = prior.latent.solve_s(np.c_[sd, np.sqrt(regional.variance(loadings * grouped))]).T ** 2
-        return sd, np.sqrt(1 + (exact - alike) / np.maximum(whole, alike))
+        prior_variances = np.concatenate([component.covariance.diagonal() for component in prior.components])
+        learned_precision = 1 / effects.covariance.diagonal() - 1 / prior_variances
+        with_noise = self._latent_variance(prior, np.where(proper, learned_precision, _PINNED))
+        exact = np.maximum(with_noise - (prior.scale * prior.latent.sd) ** 2, 0)
+        proper_sd = np.sqrt(effects.variance(self._system.loadings * proper))
+        all_alike, proper_alike = prior.latent.solve_s(np.c_[self._unlagged_effects_sd, proper_sd]).T ** 2
+        return np.sqrt(1 + (exact - proper_alike) / np.maximum(all_alike, proper_alike))
 
-    def _with_effects(self, block: Block, regional: Regional, in_place: bool) -> None:
-        """Estimated effects move with the coefficients, and are uncertain even where those are known."""
-        spread = block.latent.solve_s
-        loadings = self._system.loadings
-        by_beta = regional.slopes[:, : len(self._beta)]
-        block.derivative = lambda: spread(
-            block.x + (loadings @ by_beta if in_place else regional.level @ by_beta)
-        )
-        level_variance = regional.level @ regional.with_level
+    # Conditional predictions.
 
-        def of_sums(weights: Array) -> Array:
-            back = spread(weights, transpose=True)
-            if in_place:
-                return regional.variance_of_sums(loadings.T @ back, self._solution.posterior)
-            return level_variance * back.sum(axis=0) ** 2
+    @cached_property
+    def _posterior(self) -> Posterior:
+        if self._on_fitted_units:
+            return self._solution.posterior
+        problem = self._problem
+        sites = self._solution.sites
+        if sites is not None:
+            sites = np.pad(sites, [(0, 0), (0, len(problem.y) - sites.shape[1])])
+            sites[:, ~problem.observations.seen] = (
+                0  # the site of an outcome that is now unknown would fade slowly
+            )
+        return converge(self.prior, problem.x @ self._beta, problem.likelihood(self._ancillary), sites)
 
-        sd = self._unsure(self.prior) if in_place else spread(np.full(len(block.x), np.sqrt(level_variance)))
-        block.hidden = Hidden(sd**2, of_sums)
-
-    @staticmethod
-    def _cavity(posterior: Posterior) -> tuple[Array, Array]:
-        return posterior.cavity_mean, posterior.cavity_sd
+    def _conditional(self) -> Surface:
+        cavity = self._solution.cavity if self._on_fitted_units else None
+        mean, sd = cavity or (self._posterior.cavity_mean, self._posterior.cavity_sd)
+        surface = self._surface(self.prior, np.zeros(self._size), mean, sd)
+        surface.blocks[0].derivative = self._cavity_slopes
+        surface.nudges = self._nudged_cavities
+        return surface
 
     def _cavity_slopes(self) -> Array:
+        """The derivative of each cavity's mean by β, at fixed sites."""
         at = self._posterior
         x = self._problem.x
-        return (
-            at.factor.solve(at.prior.pull(at.prior.whitened(x)))[: len(x)]
-            * (at.cavity_variance / at.variance)[:, None]
-        )
+        mean_slopes = at.solve(at.prior.adjoint(at.prior.whitened(x)))[: len(x)]
+        return mean_slopes * (at.cavity_variance / at.variance)[:, None]
 
-    def _nudged_cavities(self) -> Iterator[tuple[int, Surface, float]]:
+    def _nudged_cavities(self) -> Iterator[Nudge]:
         at = self._posterior
-        for own, j in enumerate(range(len(self._beta), self._size)):
-            moved, step = nudged_posterior(at, own) if own < len(self._params) else (at, _NUDGE)
-            yield j, self._surface(moved.prior, *self._cavity(moved), step * np.eye(self._size)[j]), step
+        for j, place in enumerate(range(len(self._beta), self._size)):
+            moved, step = at.nudged(j) if j < len(self._of_system) else (at, NUDGE)
+            surface = self._surface(
+                moved.prior, self._change(place, step), moved.cavity_mean, moved.cavity_sd
+            )
+            yield Nudge(place, surface, step)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("prior", "_posterior")}

@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.families.discounted import Discounted
-from geochoice.inference.likelihood.fit import Problem, Solution
+from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.models.change._neighborhood import Neighborhood
 from geochoice.models.sequential import solve_split
 

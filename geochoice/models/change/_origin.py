@@ -17,7 +17,7 @@ from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.tree import Tree
 from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.estimate import delta_errors
-from geochoice.inference.likelihood.fit import Problem, Solution
+from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.weak_prior import PRIOR_SD
 from geochoice.latent.component import Component
 from geochoice.models.change._clumps import AtRisk, solve_with_clumps

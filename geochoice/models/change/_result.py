@@ -57,7 +57,7 @@ class TransitionResult(Result):
         names = [self._name(origin.code, end) for origin in origins for end in origin.ends]
         self._transitions = dict(zip(names, (each for o in origins for each in o.transitions), strict=True))
         self._splits = dict(zip(names, (fit for o in origins for fit in o.fit.splits.values()), strict=True))
-        fields = {name: each for name, each in self._transitions.items() if each.solution.regional}
+        fields = {name: each for name, each in self._transitions.items() if each.solution.effects}
         self.carry = pd.Series({name: each.carry for name, each in fields.items()}, dtype=float, name="carry")
         flows = history.flows(setting.usable.astype(float))
         self._counts = flows.sum(axis=0).astype(int)
@@ -105,9 +105,11 @@ class TransitionResult(Result):
         for name, each in self._transitions.items():
             lines = [f"{each.changes:,.0f} of {self._splits[name].nobs:,}"]
             lines += [f"in clumps of about {each.clumps.size:.1f}"] * bool(each.clumps.size > 1)
-            if regional := each.solution.regional:
+            if regional := each.solution.effects:
                 source = "estimated" if each.estimated else "assumed"
-                lines += [f"a field of size {regional.size:.2f}, of which {each.carry:.0%} lasts ({source})"]
+                lines += [
+                    f"a field of size {regional.intrinsic_sd:.2f}, of which {each.carry:.0%} lasts ({source})"
+                ]
             elif self._setting.field:
                 lines += ["no field found"]
             facts[name] = "; ".join(lines)

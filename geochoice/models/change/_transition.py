@@ -14,8 +14,10 @@ from scipy import linalg, sparse, special
 from scipy.sparse.linalg import splu
 
 from geochoice._typing import Array, Sparse
+from geochoice.design.observations import Observations
 from geochoice.families.binary import Binary
-from geochoice.inference.likelihood.fit import Problem, Solution, fit_full_likelihood
+from geochoice.inference.likelihood.fit import fit_full_likelihood
+from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.latent.autoregressive import Process
 from geochoice.models.change._clumps import AtRisk, Clumps
 
@@ -56,11 +58,11 @@ class Transition:
         self.clumps = clumps
         self._loadings = loadings
         problem = solution.problem
-        self._regional = solution.regional
+        self._regional = solution.effects
         self._seen = np.flatnonzero(~np.isnan(problem.y))
         self._beta = solution.split()[0]
         self.changes = float(np.nansum(problem.y))
-        self.field = loadings @ self._regional.z if self._regional else np.zeros(loadings.shape[0])
+        self.field = loadings @ self._regional.mean if self._regional else np.zeros(loadings.shape[0])
         self.estimated = bool(self._regional and carry is None and np.ptp(rows.period))
         self.carry = self._lasting_share() if self.estimated else CARRY if carry is None else carry
         self._level, self._unsteady = self._paces()
@@ -93,11 +95,11 @@ class Transition:
             return CARRY
         x[:, 1:] -= x[:, 1:].mean(axis=0)
         fit = fit_full_likelihood(
-            Problem(x, y, Binary(), Process(len(y)), prior=np.array([0, 1e-2, 1e-2]))
+            Problem(x, Observations(y), Binary(), Process(len(y)), prior=np.array([0, 1e-2, 1e-2]))
         ).estimate
         assert self._regional is not None
         # What the earlier field does not foresee is noise in that probit, and flattens its slopes.
-        noise = 1 + max(self._regional.size**2 - fit.params[2] ** 2 * earlier.var(), 0)
+        noise = 1 + max(self._regional.intrinsic_sd**2 - fit.params[2] ** 2 * earlier.var(), 0)
         trust = _CARRY_SD**2 / (_CARRY_SD**2 + fit.cov[2, 2] * noise * self.clumps.size)
         return float(np.clip(CARRY + trust * (fit.params[2] * np.sqrt(noise) - CARRY), 0, 1))
 
@@ -175,7 +177,7 @@ class Transition:
             away = np.zeros(len(self.field))
             if regional:
                 away = self.carry * (self._loadings @ (regional.slopes[:, :k] @ error + unsure(rng)))
-                away += np.sqrt(1 - self.carry**2) * regional.size * next(fresh)
+                away += np.sqrt(1 - self.carry**2) * regional.intrinsic_sd * next(fresh)
             for sign in (1, -1):
                 beta = self._beta + sign * error
                 field = self.carry * self.field + sign * away

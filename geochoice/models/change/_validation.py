@@ -10,7 +10,7 @@ import pandas as pd
 
 from geochoice._errors import InputError, listing, warn
 from geochoice._typing import Array
-from geochoice.families.branch import class_positions
+from geochoice.families.classes import class_positions
 from geochoice.formula.columns import blanks_as_missing
 from geochoice.formula.evaluate import warned
 from geochoice.maps import Theme

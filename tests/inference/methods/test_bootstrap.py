@@ -5,12 +5,13 @@ from peers import stored
 from scipy import special
 
 import geochoice as gc
+from geochoice.design.observations import Observations
 from geochoice.families.binary import Binary
 from geochoice.families.links import LOGIT
 from geochoice.inference.covariance.bootstrap import bootstrapped
 from geochoice.inference.covariance.resample import Redraw
 from geochoice.inference.estimate import Estimate
-from geochoice.inference.likelihood.fit import Problem, Solution
+from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.local_errors import ConstantCorrelation, MovingAverage
 
@@ -71,7 +72,7 @@ def test_agrees_with_refits_of_outcomes_drawn_by_dense_algebra(method):
 def test_draws_have_the_models_probabilities_and_keep_gaps(world):
     x, y, rng = world.plain[["x1"]].to_numpy(), np.r_[np.nan, np.ones(249)], np.random.default_rng(0)
     problem, estimate = (
-        Problem(x, y, Binary(LOGIT), Process(250, [world.w])),
+        Problem(x, Observations(y), Binary(LOGIT), Process(250, [world.w])),
         Estimate(np.array([1, 0.6]), None, "", ""),
     )
     redraw = Redraw(None, Solution(problem, estimate, problem.system(())), np.arange(250))

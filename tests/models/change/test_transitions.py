@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, ndimage, sparse, stats
 
 import geochoice as gc
+from geochoice.design.observations import Observations
 from geochoice.families.discounted import Discounted
 from geochoice.models.change._transition import _sampler, pace
 
@@ -121,7 +122,7 @@ def test_discounted_moments_are_derivatives_of_the_integral(y, mean):
 
     sd, offsets = np.hypot(1, 0.5), np.linspace(-0.3, 0.3, 9)
     series = np.polynomial.polynomial.polyfit(offsets, [log_z(mean + sd * d) for d in offsets], 8)
-    found = Discounted(0.3).tilted(np.array([y]), np.array([mean]), np.array([sd]), np.zeros(0))
+    found = Discounted(0.3).tilted(Observations(np.array([y])), np.array([mean]), np.array([sd]), np.zeros(0))
     np.testing.assert_allclose(np.ravel(found), series[:5] * [1, 1, 2, 6, 24] + [0, 0, 1, 0, 0], atol=2e-4)
 
 

@@ -1,0 +1,140 @@
+"""The function that a search maximizes: the approximate log-likelihood, with its weak priors and penalties."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geochoice._typing import Array
+from geochoice.design.observations import Observations
+from geochoice.families.base import Family
+from geochoice.families.likelihood import Likelihood
+from geochoice.inference.likelihood.information import Curvature, observed_information
+from geochoice.inference.likelihood.propagation import Posterior
+from geochoice.inference.limits import Limits
+from geochoice.latent.log_determinant import LogDeterminant
+from geochoice.latent.smooths import Smooths
+from geochoice.latent.system import Prior, System
+
+
+class Optimum(NamedTuple):
+    """Where a search ended.
+
+    Attributes
+    ----------
+    llf
+        The log-likelihood, with the smooths' coefficients integrated out.
+    curvature, information
+        The log-likelihood's own, and minus the Hessian with the priors.
+    """
+
+    params: Array
+    posterior: Posterior
+    llf: float
+    curvature: Curvature
+    information: Array
+    converged: bool
+
+
+class Vanished(Exception):
+    """A component's variance is on its way to zero, so the fit is the one without it.
+
+    Attributes
+    ----------
+    component
+        Its position among the system's.
+    slope
+        The log-likelihood's, by that variance.
+    """
+
+    def __init__(self, component: int, slope: float) -> None:
+        self.component = component
+        self.slope = slope
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0)
+
+
+class Objective:
+    """A model and its data, as a function of one vector: β, the system's parameters, and the family's ancillary ones.
+
+    Attributes
+    ----------
+    coefficients, of_system, ancillary
+        Where those three are in the vector.
+    log_precisions
+        The positions of the components' ψ, which are among the system's parameters.
+    limits
+        How far the parameters may move at once.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        x: Array,
+        observations: Observations,
+        family: Family,
+        smooths: Smooths,
+        log_det: LogDeterminant,
+    ) -> None:
+        self.system = system
+        self.x = x
+        self.smooths = smooths
+        self.log_det = log_det
+        self._observations = observations
+        self._family = family
+        k = x.shape[1]
+        self.coefficients = slice(0, k)
+        self.of_system = slice(k, k + len(system.start))
+        self.ancillary = slice(self.of_system.stop, None)
+        self.log_precisions = k + np.arange(len(system.start))[system.log_precisions]
+        self.limits = Limits(k, system.process.bounds, len(self.log_precisions), family)
+
+    def model(self, params: Array) -> tuple[Prior, Array, Likelihood]:
+        """What a ``Posterior`` needs besides its sites: the prior, the index Xβ and the likelihood."""
+        prior = self.system.at(params[self.of_system])
+        index = self.x @ params[self.coefficients]
+        return prior, index, Likelihood(self._family, self._observations, params[self.ancillary])
+
+    def hyperprior(self, params: Array) -> tuple[float, Array, Array]:
+        """The log-density of the weak priors on the system's parameters, its gradient and minus its Hessian."""
+        precision = np.zeros((len(params), len(params)))
+        precision[self.of_system, self.of_system] = self.system.hyperprior_precision
+        deviation = np.zeros(len(params))
+        deviation[self.of_system] = params[self.of_system] - self.system.start
+        return float(-deviation @ precision @ deviation / 2), -precision @ deviation, precision
+
+    def log_likelihood(self, posterior: Posterior) -> float:
+        return posterior.log_likelihood(self.log_det.value(posterior.prior.latent.theta))
+
+    def curvature(self, posterior: Posterior) -> Curvature:
+        """The gradient and observed information of the log-likelihood, for sites that have converged."""
+        theta = posterior.prior.latent.theta
+
+        def score(at: Posterior) -> Array:
+            return at.gradient(self.x, self.log_det.gradient(at.prior.latent.theta, around=theta))
+
+        return observed_information(posterior, self.x, score, plain=self.smooths.plain)
+
+    def require_components(self, posterior: Posterior, gradient: Array) -> None:
+        """Raise ``Vanished`` for a component that explains next to nothing, and whose variance is still falling."""
+        system = self.system
+        effective_df = posterior.prior.effective_df(posterior.covariance)
+        for j, (component, where) in enumerate(zip(system.components, system.parameter_slices, strict=True)):
+            by_log_precision = gradient[self.of_system][where].sum()
+            if by_log_precision > 0 and effective_df[j] < component.negligible_df:
+                precision = np.exp(posterior.prior.params[where.start])
+                raise Vanished(j, -by_log_precision * precision)
+
+    def optimum(self, params: Array, posterior: Posterior, converged: bool) -> Optimum:
+        """The end of a search. It has converged only at a true maximum inside the parameters' range."""
+        curvature = self.curvature(posterior)
+        penalty = self.smooths.precision(len(params))
+        _, _, hyperprior_precision = self.hyperprior(params)
+        information = curvature.information + penalty + hyperprior_precision
+        penalized_llf = self.log_likelihood(posterior) - params @ penalty @ params / 2
+        llf = penalized_llf + self.smooths.log_evidence(curvature.information)
+        interior = is_positive_definite(information) and not self.limits.at_bound(params).any()
+        return Optimum(params, posterior, llf, curvature, information, converged and interior)
