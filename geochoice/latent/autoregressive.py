@@ -241,11 +241,16 @@ class Latent:
             return self.a(factor.solve(v)) if transpose else factor.solve(self.a(v, transpose=True))
 
         x = solve(v)
-        borrowed = self._slot.owner != tuple(self.theta)
-        # Q squares A's condition number, so near a bound even its own factor needs a step of refinement.
-        if borrowed or self.process.distance_from_bounds(self.theta) < _ILL_CONDITIONED:
+        for _ in range(self._refinements()):
             x += solve(v - self.a(x, transpose=transpose))
         return x
+
+    def _refinements(self) -> int:
+        """How many steps of iterative refinement a solve needs with the factor that is in the slot."""
+        if self._slot.owner != tuple(self.theta):
+            return 2  # each gains the five digits of a nudge, and differences of solves lose five
+        # Q squares A's condition number, so near a bound even its own factor loses digits.
+        return 1 if self.process.distance_from_bounds(self.theta) < _ILL_CONDITIONED else 0
 
     def solve_s(self, v: Array, *, transpose: bool = False) -> Array:
         """S⁻¹v: what an index becomes once it has spilled over."""

@@ -106,7 +106,7 @@ def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(fit):
         )
         return (
             posterior.log_likelihood(log_det.value(prior.latent.theta))
-            - away @ solution.system.restraint @ away / 2
+            - away @ solution.system.hyperprior_precision @ away / 2
         )
 
     best, cov, h = solution.estimate.params, solution.estimate.cov, 0.05
