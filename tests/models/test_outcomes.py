@@ -313,8 +313,21 @@ def test_a_unit_far_beyond_a_limit_has_a_narrow_interval():
     fit = fitted(
         "amount", LAYER.assign(amount=LAYER["latent"].clip(0.3, 1.7)), left=0.3, right=1.7, lag="knn:5"
     )
-    found = fit.predict_interval(LAYER.assign(x=LAYER["x"] * 2 + 10))
-    assert (found["high"] - found["low"])[found["expected"] > 1.7 - 1e-12].max() < 1e-6
+    far = LAYER.assign(x=LAYER["x"] * 2 + 10)
+    found = fit.predict_interval(far)
+
+    def past_limit(p):
+        mean, cov = moments(p, far, W)
+        return (mean - 1.7) / np.sqrt(cov.diagonal())
+
+    z, se = with_errors(past_limit, fit)
+    lowest, sd = z - Z * se, np.sqrt(moments(fit.params, far, W)[1].diagonal())
+    shortfall = sd * (norm.pdf(lowest) - lowest * norm.sf(lowest))
+    rounded = found["expected"] > 1.7 - 1e-12
+    assert rounded.sum() > 50
+    np.testing.assert_allclose(
+        (found["high"] - found["low"])[rounded], shortfall[rounded], rtol=0.05, atol=1e-12
+    )
 
 
 def test_the_simulators_draw_from_the_models_probabilities(fit):

@@ -9,9 +9,7 @@ from geochoice.families.ranges import PROBABILITY
 from geochoice.inference.estimate import delta_errors
 from geochoice.inference.prediction.surface import FamilyLink, Surface
 
-# A difference of predictions is rounding below about this share of their size. Divided by a slope of next to zero,
-# as far beyond a limit, it must not become a large move.
-_ROUNDING = 1e-10
+_STEP = 1e-4  # of a standard deviation, for a central difference
 
 
 def prediction_interval(surface: Surface, cov: Array, critical: float) -> tuple[Array, Array]:
@@ -47,8 +45,12 @@ def _equivalent_move(surface: Surface, link: FamilyLink, moved: Surface) -> Arra
     assert isinstance(moved.link, FamilyLink)
     if link.likelihood.family.standardized:
         return moved.mean[:, 0] * link.sd / moved.link.sd - surface.mean[:, 0]
-    predicted = surface.values[:, 0]
-    at_same_index = moved.link(surface.mean)[:, 0]
-    least_slope = _ROUNDING * np.abs(predicted) / link.width + 1e-300
-    slope = np.maximum(link.slopes(surface.mean)[:, 0, 0], least_slope)
-    return (moved.mean - surface.mean)[:, 0] + (at_same_index - predicted) / slope
+    mean = surface.mean[:, 0]
+    likelihood = link.likelihood
+    slope = np.maximum(likelihood.slopes(mean, link.sd)[:, 0], 1e-300)
+    # Widening a normal acts as the second derivative by its mean does. Slopes stay exact where predictions round.
+    step = _STEP * link.sd
+    rise = likelihood.slopes(mean + step, link.sd) - likelihood.slopes(mean - step, link.sd)
+    by_sd = link.sd * rise[:, 0] / (2 * step) * (moved.link.sd - link.sd)
+    by_ancillary = moved.link.likelihood.expected(mean, link.sd)[:, 0] - surface.values[:, 0]
+    return moved.mean[:, 0] - mean + (by_sd + by_ancillary) / slope
