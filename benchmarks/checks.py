@@ -22,8 +22,8 @@ from scipy.sparse.linalg import splu
 import geochoice as gc
 from benchmarks.common import REAL_DATA, nearest, print_table, standard_design, timed
 from geochoice._errors import withheld
-from geochoice.results.checks import NAMES
-from geochoice.results.choice import ChoiceResult
+from geochoice.post.checks.review import NAMES, misfit_warnings
+from geochoice.results import _factory
 
 #: The function, its options, and the truth: rho, lambda, a Durbin coefficient, the sizes of a field, of group effects
 #: and of a bend, the intercept, and the number of villages in which the units gather.
@@ -117,7 +117,7 @@ def _level_row(name: str, counts: dict[int, Counter[str]]) -> list[object]:
     return [name, *(f"{c['warned']:d} / {c['failed']:d} / {c['fits']}" for c in counts.values()), *failures]
 
 
-def _alarms(fit: ChoiceResult) -> list[str]:
+def _alarms(fit: gc.results.ChoiceResult) -> list[str]:
     assert not any("could not be checked" in note for note in fit.warnings)
     return [
         topic
@@ -139,16 +139,15 @@ def real() -> Iterator[list[object]]:
 def cost() -> Iterator[list[object]]:
     layer, w = standard_design(100_000, rho=0.5)
     gc.probit("y ~ x1 + x2", layer.iloc[:500], lag="knn:6")  # loads the kernels
-    reviewed = ChoiceResult._reviewed
     for name, formula, options in [
         ("lag", "y ~ x1 + x2", {"lag": w}),
         ("error, which is false", "y ~ x1 + x2", {"error": w}),
         ("marginal", "y ~ x1 + x2", {"lag": w, "method": "marginal"}),
         ("ordinary", "y ~ x1 + x2", {}),
     ]:
-        with mock.patch.object(ChoiceResult, "_reviewed", lambda fit: fit):
+        with mock.patch.object(_factory, "misfit_warnings", lambda fitted: []):
             fit = timed(lambda: gc.probit(formula, layer, **options))  # noqa: B023
-        checks = timed(lambda: reviewed(fit.value))  # noqa: B023
+        checks = timed(lambda: misfit_warnings(fit.value._fitted))  # noqa: B023
         yield [name, fit.cpu, checks.cpu, f"{checks.cpu / fit.cpu:.1%}", timed(fit.value.check).cpu]
 
 

@@ -41,7 +41,7 @@ def row(kind: str, rho: float, draws: int) -> list[object]:
         truth = np.r_[BETA[1:], rho, np.outer([direct, total - direct, total], BETA[1:]).ravel()]
         covered.append((limits[:, 0] <= truth) & (truth <= limits[:, 1]))
         rhos.append(fit.params["rho"])
-        found, converged = found + (fit._solution.effects is not None), converged + fit.converged
+        found, converged = found + (fit._fitted.solution.effects is not None), converged + fit.converged
     return [
         kind,
         f"{rho:g}",

@@ -80,7 +80,7 @@ def test_the_numerical_folders_know_no_frames():
 def test_files_have_an_underscore_in_the_folders_that_users_import_and_nowhere_else():
     entries = {path.relative_to(SOURCE) for path in FILES.values() if not path.stem.startswith("__")}
     entries |= {path.parent for path in entries}
-    inside = [path for path in entries if len(path.parts) > 1 and path.parts[0] != "results"]
+    inside = [path for path in entries if len(path.parts) > 1]
     assert [path for path in inside if is_private(path.stem) != (path.parent.as_posix() in PUBLIC)] == []
 
 

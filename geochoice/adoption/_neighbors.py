@@ -12,7 +12,7 @@ from geochoice.adoption._investment import Investment
 from geochoice.adoption._terms import check_number
 from geochoice.design.graphs import aligned_graph
 from geochoice.formula.columns import blanks_as_missing, require_columns, require_frame
-from geochoice.results.on_layer import with_columns
+from geochoice.post.layer.names import with_columns
 from geochoice.values.suspect_codes import no_data_note
 
 _FIRST_YEAR = 1000

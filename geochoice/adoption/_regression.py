@@ -19,7 +19,7 @@ from geochoice.design.linear import LinearRows
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.formula.evaluate import ModelData, Regressors, evaluate_formula
 from geochoice.inference.estimate import Estimate
-from geochoice.results.linear import explained
+from geochoice.post.measures import r_squared
 
 _WEAK_F = 10
 _FEW_CLUSTERS = 20
@@ -138,7 +138,7 @@ def _first_stage(stages: TwoStage, strength: pd.Series, terms: list[str]) -> Fir
     for j, column in enumerate(stages.endog.T):
         params, cov = stages.first_stage(j)
         cells += zip(params, np.sqrt(cov.diagonal()), strict=True)
-        fit.append(explained(column, column - z @ params, len(z) - len(terms)))
+        fit.append(r_squared(column, column - z @ params, len(z) - len(terms)))
     index = pd.MultiIndex.from_product([strength.index, terms], names=["endogenous", "term"])
     table = pd.DataFrame(cells, index, ["estimate", "std_error"], float)
     return FirstStage(table, strength, pd.Series(fit, strength.index, float))

@@ -13,8 +13,9 @@ from geochoice.design.linear import LinearRows
 from geochoice.formula.columns import require_frame
 from geochoice.inference.estimate import Estimate
 from geochoice.maps import Theme
+from geochoice.post.description import Description
 from geochoice.report import parts
-from geochoice.results.linear import LinearResult
+from geochoice.results._linear import LinearResult
 
 
 class FirstStage(NamedTuple):
@@ -51,10 +52,17 @@ class LinearProbabilityResult(LinearResult):
     ) -> None:
         self._rows = rows
         self.first_stage, self.first_stage_f, self.first_stage_rsquared_adj = first
-        super().__init__(
-            estimate, rows.regressors.names, title="Linear probability model", equation="y = Xβ + e",
-            formula=formula, nobs=int(np.isfinite(rows.y).sum()), layer=layer, facts=facts, notes=notes,
-        )  # fmt: skip
+        description = Description(
+            estimate,
+            rows.regressors.names,
+            title="Linear probability model",
+            equation="y = Xβ + e",
+            formula=formula,
+            nobs=int(np.isfinite(rows.y).sum()),
+            facts=facts,
+            notes=notes,
+        )
+        super().__init__(description, layer)
 
     def predict(
         self, data: pd.DataFrame | None = None, *, kind: Literal["marginal", "conditional"] = "marginal"

@@ -21,7 +21,7 @@ from geochoice.distributed._layer.source import Chunk, Layout, Source
 from geochoice.families.links import PROBIT
 from geochoice.io.atomic import already_exists, publish, staging
 from geochoice.io.paths import FilePath, local_path
-from geochoice.results.on_layer import free_names
+from geochoice.post.layer.names import free_names
 
 _COLUMNS = ("prob", "prob_cond", "pred", "resid")
 _PART = re.compile(r"fitted-\d{5}\.parquet")

@@ -21,11 +21,12 @@ from geochoice.distributed._output import check_output, write_output
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.prediction.forecast import Kind
 from geochoice.io.paths import FilePath
+from geochoice.post.description import Description
+from geochoice.post.impacts import discrete_note
 from geochoice.post.impacts_table import impacts_table
+from geochoice.post.measures import binary_measures
 from geochoice.report import parts
-from geochoice.results.base import Result
-from geochoice.results.binary import binary_measures
-from geochoice.results.choice import discrete_note
+from geochoice.results._base import Result
 
 
 class TiledResult(Result):
@@ -52,7 +53,7 @@ class TiledResult(Result):
         approximation: float,
         scores: dict[Kind, Array],
         client: Client | str | None,
-        **description: Any,
+        **described: Any,
     ) -> None:
         import cloudpickle
 
@@ -68,7 +69,9 @@ class TiledResult(Result):
             "term": witnesses.effects(tiles.workers, tiles.tiles, "term", self._beta, self._theta)
         }
         self._discrete = witnesses.discrete()
-        super().__init__(estimate, names, formula=job.recipe.formula, layer=pd.DataFrame(), **description)
+        ranges = dict.fromkeys(names[len(self._beta) :], (-1.0, 1.0))
+        description = Description(estimate, names, formula=job.recipe.formula, ranges=ranges, **described)
+        super().__init__(description, pd.DataFrame())
 
     def impacts(
         self,
@@ -138,13 +141,12 @@ class TiledResult(Result):
         self._columns()
 
     def _measures(self) -> dict[str, object]:
-        return super()._measures() | binary_measures(self, self._scores, independent=not len(self._theta))
+        return super()._measures() | binary_measures(
+            self._description, self._scores, independent=not len(self._theta)
+        )
 
     def _footnotes(self) -> list[str]:
         return discrete_note(self._discrete)
-
-    def _ranges(self) -> dict[str, tuple[float, float]]:
-        return dict.fromkeys(self.params.index[len(self._beta) :], (-1.0, 1.0))
 
     def _sections(self) -> parts.Sections:
         return {"Impacts": lambda: parts.impacts(self.impacts())}

@@ -15,7 +15,7 @@ from geochoice.families.links import LOGIT, PROBIT
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
 from geochoice.models.binary_method import Method
 from geochoice.models.latent import LatentModel, refuse_components
-from geochoice.results.binary import BinaryResult
+from geochoice.results._latent import BinaryResult
 
 _Steps = Literal["one-step", "two-step", "optimal"]
 
@@ -101,7 +101,7 @@ def probit(
     chosen = Method(PROBIT, method, gmm, instrument_lags, pairs, error_process)
     design = choice_design(formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin)
     options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(Binary.learn, BinaryResult, field, random, chosen).fit(design, cov, options)
+    return LatentModel(Binary.learn, field, random, chosen).fit(design, cov, options)
 
 
 def logit(
@@ -140,6 +140,4 @@ def logit(
     chosen = Method(LOGIT, method, gmm, instrument_lags)
     design = choice_design(formula, data, lag=lag, standardize=standardize, durbin=durbin)
     options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(partial(Binary.learn, link="logit"), BinaryResult, method=chosen).fit(
-        design, cov, options
-    )
+    return LatentModel(partial(Binary.learn, link="logit"), method=chosen).fit(design, cov, options)

@@ -12,7 +12,7 @@ from geochoice.design.covariance import DRAWS, SEED
 from geochoice.families.censored import Censored
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
 from geochoice.models.latent import LatentModel
-from geochoice.results.censored import TobitResult
+from geochoice.results._latent import TobitResult
 
 
 def tobit(
@@ -49,6 +49,6 @@ def tobit(
     """
     design = choice_design(formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin)
     options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(partial(Censored.learn, left=left, right=right), TobitResult, field, random).fit(
+    return LatentModel(partial(Censored.learn, left=left, right=right), field, random).fit(
         design, cov, options
     )

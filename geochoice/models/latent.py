@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from dataclasses import field as attribute
 from functools import partial
 from numbers import Real
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -33,22 +33,20 @@ from geochoice.latent.field import Field
 from geochoice.latent.groups import Groups
 from geochoice.models.arguments import refuse_smooths
 from geochoice.models.binary_method import Method
-from geochoice.results.latent import LatentResult
-from geochoice.results.reported import smooth_terms
+from geochoice.post.fitted.latent import LatentFit
+from geochoice.post.fitted.reported import smooth_terms
+from geochoice.results._factory import result_of
 from geochoice.weights._geometric.points import label_ranks
-
-R = TypeVar("R", bound=LatentResult)
 
 _FULL_LIKELIHOOD = Method(PROBIT, "ml")
 _FEW = 5000  # units
 
 
 @dataclass(frozen=True)
-class LatentModel(Generic[R]):
+class LatentModel:
     """A model apart from its data. ``learn`` makes the family from a design's outcome."""
 
     learn: Callable[[ChoiceDesign], Family]
-    result: type[R]
     field: bool | float | None = False
     random: str | None = None
     method: Method = _FULL_LIKELIHOOD
@@ -57,7 +55,7 @@ class LatentModel(Generic[R]):
         default_factory=list, init=False, compare=False, repr=False
     )
 
-    def fit(self, design: ChoiceDesign, cov: str | None, options: Mapping[str, Any]) -> R:
+    def fit(self, design: ChoiceDesign, cov: str | None, options: Mapping[str, Any]) -> Any:
         """The fit that a user asked for. ``options`` are those of the covariance."""
         problem = self.problem(design)
         spatial = problem.process.weights
@@ -65,13 +63,14 @@ class LatentModel(Generic[R]):
         request = covariance_request(cov, design.frame, design.kept, spatial, default=default, **options)
         check = _check(design, problem)
         check(problem.y)
-        result = self.result(
+        fitted = LatentFit(
             self._solve(design, problem, request, check, keep=request.kind is None), design, self
         )
         # A linearized fit is chosen for its speed, and its probabilities take far longer than it does.
-        return result if self.method.name.endswith("lgmm") and len(design.x) > _FEW else result._reviewed()
+        for_speed = self.method.name.endswith("lgmm") and len(design.x) > _FEW
+        return result_of(fitted, review=not for_speed)
 
-    def refit(self, design: ChoiceDesign) -> R:
+    def refit(self, design: ChoiceDesign) -> LatentFit:
         """Coefficients that these data alone would send to infinity get a weak prior, where the method has one."""
         problem = self.problem(design)
         check = _check(design, problem)
@@ -81,10 +80,10 @@ class LatentModel(Generic[R]):
             if self.method.name != "ml" and problem.process.names:
                 raise
             problem.prior = weak_prior(problem)
-        return self.result(self._solve(design, problem, CovarianceRequest(None), check), design, self)
+        return LatentFit(self._solve(design, problem, CovarianceRequest(None), check), design, self)
 
-    def ordinary(self) -> LatentModel[R]:
-        return LatentModel(self.learn, self.result)
+    def ordinary(self) -> LatentModel:
+        return LatentModel(self.learn)
 
     def problem(self, design: ChoiceDesign) -> Problem:
         known = next(

@@ -20,8 +20,10 @@ from geochoice.inference.methods.multinomial_logit import Choices, Utility
 from geochoice.latent.autoregressive import Process
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, refuse_smooths
 from geochoice.models.latent import refuse_components
-from geochoice.results.multinomial import MultinomialResult
-from geochoice.results.multinomial_long import LongResult
+from geochoice.post.fitted.long import LongFit
+from geochoice.post.fitted.multinomial import MultinomialFit
+from geochoice.results._classes import MultinomialResult
+from geochoice.results._factory import result_of
 from geochoice.weights._geometric.points import label_ranks
 
 
@@ -119,11 +121,8 @@ def mlogit(
     request = covariance_request(
         cov, design.frame, design.kept, lags, default="hac" if lags else None, **options
     )
-    return (
-        _Specification(formula, scale, data.copy() if chooser is not None else design.frame)
-        .fit(design, request)
-        ._reviewed()
-    )
+    model = _Specification(formula, scale, data.copy() if chooser is not None else design.frame)
+    return result_of(model.fit(design, request))
 
 
 @dataclass(frozen=True)
@@ -134,7 +133,7 @@ class _Specification:
 
     def fit(
         self, design: MultinomialDesign, request: CovarianceRequest, *, strict: bool = True
-    ) -> MultinomialResult:
+    ) -> MultinomialFit:
         """Unless ``strict``, separated classes give a fit that has not converged, and no error."""
         if strict:
             check_levels(design)
@@ -154,10 +153,10 @@ class _Specification:
             ]
             replicate = Redraw(model, estimate.params, label_ranks(design.frame.index[design.kept]))
             estimate = bootstrapped(estimate, replicate, request.draws, request.seed, request.n_jobs)
-        result = LongResult if isinstance(design, LongDesign) else MultinomialResult
-        return result(estimate, design, process, self.scale, self, formula=self.formula, layer=self.layer)
+        fitted = LongFit if isinstance(design, LongDesign) else MultinomialFit
+        return fitted(estimate, design, process, self.scale, self, formula=self.formula, layer=self.layer)
 
-    def refit(self, design: MultinomialDesign) -> MultinomialResult:
+    def refit(self, design: MultinomialDesign) -> MultinomialFit:
         return self.fit(design, CovarianceRequest(None), strict=False)
 
     def ordinary(self) -> _Specification:

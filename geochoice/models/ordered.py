@@ -10,7 +10,7 @@ from geochoice.design.covariance import DRAWS, SEED
 from geochoice.families.ordered import Ordered
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
 from geochoice.models.latent import LatentModel
-from geochoice.results.ordered import OrderedResult
+from geochoice.results._latent import OrderedResult
 
 
 def ordered_probit(
@@ -47,4 +47,4 @@ def ordered_probit(
     """
     design = choice_design(formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin)
     options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(Ordered.learn, OrderedResult, field, random).fit(design, cov, options)
+    return LatentModel(Ordered.learn, field, random).fit(design, cov, options)

@@ -13,8 +13,8 @@ from geochoice.design.panel.areas import panel_design
 from geochoice.inference.panel.car import fit_car
 from geochoice.inference.panel.clustered import fit_clustered
 from geochoice.inference.panel.search import Settings
-from geochoice.results.panel import CarResult, panel_arrays
-from geochoice.results.panel_clusters import ClusteredResult
+from geochoice.results._panel import CarResult, panel_arrays
+from geochoice.results._panel_clusters import ClusteredResult
 from geochoice.weights._checks import check_count
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import EstimationError, InputError, Message, listing, warn, withheld
+from geochoice._errors import EstimationError, InputError, Message, listing, warn
 from geochoice._typing import Array, GraphLike
 from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.covariance import DRAWS, SEED, CovarianceRequest, covariance_request
@@ -29,8 +29,10 @@ from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.weak_prior import PRIOR_SD, SPATIAL_PRIOR_SD, weak_prior
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
 from geochoice.models.latent import LatentModel, check_cov, influence, refitted
-from geochoice.results.binary import BinaryResult
-from geochoice.results.sequential import SequentialResult
+from geochoice.post.fitted.latent import LatentFit
+from geochoice.post.fitted.tree import TreeFit
+from geochoice.results._classes import SequentialResult
+from geochoice.results._factory import result_of
 from geochoice.values.names import counted
 from geochoice.weights._geometric.points import label_ranks
 
@@ -94,7 +96,7 @@ def sequential_probit(
         cov, design.frame, design.kept, shared.process.weights, default=None, **options
     )
     check_cov(request.kind, shared)
-    return model.refit(design, shared, request=request)._reviewed()
+    return result_of(model.refit(design, shared, request=request))
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class SequentialModel:
         shared: Problem | None = None,
         solve: Callable[[Problem, ChoiceDesign], tuple[Solution, list[str]]] | None = None,
         request: CovarianceRequest | None = None,
-    ) -> SequentialResult:
+    ) -> TreeFit:
         """``shared`` is the ``problem`` of any tree on a design with the same units and regressors.
 
         ``solve`` takes the place of ``solve_split``, for each split in turn.
@@ -139,17 +141,15 @@ class SequentialModel:
                 f"standard deviation of {PRIOR_SD} for a dummy or for one standard deviation of a number."
             )
         cov = _covariance(solutions, request, design) if request and request.kind else None
-        with withheld():  # the tree's result gives each warning, with the split's name
-            fits = [BinaryResult(one, design, model) for one, model in zip(solutions, models, strict=True)]
-        return SequentialResult(self.tree, fits, design, self, remarks, cov)
+        fits = [LatentFit(one, design, model) for one, model in zip(solutions, models, strict=True)]
+        return TreeFit(self.tree, fits, design, self, remarks, cov)
 
     def ordinary(self) -> SequentialModel:
         return SequentialModel(self.tree)
 
-    def _of(self, split: Split) -> LatentModel[BinaryResult]:
+    def _of(self, split: Split) -> LatentModel:
         return LatentModel(
             partial(Branch.learn, labels=self.tree.classes, sides=split.sides),
-            BinaryResult,
             self.field,
             self.random,
         )

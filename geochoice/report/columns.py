@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 import pandas as pd
 
 from geochoice._errors import InputError, Option
-from geochoice.inference.estimate import Estimate
+from geochoice.post.description import Description
 
 # These follow the regressors in a table, as does every parameter with a bounded range.
 _DEPENDENCE_PARAMETERS = frozenset({"rho", "rho2", "lambda", "sigma2_u", "sigma2_v"})
@@ -23,13 +23,9 @@ class Fit(Protocol):
     converged: bool
     params: pd.Series
     bse: pd.Series
-    _title: str
-    _estimate: Estimate
-    _hidden: Sequence[str]
+    _description: Description
 
     def _measures(self) -> Mapping[str, object]: ...
-
-    def _ranges(self) -> Mapping[str, tuple[float, float]]: ...
 
     def _baselines(self) -> Mapping[str, Fit]: ...
 
@@ -41,7 +37,7 @@ def outcome_name(fit: Fit) -> str:
 
 def method_name(fit: Fit) -> str:
     """The method, without the details that the summary gives in parentheses."""
-    return fit._estimate.method.partition(" (")[0]
+    return fit._description.estimate.method.partition(" (")[0]
 
 
 def fits_by_heading(fits: Sequence[Fit], names: Sequence[str] | None, caller: str) -> dict[str, Fit]:
@@ -61,7 +57,7 @@ def fits_by_heading(fits: Sequence[Fit], names: Sequence[str] | None, caller: st
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError(f"{caller} takes fitted models, as in {caller}(first, second).")
     if names is None:
-        names = [fit._title for fit in fits]
+        names = [fit._description.title for fit in fits]
     elif isinstance(names, str):
         names = [names]
     if len(names) != len(fits):
@@ -87,6 +83,6 @@ def parameter_order(fits: Iterable[Fit]) -> list[str]:
     shown: list[str] = []
     last = set(_DEPENDENCE_PARAMETERS)
     for fit in fits:
-        shown.extend(fit.params.index.drop(list(fit._hidden)))
-        last.update(fit._ranges())
+        shown.extend(fit.params.index.drop(list(fit._description.hidden)))
+        last.update(fit._description.ranges)
     return sorted(dict.fromkeys(shown), key=lambda name: name in last)

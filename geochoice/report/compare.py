@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import pandas as pd
 
 from geochoice._errors import InputError, Option, warn
+from geochoice.post.fitted.base import Fitted
+from geochoice.post.validation import cross_validate, make_folds
 from geochoice.report.columns import (
     Fit,
     fits_by_heading,
@@ -19,18 +21,6 @@ from geochoice.report.columns import (
 
 _HELD_OUT_ROWS = {"log_loss": "Held-out log loss", "brier": "Held-out Brier score", "auc": "Held-out AUC"}
 _DEFAULT_FOLDS = 5  # as in cross_validate
-
-
-@runtime_checkable
-class _CrossValidated(Protocol):
-    """A fit that can be scored on folds that another fit made."""
-
-    @property
-    def _design(self) -> Any: ...
-
-    def _folds(self, folds: int, blocks: float | str | None, seed: int) -> pd.Series: ...
-
-    def _validated(self, folds: pd.Series, *, baselines: bool) -> Any: ...
 
 
 def compare(
@@ -111,15 +101,15 @@ def _held_out_scores(
     columns: Mapping[str, object], folds: int, blocks: float | str | None, seed: int
 ) -> dict[str, dict[str, object]]:
     """Each fit's scores, all on the folds of the fit that has the most units."""
-    fits = {heading: fit for heading, fit in columns.items() if isinstance(fit, _CrossValidated)}
-    if len(fits) < len(columns):
+    fits: dict[str, Any] = {heading: getattr(fit, "_fitted", None) for heading, fit in columns.items()}
+    if not all(isinstance(fit, Fitted) for fit in fits.values()):
         raise InputError(Option("blocks"), " and ", Option("folds"), " apply only to models of a choice.")
-    largest = max(fits.values(), key=lambda fit: len(fit._design.frame))
-    shared_folds = largest._folds(folds, blocks, seed)
+    largest = max(fits.values(), key=lambda fit: len(fit.design.frame))
+    shared_folds = make_folds(largest, folds, blocks, seed)
     scores = {}
     for heading, fit in fits.items():
-        own_folds = _folds_of(fit._design.frame.index, shared_folds)
-        validation = fit._validated(own_folds, baselines=False)
+        own_folds = _folds_of(fit.design.frame.index, shared_folds)
+        validation = cross_validate(fit, own_folds, baselines=False)
         scores[heading] = validation.scores.loc["model"].rename(_HELD_OUT_ROWS).to_dict()
     return scores
 

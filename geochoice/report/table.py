@@ -188,7 +188,9 @@ def _facts_and_notes(fits: Sequence[Fit]) -> tuple[dict[str, Sequence[object]], 
     else:
         notes.append(f"Method: {methods[0]}.")
 
-    cov_types = [re.split(r" \(|:", fit._estimate.cov_type)[0] for fit in fits]  # without their details
+    cov_types = [
+        re.split(r" \(|:", fit._description.estimate.cov_type)[0] for fit in fits
+    ]  # without their details
     if len(set(cov_types)) > 1:
         rows["Standard errors"] = cov_types
         notes.append("Standard errors in parentheses.")
@@ -215,7 +217,7 @@ def _hidden_term_rows(fits: Sequence[Fit]) -> dict[str, list[str]]:
 
 
 def _smooth_terms(fit: Fit) -> set[str]:
-    matches = [_SMOOTH_TERM.search(name) for name in fit._hidden]
+    matches = [_SMOOTH_TERM.search(name) for name in fit._description.hidden]
     return {match[0] for match in matches if match}
 
 

@@ -10,38 +10,38 @@ from typing import TYPE_CHECKING, Any
 
 # Each is imported on first use: some load compiled kernels.
 if TYPE_CHECKING:
+    from geochoice.post.checks.plan_test import PlanTest as PlanTest
+    from geochoice.post.validation import CrossValidation as CrossValidation
     from geochoice.report.summary import Summary as Summary
-    from geochoice.results.base import Result as Result
-    from geochoice.results.binary import BinaryResult as BinaryResult
-    from geochoice.results.censored import TobitResult as TobitResult
-    from geochoice.results.choice import ChoiceResult as ChoiceResult
-    from geochoice.results.multinomial import MultinomialResult as MultinomialResult
-    from geochoice.results.ordered import OrderedResult as OrderedResult
-    from geochoice.results.panel import CarResult as CarResult
-    from geochoice.results.panel import FixedResult as FixedResult
-    from geochoice.results.panel import PanelResult as PanelResult
-    from geochoice.results.panel_clusters import ClusteredResult as ClusteredResult
-    from geochoice.results.plan_test import PlanTest as PlanTest
-    from geochoice.results.scenario import Scenario as Scenario
-    from geochoice.results.sequential import SequentialResult as SequentialResult
-    from geochoice.results.validation import CrossValidation as CrossValidation
+    from geochoice.results._base import Result as Result
+    from geochoice.results._choice import ChoiceResult as ChoiceResult
+    from geochoice.results._classes import MultinomialResult as MultinomialResult
+    from geochoice.results._classes import SequentialResult as SequentialResult
+    from geochoice.results._latent import BinaryResult as BinaryResult
+    from geochoice.results._latent import OrderedResult as OrderedResult
+    from geochoice.results._latent import TobitResult as TobitResult
+    from geochoice.results._panel import CarResult as CarResult
+    from geochoice.results._panel import FixedResult as FixedResult
+    from geochoice.results._panel import PanelResult as PanelResult
+    from geochoice.results._panel_clusters import ClusteredResult as ClusteredResult
+    from geochoice.results._scenario import Scenario as Scenario
 
 _HOMES = {
-    "BinaryResult": "results.binary",
-    "CarResult": "results.panel",
-    "ChoiceResult": "results.choice",
-    "ClusteredResult": "results.panel_clusters",
-    "CrossValidation": "results.validation",
-    "FixedResult": "results.panel",
-    "MultinomialResult": "results.multinomial",
-    "OrderedResult": "results.ordered",
-    "PanelResult": "results.panel",
-    "PlanTest": "results.plan_test",
-    "Result": "results.base",
-    "Scenario": "results.scenario",
-    "SequentialResult": "results.sequential",
+    "BinaryResult": "results._latent",
+    "CarResult": "results._panel",
+    "ChoiceResult": "results._choice",
+    "ClusteredResult": "results._panel_clusters",
+    "CrossValidation": "post.validation",
+    "FixedResult": "results._panel",
+    "MultinomialResult": "results._classes",
+    "OrderedResult": "results._latent",
+    "PanelResult": "results._panel",
+    "PlanTest": "post.checks.plan_test",
+    "Result": "results._base",
+    "Scenario": "results._scenario",
+    "SequentialResult": "results._classes",
     "Summary": "report.summary",
-    "TobitResult": "results.censored",
+    "TobitResult": "results._latent",
 }
 
 __all__ = list(_HOMES)

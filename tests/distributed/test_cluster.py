@@ -41,7 +41,7 @@ def test_cambridge(client, real_data, save, assert_same):
     with withheld():  # its checks of misfit
         single = gc.probit(formula, parcels, lag="queen")
     assert_same(tiled, single)
-    assert tiled._facts["Weights W"] == single._facts["Weights W"]
+    assert tiled._description.facts["Weights W"] == single._description.facts["Weights W"]
 
 
 def test_a_lost_worker_changes_nothing(client, simulated, save, tmp_path, monkeypatch):

@@ -126,7 +126,11 @@ def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(truth, ter
     layer, w = probit_layer(450, **truth, seed=2)
     layer["y"] = layer.y.mask(np.arange(450) % 9 == 0)
     fit = gc.probit("y ~ x + z", layer, **dict.fromkeys(terms.split(), sparse.csr_array(w)))
-    process, x, observed = fit._process, fit._design.x, Likelihood(Binary(), Observations(fit._y))
+    process, x, observed = (
+        fit._fitted.process,
+        fit._fitted.design.x,
+        Likelihood(Binary(), Observations(fit._fitted.y)),
+    )
     log_det = LogDeterminant(process)
 
     def llf(params):
@@ -187,7 +191,7 @@ def test_two_lags_and_durbin_terms_recover_simulated_truth():
     assert list(fit.params.index) == list(truth)
     assert (np.abs(fit.params - pd.Series(truth)) / fit.bse).max() < 3
     ratio = fit.tests["LR test against ordinary probit"]
-    layer["wx"] = fit._design.x[:, -1]
+    layer["wx"] = fit._fitted.design.x[:, -1]
     assert (ratio.statistic, ratio.df) == pytest.approx(
         (2 * (fit.llf - gc.probit("y ~ x + z + wx", layer).llf), 2)
     )

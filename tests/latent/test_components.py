@@ -77,7 +77,11 @@ def test_small_cases_agree_with_an_independent_integral(rho, lam):
 
 def test_random_intercepts_equal_quadrature(layer):
     fit = gc.probit(FORMULA, layer, random="g")
-    (nodes, weights), x, q = np.polynomial.hermite_e.hermegauss(60), fit._design.x, 2 * layer.y.to_numpy() - 1
+    (nodes, weights), x, q = (
+        np.polynomial.hermite_e.hermegauss(60),
+        fit._fitted.design.x,
+        2 * layer.y.to_numpy() - 1,
+    )
 
     def loss(params):
         logs = special.log_ndtr(q[:, None] * ((x @ params[:3])[:, None] + params[3] * nodes))
@@ -92,15 +96,15 @@ def test_random_intercepts_equal_quadrature(layer):
 
 
 def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(fit):
-    solution, log_det = fit._solution, LogDeterminant(fit._process)
+    solution, log_det = fit._fitted.solution, LogDeterminant(fit._fitted.process)
 
     def llf(params):
         beta, of_system, _ = solution.split(params)
         prior, away = solution.system.at(of_system), of_system - solution.system.start
         posterior = converge(
             prior,
-            fit._design.x @ beta,
-            Likelihood(Binary(), Observations(fit._y)),
+            fit._fitted.design.x @ beta,
+            Likelihood(Binary(), Observations(fit._fitted.y)),
             solution.sites,
             tolerance=1e-7,
         )
@@ -169,8 +173,11 @@ def test_further_units_equal_dense_algebra(layer):
     data.iloc[-5:, data.columns.get_loc("g")] = 99
     fit = gc.tobit("y ~ x", data.iloc[:n], left=None, lag="knn:5", field=True, random="g")
     further = data.iloc[n:].drop(columns="y")
-    (beta, (rho, *psi, _), _), design = fit._solution.split(), fit._design.with_rows(further, new=True)[0]
-    components = [component.on(design) for component in fit._solution.system.components]
+    (beta, (rho, *psi, _), _), design = (
+        fit._fitted.solution.split(),
+        fit._fitted.design.with_rows(further, new=True)[0],
+    )
+    components = [component.on(design) for component in fit._fitted.solution.system.components]
     spread = np.linalg.inv(np.eye(n + 20) - rho * dense_knn(data.get_coordinates().to_numpy(), 5))
     mean = spread @ np.c_[np.ones(n + 20), data.x] @ beta
     cov = (
@@ -247,5 +254,5 @@ def test_a_field_chooses_a_spacing_for_very_few_places(layer, places):
     for first in range(0, 200, 40):
         few = layer.iloc[first : first + 40]
         few = few.set_geometry(few.geometry.to_numpy()[np.arange(40) % places], crs=few.crs)
-        spacing = gc.probit("y ~ x", few, field=True)._solution.problem.components[0].spacing
+        spacing = gc.probit("y ~ x", few, field=True)._fitted.solution.problem.components[0].spacing
         assert spacing > np.ptp(few.get_coordinates().to_numpy(), axis=0).max() / 10

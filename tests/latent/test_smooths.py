@@ -26,7 +26,7 @@ def fit(layer):
 
 def test_a_gaussian_fit_is_the_mixed_model(layer):
     fit = gc.tobit("amount ~ s(x) + z", layer, left=None)
-    x, (wiggly,) = fit._design.x, fit._solution.problem.smooths
+    x, (wiggly,) = fit._fitted.design.x, fit._fitted.solution.problem.smooths
     lines, y = np.delete(x, wiggly, axis=1), layer.amount.to_numpy()
     sizes, axes = np.linalg.eigh(x[:, wiggly] @ x[:, wiggly].T)
 
@@ -41,9 +41,9 @@ def test_a_gaussian_fit_is_the_mixed_model(layer):
 
 
 def test_a_curve_is_followed_and_a_line_stays_one(fit, layer):
-    curved, straight = fit._solution.smooth_df
+    curved, straight = fit._fitted.solution.smooth_df
     assert curved > 3 > 1.5 > straight
-    index = fit._design.x @ fit.params[:-1]
+    index = fit._fitted.design.x @ fit.params[:-1]
     assert np.std(index - layer.curve + layer.z) < 0.25
     assert abs(fit.params["rho"] - 0.4) < 3 * fit.bse["rho"]
     assert "s(x)[1]" not in fit.summary()
@@ -69,7 +69,7 @@ def test_the_plot_shows_the_mean_prediction_within_its_band(fit, layer):
 
 def test_an_ordinary_interval_is_that_of_the_index(layer):
     fit = gc.probit("y ~ s(x) + z", layer)
-    x, table = fit._design.x, fit.predict_interval(alpha=0.1)
+    x, table = fit._fitted.design.x, fit.predict_interval(alpha=0.1)
     margin = 1.6448536 * np.sqrt(np.einsum("ij,jk,ik->i", x, fit.cov_params(), x))
     np.testing.assert_allclose(table.high, special.ndtr(x @ fit.params + margin), atol=1e-7)
 

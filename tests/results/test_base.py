@@ -8,9 +8,10 @@ import statsmodels.formula.api as smf
 import geochoice as gc
 from geochoice._errors import Advice, Message
 from geochoice.inference.estimate import Estimate
+from geochoice.post.description import Description
 from geochoice.report import parts as report_parts
 from geochoice.report.table import table
-from geochoice.results.base import Result
+from geochoice.results._base import Result
 
 FORMULA = "adopted ~ np.log(area_ha) + C(submarket) + owners + owners:station_km"
 
@@ -81,20 +82,20 @@ def test_the_other_statsmodels_names(pair):
 
 
 class Hooked(Result):
-    _hidden = ("basis",)
-
     def __init__(self, rho):
-        estimate = Estimate(np.array([2, 3, rho]), np.eye(3) / 100, "given", "given")
-        about = {"title": "Hooked", "equation": "", "formula": "y ~ x", "nobs": 9, "layer": pd.DataFrame()}
-        super().__init__(
-            estimate, ["x", "basis", "rho"], notes=[Message(Advice("python-1", "flag-1"))], **about
+        description = Description(
+            Estimate(np.array([2, 3, rho]), np.eye(3) / 100, "given", "given"),
+            ["x", "basis", "rho"],
+            title="Hooked",
+            equation="",
+            formula="y ~ x",
+            nobs=9,
+            notes=[Message(Advice("python-1", "flag-1"))],
+            hidden=["basis"],
+            ranges={"rho": (-1, 1)},
+            remarks=["A <remark>."],
         )
-
-    def _ranges(self):
-        return {"rho": (-1, 1)}
-
-    def _footnotes(self):
-        return ["A <remark>."]
+        super().__init__(description, pd.DataFrame())
 
     def _sections(self):
         return {"Own part": lambda: report_parts.note("mine"), "Empty": lambda: ""}

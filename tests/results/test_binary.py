@@ -13,6 +13,7 @@ from layers_for_tests import dense_knn, dense_moments, probit_layer
 from scipy import sparse, special
 
 import geochoice as gc
+from geochoice.post.fitted.latent import LatentFit
 
 N = 90
 FORMULA = "y ~ x + z + zone + flag"
@@ -32,9 +33,9 @@ def at_params(fit, params):
     """The same result with other estimates."""
     cov = np.diag(np.linspace(0.01, 0.02, len(params))) + 0.003
     solution = replace(
-        fit._solution, estimate=replace(fit._estimate, params=np.array(params), cov=cov, warnings=[])
+        fit._fitted.solution, estimate=replace(fit._estimate, params=np.array(params), cov=cov, warnings=[])
     )
-    return type(fit)(solution, fit._design, fit._specification)
+    return type(fit)(LatentFit(solution, fit._fitted.design, fit._fitted.model))
 
 
 @pytest.fixture(scope="module", params=["lag", "error", "all"])

@@ -15,8 +15,9 @@ from geochoice._errors import Option, withheld
 from geochoice.design.choice import choice_design
 from geochoice.inference.checks.regional import regional_pattern
 from geochoice.inference.checks.residuals import Innovations
-from geochoice.results.checks import NAMES, Checks
-from geochoice.results.plan_test import plan_test
+from geochoice.post.checks import terms
+from geochoice.post.checks.plan_test import plan_test
+from geochoice.post.checks.review import NAMES
 
 
 def simulated(n=1500, *, rho=0.4, durbin=0.0, bend=0.0, field=0.0, seed=0):
@@ -107,7 +108,7 @@ def test_the_score_statistic_is_near_the_likelihood_ratio(model, outcome, term):
         without, full = (
             model(f"{outcome} ~ x + z{more}", layer, **{term: "knn:6"}) for more in ("", " + wx")
         )
-    found = Innovations(without._solution).tests([layer[["wx"]].to_numpy()], 0)[0]
+    found = Innovations(without._fitted.solution).tests([layer[["wx"]].to_numpy()], 0)[0]
     assert found.statistic**0.5 == pytest.approx((2 * (full.llf - without.llf)) ** 0.5, rel=0.1, abs=0.15)
 
 
@@ -153,7 +154,7 @@ def test_a_constant_is_not_worse_than_itself():
 
 
 def test_a_check_that_breaks_leaves_the_fit_and_says_so(monkeypatch):
-    monkeypatch.setattr(Checks, "linearity", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(terms, "linearity", lambda *_, **__: 1 / 0)
     with pytest.warns(gc.EstimationWarning, match="could not be checked.*ZeroDivisionError"):
         fit = gc.probit("y ~ x + z", simulated(300), lag="knn:6")
     assert fit.converged
@@ -204,14 +205,15 @@ def test_the_level_for_plans_dropped_at_random():
 
     def moran(design):
         y = design.outcome.to_numpy(float) - design.outcome.mean()
-        return SimpleNamespace(params=pd.Series({"lambda": y @ (design.weights.error @ y) / (y @ y)}))
+        description = SimpleNamespace(params=pd.Series({"lambda": y @ (design.weights.error @ y) / (y @ y)}))
+        return SimpleNamespace(description=description, design=design, model=SimpleNamespace(refit=moran))
 
     rng, found = np.random.default_rng(0), []
     for seed in range(25):
         cells, cut = planned(rng.integers(0, 8, (6, 2)), side=9)
         with withheld():
             design = choice_design("y ~ x", cells, error=cut)
-        found.append(plan_test(moran(design).params, design, moran, 4, seed).p_value)
+        found.append(plan_test(moran(design), 4, seed).p_value)
     assert stats.binomtest(sum(p <= 0.4 for p in found), 25, 0.4).pvalue > 0.01
 
 

@@ -23,7 +23,7 @@ def test_scattered_groups_spread_their_uncertainty_as_dense_algebra_does(rho):
     expected = sigma**2 * (spread**2).sum(axis=1) + variance * ((spread @ np.eye(60)[layer.g]) ** 2).sum(
         axis=1
     )
-    np.testing.assert_allclose(fit._fitted("regional").link.sd ** 2, expected, rtol=1e-6)
+    np.testing.assert_allclose(fit._fitted.surface("regional").link.sd ** 2, expected, rtol=1e-6)
 
 
 def test_intervals_cover_the_probabilities_of_small_and_unseen_groups():

@@ -26,7 +26,7 @@ from geochoice.inference.likelihood.propagation import TOLERANCE, Posterior, con
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.latent.system import System
 from geochoice.linalg import serial_blas
-from geochoice.results.binary import score_sums
+from geochoice.post.measures import score_sums
 from geochoice.weights._checks import argument
 from geochoice.weights._convert import link_matrix, row_numbers
 

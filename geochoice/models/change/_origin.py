@@ -25,7 +25,8 @@ from geochoice.models.change._history import History
 from geochoice.models.change._neighborhood import Neighborhood
 from geochoice.models.change._transition import Transition
 from geochoice.models.sequential import SequentialModel
-from geochoice.results.sequential import SequentialResult
+from geochoice.results._classes import SequentialResult
+from geochoice.results._factory import result_of
 from geochoice.values.names import unused_name
 
 _CHANGES_PER_TERM = 10
@@ -100,7 +101,7 @@ class Origin:
             problem.components = [field]
         with withheld():  # the whole result gives each warning, with the transition's name
             model = SequentialModel(tree, getattr(field, "spacing", False))
-            self.fit: SequentialResult = model.refit(design, problem, solve)
+            self.fit: SequentialResult = result_of(model.refit(design, problem, solve), review=False)
 
     def _prior(self, design: ChoiceDesign) -> Array | None:
         """Precisions for the distant shares, and for columns that in this class are a second intercept."""

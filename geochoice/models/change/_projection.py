@@ -13,8 +13,8 @@ from geochoice._typing import Array
 from geochoice.maps import Theme
 from geochoice.models.change._history import History
 from geochoice.models.change._validation import Validation, observed_state
-from geochoice.results.classes import probability_columns
-from geochoice.results.on_layer import OnLayer
+from geochoice.post.layer.names import probability_columns
+from geochoice.results._on_layer import OnLayer
 
 
 def date_column(year: float) -> str:

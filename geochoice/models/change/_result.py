@@ -21,11 +21,12 @@ from geochoice.models.change._history import is_year, yearly_hazards
 from geochoice.models.change._origin import DISTANT_SD, Origin, Setting
 from geochoice.models.change._projection import Projection, date_column
 from geochoice.models.change._transition import CARRY
+from geochoice.post.description import Description
+from geochoice.post.fitted.tree import joined_estimate
 from geochoice.post.intervals import critical_value
+from geochoice.post.selection import NewValues, Where, changed_layer, chosen_rows
 from geochoice.report import parts
-from geochoice.results.base import Result
-from geochoice.results.scenario import NewValues, Where, changed_layer, chosen_rows
-from geochoice.results.sequential import joined_estimate
+from geochoice.results._base import Result
 from geochoice.values.names import unused_name
 from geochoice.weights._checks import check_count, column_of
 
@@ -66,8 +67,8 @@ class TransitionResult(Result):
         for origin in origins:
             hazards[origin.code, origin.ends] = 0
         self._rates = Rates(hazards, self._counts)
-        self._hidden = [f"{name}:{term}" for name, fit in self._splits.items() for term in fit._hidden]
-        super().__init__(
+        hidden = [f"{name}:{term}" for name, fit in self._splits.items() for term in fit._description.hidden]
+        description = Description(
             self._joined(),
             [f"{name}:{term}" for name, fit in self._splits.items() for term in fit.params.index],
             title="Transitions between classes",
@@ -76,10 +77,12 @@ class TransitionResult(Result):
             + " + u",
             formula=setting.formula,
             nobs=self._counts.sum(),
-            layer=history.layer,
             facts=self._described(graph),
             notes=history.notes,
+            hidden=hidden,
+            parameter_count=sum(fit._description.degrees_of_freedom for fit in self.models.values()),
         )
+        super().__init__(description, history.layer)
         self._layer = history.layer
         self._has_field = bool(fields)
 
@@ -115,9 +118,6 @@ class TransitionResult(Result):
             facts[name] = "; ".join(lines)
         return facts | ({"Fields": self._setting.field.describe()} if self._setting.field else {})
 
-    def _degrees_of_freedom(self) -> float:
-        return sum(fit._degrees_of_freedom() for fit in self.models.values())
-
     def _footnotes(self) -> list[str]:
         rates = self.matrix("rate").to_numpy()
         counts = self._counts
@@ -141,11 +141,13 @@ class TransitionResult(Result):
             f"The periods share one field, but little of it lasts for {listing(passing, 30)}. That pulls their near_ "
             "coefficients down, to undo the field where change has been. Read those from a fit on two dates."
         ] * bool(passing)
-        notes += [f"From {label}: {text}" for label, fit in self.models.items() for text in fit._remarks]
+        notes += [
+            f"From {label}: {text}" for label, fit in self.models.items() for text in fit._fitted.remarks
+        ]
         hidden = (
             "The smooth terms' coefficients are not shown. See their shapes with models[class].plot_effect."
         )
-        return notes + [hidden] * bool(self._hidden)
+        return notes + [hidden] * bool(self._description.hidden)
 
     def matrix(
         self, kind: Literal["units", "area", "rate"] = "units", *, start: float | None = None

@@ -16,8 +16,8 @@ from geochoice.formula.evaluate import warned
 from geochoice.maps import Theme
 from geochoice.models.change._demand import class_position
 from geochoice.models.change._history import History, built_by
-from geochoice.results.on_layer import OnLayer
-from geochoice.results.validation import concordance
+from geochoice.post.validation import concordance
+from geochoice.results._on_layer import OnLayer
 from geochoice.weights._checks import column_of
 
 _VERDICTS = ("hit", "miss", "false alarm", "wrong hit", "correct rejection")

@@ -184,9 +184,9 @@ def test_the_score_test_is_the_efficient_score_over_its_variance(world, dense):
 
 
 def test_bootstrap_draws_keep_the_fitted_probabilities_and_the_dependence(world, long_fit):
-    design = long_fit._design
+    design = long_fit._fitted.design
     utility, choices = Utility(design.z, design.x, 0), Choices(design.y, design.available)
-    model = MultinomialModel(long_fit._process, utility, choices, "total")
+    model = MultinomialModel(long_fit._fitted.process, utility, choices, "total")
     redraw, rng = Redraw(model, long_fit.params.to_numpy(), np.arange(240)), np.random.default_rng(0)
     drawn = np.eye(4)[[redraw.outcomes(rng) for _ in range(1000)]]
     prob = long_fit.predict().to_numpy()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,7 @@ from geochoice._typing import Array
 from geochoice.design.choice import SPATIAL_NAMES, ChoiceDesign
 from geochoice.design.held_out import with_outcomes_of, with_weights
 from geochoice.design.multinomial.units import UnitDesign
-from geochoice.results.base import Result
+from geochoice.post.fitted.base import Fitted
 from geochoice.weights._checks import check_count
 from geochoice.weights._geometric.points import label_ranks
 from geochoice.weights._regional.plans import Plans, moved_plans
@@ -56,13 +56,34 @@ class PlanTest:
         )
 
 
-def plan_test(
-    params: pd.Series, design: Any, refit: Callable[[Any], Result], draws: int, seed: int
-) -> PlanTest:
-    """For a fit with these ``params``."""
-    weights = design.weights
+def plan_test(fitted: Fitted, draws: int, seed: int) -> PlanTest:
+    """See ``ChoiceResult.plan_test``."""
     draws = check_count("draws", draws)
-    null = []
+    name = _tested_parameter(fitted)
+    seed = check_count("seed", seed, 0)
+    estimates = []
+    with progress_bar("Moving the plans", draws, " fits") as bar, withheld():
+        for design in _moved_designs(fitted.design, draws, seed):
+            with suppress(GeochoiceError):
+                estimates.append(fitted.model.refit(design).description.params[name])
+            bar.update()
+    failed = draws - len(estimates)
+    if failed > draws / 2:
+        raise EstimationError(
+            f"Only {len(estimates)} of {draws} draws could be fitted. Test a model with fewer terms."
+        )
+    if failed:
+        warn(f"{failed} of {draws} draws could not be fitted, and are left out.", EstimationWarning)
+    estimate = float(fitted.description.params[name])
+    null = pd.Series(estimates, name=name)
+    as_far_out = min((null >= estimate).sum(), (null <= estimate).sum())
+    p_value = min(2 * float(as_far_out + 1) / (len(null) + 1), 1.0)
+    return PlanTest(name, estimate, null, p_value)
+
+
+def _tested_parameter(fitted: Fitted) -> str:
+    """The parameter of the first weights that plans have cut."""
+    weights = fitted.design.weights
     if weights.plans is None:
         raise InputError(
             "No plans have cut this model's weights. Give it the graph that drop_shared_plans returns: a copy, or a "
@@ -70,27 +91,11 @@ def plan_test(
         )
     names = [*SPATIAL_NAMES[: len(weights.lags)], "lambda"]
     name = next(name for name, source in zip(names, weights.sources, strict=False) if source.plans)
-    if name not in params or not isinstance(design, ChoiceDesign | UnitDesign):
+    if name not in fitted.description.params or not isinstance(fitted.design, ChoiceDesign | UnitDesign):
         raise InputError(
             "The plan test needs one row per unit and one equation. Test a probit, or one of the splits."
         )
-    with progress_bar("Moving the plans", draws, " fits") as bar, withheld():
-        for moved in _moved_designs(design, draws, check_count("seed", seed, 0)):
-            with suppress(GeochoiceError):
-                null.append(refit(moved).params[name])
-            bar.update()
-    if 2 * len(null) < draws:
-        raise EstimationError(
-            f"Only {len(null)} of {draws} draws could be fitted. Test a model with fewer terms."
-        )
-    if len(null) < draws:
-        warn(
-            f"{draws - len(null)} of {draws} draws could not be fitted, and are left out.", EstimationWarning
-        )
-    estimate = float(params[name])
-    values = pd.Series(null, name=name)
-    beyond = min((values >= estimate).sum(), (values <= estimate).sum())
-    return PlanTest(name, estimate, values, min(2 * float(beyond + 1) / (len(null) + 1), 1.0))
+    return name
 
 
 def _moved_designs(design: ChoiceDesign | UnitDesign, draws: int, seed: int) -> Iterator[Any]:
@@ -98,17 +103,17 @@ def _moved_designs(design: ChoiceDesign | UnitDesign, draws: int, seed: int) -> 
     assert design.weights.plans is not None
     ranks = label_ranks(design.frame.index[design.kept])  # draws go by label, so row order changes nothing
     order = np.argsort(ranks)
-    xy = design.coordinates
+    coordinates = None if design.coordinates is None else design.coordinates[order]
     rng = np.random.default_rng([seed, 1])
     plans = design.weights.plans.among(order)
-    real = _members(plans)
-    outside = np.flatnonzero(~plans.covered)
-    for moved in moved_plans(plans, None if xy is None else xy[order], draws, seed):
-        giver = rng.choice(outside if len(outside) else len(order), len(order))
-        for before, after in zip(real, _members(moved), strict=False):
-            giver[after] = np.resize(rng.permutation(before), len(after))
+    real_members = _members(plans)
+    unplanned = np.flatnonzero(~plans.covered)
+    for moved in moved_plans(plans, coordinates, draws, seed):
+        donors = rng.choice(unplanned if len(unplanned) else len(order), len(order))
+        for before, after in zip(real_members, _members(moved), strict=False):
+            donors[after] = np.resize(rng.permutation(before), len(after))
         weights = design.weights.with_plans(moved.among(ranks))
-        yield with_outcomes_of(with_weights(design, weights), order[giver[ranks]])
+        yield with_outcomes_of(with_weights(design, weights), order[donors[ranks]])
 
 
 def _members(plans: Plans) -> list[Array]:

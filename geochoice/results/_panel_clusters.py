@@ -18,8 +18,11 @@ from geochoice.inference.panel.data import pairs
 from geochoice.inference.panel.search import Settings
 from geochoice.maps import Theme
 from geochoice.report import parts
-from geochoice.results.panel import FixedResult, panel_arrays
+from geochoice.report.search_path import draw_search_path
+from geochoice.results._panel import FixedResult, panel_arrays
 from geochoice.weights._checks import check_count
+
+_MOST_COLORS = 12  # clusters that a map can tell apart as categories
 
 
 class ClusteredResult(FixedResult):
@@ -83,11 +86,13 @@ class ClusteredResult(FixedResult):
         """
         draws = check_count("draws", draws, 2)
         seed = check_count("seed", seed, 0)
-        again = SearchAgain(panel_arrays(self._design, self._used), self._settings, self._fit)
+        replicate = SearchAgain(
+            panel_arrays(self._design, self._regressor_columns), self._settings, self._fit
+        )
         kind = "wild bootstrap that repeats the search"
-        estimate, means = replicated(self._estimate, again, draws, seed, n_jobs, kind, with_bias=True)
-        squares, stability = np.split(means, [len(self._design.units)])
-        fit = replace(self._fit, estimate=estimate, effect_se=np.sqrt(squares))
+        estimate, means = replicated(self._estimate, replicate, draws, seed, n_jobs, kind, with_bias=True)
+        effect_variance, stability = np.split(means, [len(self._design.units)])
+        fit = replace(self._fit, estimate=estimate, effect_se=np.sqrt(effect_variance))
         return ClusteredResult(self._design, self._found._replace(fit=fit), self._settings, stability)
 
     def clusters(self) -> pd.DataFrame:
@@ -105,17 +110,19 @@ class ClusteredResult(FixedResult):
         """
         placed = self._fit.labels >= 0
         labels = self._fit.labels[placed]
-        sizes = np.bincount(self._fit.labels[placed])
+        sizes = np.bincount(labels)
+        _, first_areas = np.unique(labels, return_index=True)
         table = pd.DataFrame(
             {
                 "areas": sizes,
-                "effect": self._fit.effect[placed][np.unique(labels, return_index=True)[1]],
+                "effect": self._fit.effect[placed][first_areas],
                 "effect_se": np.sqrt(np.bincount(labels, self._fit.effect_se[placed] ** 2) / sizes),
             }
         ).rename_axis("cluster")
         if not has_geometry(self._layer):
             return table
-        groups = np.split(self._shapes()[placed][np.argsort(labels, kind="stable")], np.cumsum(sizes)[:-1])
+        shapes_by_cluster = self._shapes()[placed][np.argsort(labels, kind="stable")]
+        groups = np.split(shapes_by_cluster, np.cumsum(sizes)[:-1])
         return gpd.GeoDataFrame(table, geometry=list(map(shapely.union_all, groups)), crs=self._layer.crs)
 
     def borders(self) -> pd.DataFrame:
@@ -133,7 +140,7 @@ class ClusteredResult(FixedResult):
         >>> int(fit.borders()["border"].sum())
         9
         """
-        (i, j) = pairs(self._design.adjacency)
+        i, j = pairs(self._design.adjacency)
         fit = self._fit
         units = self._design.units
         table = pd.DataFrame({"unit": units[i], "neighbor": units[j]})
@@ -160,32 +167,11 @@ class ClusteredResult(FixedResult):
         >>> fit.plot_path().get_xlabel()
         'Clusters'
         """
-        import matplotlib.pyplot as plt
-        from matplotlib.ticker import MaxNLocator
+        criterion = "Leave-one-out error" if self._settings.leave_one_out else "Search criterion (BIC type)"
+        return draw_search_path(self.path, self.n_clusters, criterion, ax)
 
-        if ax is None:
-            ax = plt.subplots(figsize=(7, 4.5), layout="constrained")[1]
-        path = self.path
-        last = self.path.iloc[-1]
-        for _, leg in path.groupby((path["action"] == "return").cumsum()):
-            ax.plot(leg["clusters"], leg["criterion"], color="0.8", linewidth=1, zorder=1)
-        for action, steps in path.groupby("action", sort=False):
-            ax.scatter(steps["clusters"], steps["criterion"], s=14, label=action)
-        chosen = f"chosen: {self.n_clusters:,} clusters"
-        ax.scatter(last["clusters"], last["criterion"], s=130, color="none", edgecolor="black", label=chosen)
-        ax.set(
-            xlabel="Clusters",
-            ylabel="Leave-one-out error" if self._settings.leave_one_out else "Search criterion (BIC type)",
-        )
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if path["clusters"].max() > 20 * max(self.n_clusters, 10):  # or the choice is lost in a corner
-            ax.set_xscale("log")
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.legend(frameon=False)
-        return ax
-
-    def _diagnostics(self) -> str:
-        return super()._diagnostics() + parts.plot(
+    def _diagnostics_section(self) -> str:
+        return super()._diagnostics_section() + parts.plot(
             lambda ax: self.plot_path(ax=ax), "The search for clusters"
         )
 
@@ -194,14 +180,14 @@ class ClusteredResult(FixedResult):
 
     def _columns(self) -> pd.DataFrame:
         columns = super()._columns()
-        cluster = self._on_layer({"cluster": self._fit.labels})["cluster"]
+        cluster = self._by_area({"cluster": self._fit.labels})["cluster"]
         placed = cluster >= 0
         columns.insert(0, "cluster", cluster if placed.all() else cluster.where(placed).astype("Int64"))
         return columns
 
     def _themes(self) -> list[Theme]:
         title = "Cluster, from the lowest effect up"
-        few = self.n_clusters <= 12
+        few = self.n_clusters <= _MOST_COLORS
         return [*super()._themes(), Theme("cluster", title, "categorical" if few else "sequential")]
 
     def _borders(self) -> gpd.GeoSeries:

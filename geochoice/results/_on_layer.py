@@ -1,57 +1,26 @@
-"""Results back on the layer: as columns and as maps."""
+"""Results back on the layer: as columns, files and maps."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, listing, warn
-from geochoice._typing import Array, Axes, GeoSeries, Map, PathLike
+from geochoice._errors import Advice, InputError, listing
+from geochoice._typing import Axes, GeoSeries, Map, PathLike
 from geochoice.geometry.shapes import has_geometry
 from geochoice.io.write import write_layer
 from geochoice.maps import Theme, interactive_map, static_map
 from geochoice.maps._qgis import qgis_style
+from geochoice.post.layer.names import free_names, with_columns
 
-_SHAPEFILE_NAME = 10
-
-
-def free_names(wanted: Iterable[str], taken: Iterable[object]) -> dict[str, str]:
-    """For each wanted column name, itself or a numbered form of at most 10 characters that is not taken.
-
-    GIS formats ignore letter case, so this does too.
-    """
-    wanted = list(wanted)
-    theirs = {str(name).lower() for name in taken}
-    used = theirs | {name.lower() for name in wanted}
-    names = {}
-    for name in wanted:
-        free = name
-        number = 0
-        while free.lower() in (used if number else theirs):
-            number += 1
-            free = f"{name[: _SHAPEFILE_NAME - len(str(number)) - 1]}_{number}"
-        used.add(free.lower())
-        names[name] = free
-    return names
-
-
-def with_columns(layer: pd.DataFrame, columns: pd.DataFrame) -> pd.DataFrame:
-    """A copy of the layer with these columns added by position, never over one of its own."""
-    names = free_names(columns.columns, layer.columns)
-    if moved := [f"{old} as {new}" for old, new in names.items() if old != new]:
-        warn(f"The layer has columns named like the results, which are written instead: {', '.join(moved)}.")
-    frame = layer.copy()
-    for old, new in names.items():
-        frame[new] = columns[old].array
-    return frame
+_ADD_GEOMETRY = Advice("Fit the model on a GeoDataFrame.", command="Add it with --join and --on.")
 
 
 class OnLayer:
-    """Something with a value for each row of a layer. A subclass supplies the columns and themes."""
+    """Something with a value for each row of a layer. A subclass supplies ``_layer``, columns and themes."""
 
     _layer: pd.DataFrame
 
@@ -66,6 +35,10 @@ class OnLayer:
     def _map_columns(self, wanted: Sequence[str]) -> pd.DataFrame:
         """The result columns and any that only maps use. Those not ``wanted`` may be left out."""
         return self._columns()
+
+    def _map_layer(self) -> pd.DataFrame:
+        """The rows that a map draws, which are those of ``_map_columns``."""
+        return self._layer
 
     def _borders(self) -> GeoSeries | None:
         """Outlines to draw over a map."""
@@ -89,18 +62,11 @@ class OnLayer:
         'adopted.gpkg'
         """
         frame = self.to_geodataframe()
-        frame = frame if index else frame.reset_index(drop=True)
-        styled = has_geometry(frame) and str(path).lower().endswith(".gpkg")
-        return write_layer(
-            frame, path, layer=layer, overwrite=overwrite, styles=self._styles() if styled else None
-        )
-
-    def _styles(self) -> dict[str, str]:
-        """A QGIS style for each theme whose column is written, by that column's name in the file."""
-        fields = free_names(self._columns().columns, self._layer.columns)
-        themes = {fields[theme.column]: theme for theme in self._themes() if theme.column in fields}
-        frame = self._map_frame([theme.column for theme in themes.values()])
-        return {field: qgis_style(frame, theme, field) for field, theme in themes.items()}
+        if not index:
+            frame = frame.reset_index(drop=True)
+        takes_styles = has_geometry(frame) and str(path).lower().endswith(".gpkg")
+        styles = self._qgis_styles() if takes_styles else None
+        return write_layer(frame, path, layer=layer, overwrite=overwrite, styles=styles)
 
     def explore(self, column: str | None = None, *, tooltip: Sequence[str] = (), **options: Any) -> Map:
         """An interactive map that opens on ``column``, a result or one of the layer's own columns.
@@ -132,31 +98,35 @@ class OnLayer:
         theme = self._theme(column)
         return static_map(self._map_frame([theme.column]), theme, borders=self._borders(), **options)
 
+    def _qgis_styles(self) -> dict[str, str]:
+        """A style for each theme whose column is written, by that column's name in the file."""
+        fields = free_names(self._columns().columns, self._layer.columns)
+        themes = {fields[theme.column]: theme for theme in self._themes() if theme.column in fields}
+        frame = self._map_frame([theme.column for theme in themes.values()])
+        return {field: qgis_style(frame, theme, field) for field, theme in themes.items()}
+
     def _theme(self, column: str | None) -> Theme:
-        known = [theme for theme in self._themes() if column in (None, theme.column)]
-        return known[0] if known else Theme(str(column))
+        """The theme of a column, or for None the default one."""
+        for theme in self._themes():
+            if column is None or column == theme.column:
+                return theme
+        return Theme(str(column))
 
     def _map_frame(self, wanted: Sequence[str]) -> pd.DataFrame:
         """The geometry and the wanted columns. A result goes before a column of the layer with its name."""
-        if not has_geometry(self._layer):
-            raise InputError(
-                "There is no geometry to map. ",
-                Advice("Fit the model on a GeoDataFrame.", command="Add it with --join and --on."),
-            )
+        layer = self._map_layer()
+        if not has_geometry(layer):
+            raise InputError("There is no geometry to map. ", _ADD_GEOMETRY)
         results = self._map_columns(wanted)
-        frame = self._layer[[self._layer.active_geometry_name]].copy()
+        frame = layer[[layer.active_geometry_name]].copy()
         for name in wanted:
-            if name not in results and name not in self._layer:
+            if name in results:
+                frame[name] = results[name].array
+            elif name in layer:
+                frame[name] = layer[name].array
+            else:
                 choices = dict.fromkeys([*(theme.column for theme in self._themes()), *results])
                 raise InputError(
                     f"Cannot map {name!r}. Choose {listing(choices, 20)} or a column of the layer."
                 )
-            frame[name] = (results if name in results else self._layer)[name].array
         return frame
-
-    @staticmethod
-    def _spread(values: Array, kept: Array) -> Array:
-        """Values for the kept rows among NaN for the rest."""
-        full = np.full((len(kept), *values.shape[1:]), np.nan)
-        full[kept] = values
-        return full

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,12 @@ from geochoice.inference.panel.car import CarFit
 from geochoice.inference.panel.data import Panel, PanelFit
 from geochoice.inference.panel.fixed import FixedFit, fit_groups, fit_pooled
 from geochoice.maps import Theme
+from geochoice.post.description import Description
 from geochoice.post.intervals import normal_limits
 from geochoice.report import parts
 from geochoice.report.compare import compare
-from geochoice.results.base import Result
-from geochoice.results.linear import LinearResult
+from geochoice.results._base import Result
+from geochoice.results._linear import LinearResult
 
 
 def panel_arrays(design: PanelDesign, columns: Sequence[int]) -> Panel:
@@ -41,7 +42,7 @@ class PanelResult(LinearResult):
         the aggregate prediction error. Clusters and variance parameters stay as fitted to all rows.
     """
 
-    _random = False  # whether the effects are draws around zero rather than parameters
+    _has_random_effects = False  # whether the effects are draws around zero rather than parameters
 
     def __init__(
         self,
@@ -50,28 +51,36 @@ class PanelResult(LinearResult):
         columns: Sequence[int],
         names: Sequence[str],
         *,
-        title: str,
         equation: str,
         facts: Mapping[str, object] | None = None,
+        **described: Any,
     ) -> None:
-        """``columns`` are the design's columns that have a coefficient, and ``names`` name all parameters."""
-        self._rows = self._design = design
+        """
+        Parameters
+        ----------
+        columns
+            The design's columns that have a coefficient.
+        names
+            Of all the parameters.
+        equation, facts, described
+            For the ``Description``. What all panels share is added here.
+        """
+        self._rows = design
+        self._design = design
         self._fit = fit
-        self._used = list(columns)
+        self._regressor_columns = list(columns)
         self.loo = fit.loo
-        balanced = len(design.fitting) == len(design.units) * len(design.periods)
-        shape = f"{len(design.units):,} areas, {len(design.periods):,} periods, {'' if balanced else 'un'}balanced"
-        super().__init__(
+        description = Description(
             fit.estimate,
             names,
-            title=title,
             equation=equation.replace(" + v", " + d[t] + v") if design.period_effects else equation,
             formula=design.formula,
             nobs=len(design.fitting),
-            layer=design.layer,
-            facts={"Panel": shape, "Graph": graph_facts(design.adjacency), **(facts or {})},
+            facts={"Panel": _shape(design), "Graph": graph_facts(design.adjacency), **(facts or {})},
             notes=design.notes,
+            **described,
         )
+        super().__init__(description, design.layer)
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -82,8 +91,8 @@ class PanelResult(LinearResult):
     def pooled(self) -> FixedResult:
         """The same formula by ordinary least squares, with no area effects."""
         design = self._design
-        lost = design.absorbed(np.zeros(len(design.units), int))
-        columns = [j for j in design.slopes if j not in lost]
+        absorbed = design.absorbed(np.zeros(len(design.units), int))
+        columns = [j for j in design.slopes if j not in absorbed]
         names = ["Intercept", *(design.names[j] for j in columns)]
         fit = fit_pooled(panel_arrays(design, columns))
         return FixedResult(design, fit, columns, names, title="Pooled regression", equation="y = a + X b + v")
@@ -92,9 +101,9 @@ class PanelResult(LinearResult):
     def within(self) -> FixedResult:
         """The same formula with a fixed effect for every area, less the regressors that those absorb."""
         design = self._design
-        areas = np.arange(len(self._design.units))
-        lost = design.absorbed(areas)
-        columns = [j for j in design.slopes if j not in lost]
+        areas = np.arange(len(design.units))
+        absorbed = design.absorbed(areas)
+        columns = [j for j in design.slopes if j not in absorbed]
         return FixedResult(
             design,
             fit_groups(panel_arrays(design, columns), areas, "least squares within areas"),
@@ -102,7 +111,7 @@ class PanelResult(LinearResult):
             [design.names[j] for j in columns],
             title="Within regression",
             equation="y = X b + u[area] + v",
-            facts={"Absorbed": ", ".join(design.names[j] for j in lost)} if lost else None,
+            facts={"Absorbed": ", ".join(design.names[j] for j in absorbed)} if absorbed else None,
         )
 
     def predict(
@@ -130,53 +139,63 @@ class PanelResult(LinearResult):
         check_choice("kind", kind, ["conditional", "marginal"])
         design = self._design
         x = design.x if data is None else design.matrix(data)
-        values = self._linear(x[:, self._used])
-        if kind == "conditional" or not self._random:
-            values = values + self._fit.effect[design.area if data is None else design.areas_of(data)]
-        return design.on_index(values, "pred") if data is None else pd.Series(values, data.index, name="pred")
+        values = self._linear_predictor(x[:, self._regressor_columns])
+        if kind == "conditional" or not self._has_random_effects:
+            areas = design.area if data is None else design.areas_of(data)
+            values = values + self._fit.effect[areas]
+        if data is None:
+            return design.on_index(values, "pred")
+        return pd.Series(values, data.index, name="pred")
 
-    def _linear(self, x: Array) -> Array:
+    def _linear_predictor(self, x: Array) -> Array:
         return x @ self._estimate.params[: x.shape[1]]
 
     def _columns(self) -> pd.DataFrame:
-        return self._on_layer({"effect": self._fit.effect, "effect_se": self._fit.effect_se})
+        return self._by_area({"effect": self._fit.effect, "effect_se": self._fit.effect_se})
 
-    def _on_layer(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+    def _by_area(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """From the design's order of areas to the layer's."""
         return pd.DataFrame(columns, self._design.units).reindex(self._layer.index)
 
     def _themes(self) -> list[Theme]:
         return [
-            Theme("effect", "Area effect", "diverging" if self._random else "sequential"),
+            Theme("effect", "Area effect", "diverging" if self._has_random_effects else "sequential"),
             Theme("effect_se", "Standard error of the effect", "sequential"),
         ]
 
-    def _map_frame(self, wanted: Sequence[str]) -> pd.DataFrame:
+    def _map_layer(self) -> pd.DataFrame:
         if not has_geometry(self._layer):
             raise InputError("There is no geometry to map. ", ADD_GEOMETRY)
-        return super()._map_frame(wanted)
+        return self._layer
 
     def _measures(self) -> dict[str, object]:
-        return super()._measures() | ({} if np.isnan(self.loo) else {"Leave-one-out error": self.loo})
+        measures = super()._measures()
+        if not np.isnan(self.loo):
+            measures["Leave-one-out error"] = self.loo
+        return measures
 
     def _baselines(self) -> dict[str, Result]:
-        within = self.within
-        return {"pooled": self.pooled} | ({"within": within} if within.df_resid > 0 else {})
+        baselines: dict[str, Result] = {"pooled": self.pooled}
+        if self.within.df_resid > 0:
+            baselines["within"] = self.within
+        return baselines
 
     def _sections(self) -> parts.Sections:
-        linear = "The model is linear and has no lag, so each regressor's impact is its coefficient, and all direct."
-        flatter = "A point is an area in one period. Fitted values use the area's own rows, so they flatter the fit."
-        fitted = self.predict().to_numpy()
+        text = "The model is linear and has no lag, so each regressor's impact is its coefficient, and all direct."
         return {
-            "Diagnostics": self._diagnostics,
-            "Impacts": lambda: parts.note(linear),
-            "Calibration": lambda: (
-                parts.note(flatter) + parts.scatter(fitted, fitted + self.resid.to_numpy())
-            ),
+            "Diagnostics": self._diagnostics_section,
+            "Impacts": lambda: parts.note(text),
+            "Calibration": self._calibration_section,
         }
 
-    def _diagnostics(self) -> str:
+    def _diagnostics_section(self) -> str:
         text = "Beside the same formula with no area effects (pooled) and with a fixed effect for every area (within)."
         return parts.note(text) + parts.frame(compare(self).drop(["Method", "Converged"]))
+
+    def _calibration_section(self) -> str:
+        text = "A point is an area in one period. Fitted values use the area's own rows, so they flatter the fit."
+        fitted = self.predict().to_numpy()
+        return parts.note(text) + parts.scatter(fitted, fitted + self.resid.to_numpy())
 
 
 class FixedResult(PanelResult):
@@ -189,6 +208,18 @@ class FixedResult(PanelResult):
     """
 
     _fit: FixedFit
+
+    def __init__(
+        self,
+        design: PanelDesign,
+        fit: FixedFit,
+        columns: Sequence[int],
+        names: Sequence[str],
+        **described: Any,
+    ) -> None:
+        coefficients_and_effects = len(design.fitting) - fit.df_resid
+        with_variance = coefficients_and_effects + 1
+        super().__init__(design, fit, columns, names, parameter_count=with_variance, **described)
 
     @property
     def n_clusters(self) -> int:
@@ -203,13 +234,12 @@ class FixedResult(PanelResult):
         """The coefficients and effects, less the one that stands for the intercept."""
         return self.nobs - self.df_resid - 1
 
-    def _linear(self, x: Array) -> Array:
+    def _linear_predictor(self, x: Array) -> Array:
         params = self._estimate.params
-        constant = len(params) - x.shape[1]  # the pooled fit's intercept
-        return params[:constant].sum() + x @ params[constant:]
-
-    def _degrees_of_freedom(self) -> float:
-        return self.nobs - self.df_resid + 1
+        intercept, slopes = np.split(
+            params, [len(params) - x.shape[1]]
+        )  # only the pooled fit has an intercept
+        return intercept.sum() + x @ slopes
 
     def _measures(self) -> dict[str, object]:
         return {"Clusters": self.n_clusters, **super()._measures()}
@@ -228,14 +258,14 @@ class CarResult(PanelResult):
         Of the regressors alone, as in the paper: the random effects count as unexplained.
     """
 
-    _random = True
+    _has_random_effects = True
 
     def __init__(self, design: PanelDesign, fit: CarFit) -> None:
-        (area, noise) = fit.estimate.params[-2:]
-        cov = fit.estimate.cov[-2:, -2:]
-        slope = np.array([noise, -area]) / (area + noise) ** 2
-        self.variance_share = float(area / (area + noise))
-        self.variance_share_se = float(np.sqrt(slope @ cov @ slope))
+        area_variance, noise_variance = fit.estimate.params[-2:]
+        total_variance = area_variance + noise_variance
+        gradient = np.array([noise_variance, -area_variance]) / total_variance**2
+        self.variance_share = float(area_variance / total_variance)
+        self.variance_share_se = float(np.sqrt(gradient @ fit.estimate.cov[-2:, -2:] @ gradient))
         self.lambda_range = fit.limits
         super().__init__(
             design,
@@ -245,6 +275,8 @@ class CarResult(PanelResult):
             title="CAR random effects",
             equation="y = X b + u[area] + v,  u ~ N(0, sigma2_u inv(I - lambda C))",
             facts={"Range of lambda": "({:.4f}, {:.4f})".format(*fit.limits)},
+            ranges={"lambda": fit.limits, "sigma2_u": (0, np.inf), "sigma2_v": (0, np.inf)},
+            remarks=["The adjusted R² is that of the regressors alone, without the area effects."],
         )
 
     def variance_share_interval(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -258,24 +290,22 @@ class CarResult(PanelResult):
         >>> 0 <= low < fit.variance_share < high <= 1
         True
         """
-        share, error = (
-            pd.Series({"share": value}) for value in (self.variance_share, self.variance_share_se)
-        )
-        low, high = normal_limits(share, error, alpha, {"share": (0, 1)}).iloc[0]
+        share = pd.Series({"share": self.variance_share})
+        error = pd.Series({"share": self.variance_share_se})
+        low, high = normal_limits(share, error, alpha, {"share": (0, 1)}).loc["share"]
         return low, high
 
     def _unexplained(self) -> tuple[pd.Series, float]:
-        return self._rows.outcome - self.predict(kind="marginal"), self.nobs - len(self._used)
-
-    def _footnotes(self) -> list[str]:
-        return [
-            "The adjusted R² is that of the regressors alone, without the area effects.",
-            *super()._footnotes(),
-        ]
-
-    def _ranges(self) -> dict[str, tuple[float, float]]:
-        return {"lambda": self.lambda_range, "sigma2_u": (0, np.inf), "sigma2_v": (0, np.inf)}
+        residuals = self._rows.outcome - self.predict(kind="marginal")
+        return residuals, self.nobs - len(self._regressor_columns)
 
     def _measures(self) -> dict[str, object]:
         share = {"Variance share": self.variance_share, "Variance share, std err": self.variance_share_se}
         return super()._measures() | {name: value for name, value in share.items() if not np.isnan(value)}
+
+
+def _shape(design: PanelDesign) -> str:
+    areas = len(design.units)
+    periods = len(design.periods)
+    balance = "balanced" if len(design.fitting) == areas * periods else "unbalanced"
+    return f"{areas:,} areas, {periods:,} periods, {balance}"

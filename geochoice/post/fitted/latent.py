@@ -1,0 +1,194 @@
+"""A fitted model of one latent index, of any family."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign
+from geochoice.design.held_out import without_outcomes
+from geochoice.families.base import Family, Misfit
+from geochoice.inference.likelihood.fit import fit_full_likelihood
+from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.prediction.forecast import Forecast, Kind
+from geochoice.inference.prediction.surface import FamilyLink, Surface
+from geochoice.latent.autoregressive import Process
+from geochoice.latent.component import Component
+from geochoice.post.description import Description, has_full_likelihood
+from geochoice.post.fitted.base import Fitted, Guess, Model, model_title, outcome_fact
+from geochoice.post.fitted.reported import constant_direction, reported_estimate, smooth_terms
+from geochoice.post.fitted.variables import UnitVariables
+
+SMOOTHS_HIDDEN = "The smooth terms' coefficients are not shown. The report and plot_effect draw their shapes."
+
+
+class LatentFit(Fitted):
+    """A ``Fitted`` whose outcome follows from one latent value, as its family says.
+
+    Attributes
+    ----------
+    solution
+        What the estimator found.
+    family, process
+        Those of the solution's problem.
+    """
+
+    design: ChoiceDesign
+
+    def __init__(self, solution: Solution, design: ChoiceDesign, model: Model) -> None:
+        problem = solution.problem
+        self.solution = solution
+        self.family = problem.family
+        self.process = problem.process
+        self._forecast = Forecast(solution, problem, design.lagged, design.weights.lagging)
+
+        self.design = design
+        self.model = model
+        self.layer = design.frame
+        self.variables = UnitVariables(design)
+        self.observations = problem.observations
+        self.cov = solution.estimate.cov
+        self.converged = bool(solution.estimate.converged)
+        self.independent = not (self.process.names or problem.components)
+        self.stable = self._forecast.is_stable
+        self.outcome_type = self.family.outcome_type
+        self.outputs = self.family.outputs
+        self.classes = self.family.classes
+        self.components = problem.components
+        self.takes_components = self.family.gaussian and has_full_likelihood(solution.estimate)
+
+        kinds: list[Kind] = ["marginal"]
+        if problem.components:
+            kinds.append("regional")
+        if self._forecast.has_conditional:
+            kinds.append("conditional")
+        self.kinds = kinds
+
+    # Predictions.
+
+    def build_surface(self, kind: Kind, design: ChoiceDesign | None) -> Surface:
+        if design is None:
+            return self._forecast.surface(kind)
+        # Only conditional predictions read the outcomes, so for the others they need not be valid.
+        observed = design if kind == "conditional" else without_outcomes(design, np.ones(len(design.x), bool))
+        problem = replace(
+            self.solution.problem,
+            x=design.x,
+            observations=self.family.observations(observed),
+            process=self._process_on(design),
+            components=[component.on(design) for component in self.solution.system.components],
+        )
+        return Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
+
+    def _process_on(self, design: ChoiceDesign) -> Process:
+        """The fitted process if the units and weights are the same, since it has its factors already."""
+        weights = design.weights
+        if weights is self.design.weights and len(design.x) == len(self.y):
+            return self.process
+        return self.process.like(len(design.x), weights.lags, weights.error)
+
+    def log_scores(self, surface: Surface, y: Array) -> Array:
+        return family_link(surface).log_scores(surface.mean, y)
+
+    def constant_guess(self, held_out: Array) -> Guess:
+        if self.classes is not None:
+            return super().constant_guess(held_out)
+        n = len(held_out)
+        problem = Problem(
+            np.ones((n, 1)), self.observations.without_outcomes(held_out), self.family, Process(n)
+        )
+        surface = Forecast(fit_full_likelihood(problem), problem, (), None).surface("marginal")
+        return Guess(surface.values[:, :1], self.log_scores(surface, self.y))
+
+    def misfits(self) -> dict[str, Misfit]:
+        if type(self.family).misfits is Family.misfits:
+            return {}  # and spare a fit's review the predictions
+        surface = self.surface(self.kinds[-1])
+        link = family_link(surface)
+        return link.likelihood.misfits(surface.mean[:, 0], link.sd)
+
+    @cached_property
+    def component_estimates(self) -> dict[str, Array]:
+        """By column, each unit's estimate of each component, and under the ending ``_se`` its standard error."""
+        columns = {}
+        for component in self.components:
+            estimate, error = self._estimate_of(component)
+            columns[component.column] = estimate
+            columns[f"{component.column}_se"] = error
+        return columns
+
+    def _estimate_of(self, component: Component) -> tuple[Array, Array]:
+        """Both are zero for a component that the data did not show."""
+        system = self.solution.system
+        effects = self.solution.effects
+        if effects is None or component not in system.components:
+            return np.zeros(system.n), np.zeros(system.n)
+        is_own_effect = system.for_each_effect([other is component for other in system.components])
+        level_is_in_intercept = component.intrinsic and bool(constant_direction(self.design).any())
+        return effects.at_units(system.loadings * is_own_effect, self.cov, level_is_in_intercept)
+
+    # The summary.
+
+    def describe(self) -> Description:
+        design = self.design
+        estimate, names = reported_estimate(self.solution, design)
+        hidden = [design.names[j] for columns in smooth_terms(design, whole=True).values() for j in columns]
+        # A smooth's penalized coefficients are integrated out, and its variance counts as one parameter.
+        integrated_out = len(self.solution.problem.penalized) - len(self.solution.problem.smooths)
+        outcome = outcome_fact(self.family.describe(self.observations), self.seen)
+        return Description(
+            estimate,
+            names,
+            title=model_title(self.family.name, self.independent),
+            equation=self._equation(),
+            formula=str(design.formula),
+            nobs=self.nobs,
+            facts={"Outcome": outcome, **design.weights.facts, **self.term_facts()},
+            notes=design.notes,
+            hidden=hidden,
+            ranges=self._ranges(),
+            parameter_count=len(self.cov) - integrated_out,
+            remarks=[SMOOTHS_HIDDEN] if hidden else [],
+        )
+
+    def _equation(self) -> str:
+        terms = ["X b"]
+        if self.design.lagged:
+            terms.append("W X g" if self.process.lags else "M X g")
+        terms += [component.column for component in self.components]
+        return f"{self.process.equation(' + '.join(terms))},  {self.family.equation}"
+
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        standard_deviations = [component.parameter for component in self.components if component.parameter]
+        if self.family.scaled:
+            standard_deviations.append(self.family.parameter_names[0])
+        return self.process.ranges | dict.fromkeys(standard_deviations, (0.0, np.inf))
+
+    def term_facts(self) -> dict[str, object]:
+        """The summary's lines on the components and the smooth terms."""
+        facts: dict[str, object] = {
+            component.title: self._component_fact(component) for component in self.components
+        }
+        for name, effective_df in zip(smooth_terms(self.design), self.solution.smooth_df, strict=True):
+            facts[f"Smooth {name}"] = f"{effective_df:.1f} effective parameters beyond a straight line"
+        return facts
+
+    def _component_fact(self, component: Component) -> str:
+        found = self.solution.system.components
+        effects = self.solution.effects
+        if effects is None or component not in found:
+            return f"none found ({component.describe()}), so the fit is the one without it"
+        effective_df = effects.effective_df[found.index(component)]
+        fact = f"{component.describe()}, {effective_df:,.1f} effective parameters"
+        if component.intrinsic:  # it has no standard deviation among the parameters
+            return f"standard deviation {effects.intrinsic_sd:.3g} on the latent scale; {fact}"
+        return fact
+
+
+def family_link(surface: Surface) -> FamilyLink:
+    """The link of a surface that a ``LatentFit`` made."""
+    assert isinstance(surface.link, FamilyLink)
+    return surface.link

@@ -1,0 +1,126 @@
+"""From the parameters that a search works in to those that users see."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from geochoice._errors import InputError
+from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign
+from geochoice.inference.estimate import Estimate
+from geochoice.inference.likelihood.problem import Solution
+
+_STEP = 1e-4  # of a standard error, for the central differences of the delta method
+
+
+def smooth_terms(design: ChoiceDesign, *, whole: bool = False) -> dict[str, list[int]]:
+    """The columns of each smooth term, and of each one's neighbor mean, by name.
+
+    Parameters
+    ----------
+    whole
+        Whether to give all of a term's columns. By default, only the penalized ones.
+    """
+    smooths = [term for term in design.regressors.terms if term.penalized]
+    own = {term.name: term.columns if whole else term.penalized for term in smooths}
+    first_lag = len(design.regressors.names)
+    lag_of = {column: first_lag + i for i, column in enumerate(design.lagged)}
+    lagged = {
+        f"W({name})": [lag_of[j] for j in columns] for name, columns in own.items() if columns[0] in lag_of
+    }
+    return own | lagged
+
+
+def constant_direction(design: ChoiceDesign) -> Array:
+    """The coefficients that add one to every unit's index: the intercept, or every level of a category. Else zeros."""
+    direction = np.zeros(len(design.names))
+    for term in design.regressors.terms:
+        if (design.x[:, term.columns].sum(axis=1) == 1).all():
+            direction[term.columns] = 1
+            break
+    return direction
+
+
+def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimate, list[str]]:
+    """The estimate as users see it, with its covariance by the delta method, and its parameters' names.
+
+    Standard deviations take the place of log-precisions, and the family gives its own parameters their form.
+    The mean of an intrinsic component joins the intercept, with which it would otherwise trade off. That
+    component's own parameters are left out, since its size says more.
+    """
+    problem = solution.problem
+    if not (problem.components or problem.family.parameter_names):
+        return solution.estimate, design.names + problem.process.names
+    report = _Report(solution, design)
+    values = report.at(report.center)
+    if not values.index.is_unique:
+        taken = values.index[values.index.duplicated()][0]
+        raise InputError(f"The column {taken!r} has the name of a parameter. Rename it.")
+    errors = np.sqrt(np.abs(report.cov.diagonal()))
+    steps = np.nan_to_num(_STEP * errors).clip(1e-300, None)
+    slopes = []
+    for step, move in zip(steps, np.diag(steps), strict=True):
+        slopes.append((report.at(report.center + move) - report.at(report.center - move)) / (2 * step))
+    jacobian = np.column_stack(slopes)
+    estimate = replace(solution.estimate, params=values.to_numpy(), cov=jacobian @ report.cov @ jacobian.T)
+    return estimate, list(values.index)
+
+
+class _Report:
+    """The reported parameters as a function of all that is uncertain in them.
+
+    Attributes
+    ----------
+    center, cov
+        The mean and covariance of that: the search's parameters, then the error of the intrinsic components'
+        mean, then a standard deviation for each component that reports one, used if it is absent.
+    """
+
+    def __init__(self, solution: Solution, design: ChoiceDesign) -> None:
+        self._solution = solution
+        self._names = design.names
+        self._constant = constant_direction(design)
+        self._slices = dict(zip(solution.system.components, solution.system.parameter_slices, strict=True))
+        self._components = [component for component in solution.problem.components if component.parameter]
+
+        effects = solution.effects
+        variances = [effects.level_variance if effects else 0.0]
+        for component in self._components:
+            # At zero the log-likelihood is a parabola in a standard deviation, whose curvature gives its error.
+            variances.append(0 if component in self._slices else -0.5 / solution.absent[component.column])
+        self.center = np.r_[solution.estimate.params, np.zeros(len(variances))]
+        self.cov = linalg.block_diag(solution.estimate.cov, np.diag(variances))
+
+    def at(self, point: Array) -> pd.Series:
+        """The reported parameters, at a point like ``center``."""
+        solution = self._solution
+        family = solution.problem.family
+        process = solution.problem.process
+        count = len(solution.estimate.params)
+        params, level_error, absent_sd = np.split(point, [count, count + 1])
+        beta, system_params, ancillary = solution.split(params)
+        spatial = system_params[: len(process.names)]
+        own = np.r_[system_params[len(system_params) - family.scaled :], ancillary]
+
+        beta = pd.Series(beta + (self._level(params) + level_error) * self._constant, self._names)
+        beta, own = family.reported(beta, own, process.multiplier(spatial))
+
+        deviations = {}
+        for component, sd in zip(self._components, absent_sd, strict=True):
+            if component in self._slices:
+                log_precision = system_params[self._slices[component]][0]
+                sd = np.exp(-log_precision / 2)
+            deviations[component.parameter] = sd * family.unit
+        middle = pd.Series([*spatial, *deviations.values()], [*process.names, *deviations], dtype=float)
+        return pd.concat([beta, middle, own])
+
+    def _level(self, params: Array) -> float:
+        """The intrinsic components' mean over the units, which moves with the parameters."""
+        effects = self._solution.effects
+        if effects is None:
+            return 0.0
+        return float(effects.level_weights @ effects.mean_after(params - self._solution.estimate.params))

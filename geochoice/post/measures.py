@@ -1,0 +1,154 @@
+"""Measures of fit, by the names that summaries and tables give them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from geochoice._errors import check_choice
+from geochoice._typing import Array
+from geochoice.inference.prediction.forecast import Kind
+from geochoice.post.description import Description, has_full_likelihood
+from geochoice.post.fitted.base import KINDS, Fitted
+from geochoice.post.predict import most_likely
+
+#: How the name of a measure ends for each kind of prediction.
+_SCORED = {"marginal": "", "regional": ", regional", "conditional": ", leave-one-out"}
+_ZERO_AND_ONE = pd.Index([0, 1])
+
+
+def likelihood_measures(description: Description) -> dict[str, object]:
+    """The maximized criterion, AIC and BIC, as far as the method has them, and its own statistics."""
+    estimate = description.estimate
+    measures: dict[str, object] = {}
+    if not np.isnan(estimate.llf):
+        measures[estimate.objective.capitalize()] = float(estimate.llf)
+    if has_full_likelihood(estimate):
+        measures["AIC"] = description.aic
+        measures["BIC"] = description.bic
+    return measures | estimate.statistics
+
+
+def prediction_measures(fitted: Fitted) -> dict[str, object]:
+    """How well each kind of prediction fits the outcomes, in the measures that suit their type."""
+    if not fitted.stable:
+        return {}
+    if fitted.outcome_type == "number":
+        return _number_measures(fitted)
+    if fitted.outcome_type == "classes":
+        return _class_measures(fitted)
+    sums = {}
+    for kind in fitted.kinds:
+        surface = fitted.surface(kind)
+        sums[kind] = score_sums(fitted.y, surface.values[:, 0], fitted.log_scores(surface, fitted.y))
+    return binary_measures(fitted.description, sums, fitted.independent)
+
+
+def log_loss(fitted: Fitted, kind: Kind) -> float:
+    """The mean negative log score of one kind of prediction."""
+    return -float(fitted.log_scores(fitted.surface(kind), fitted.y).sum() / fitted.nobs)
+
+
+def constant_log_loss(fitted: Fitted) -> float:
+    """The log loss of a model with no regressors."""
+    return -float(fitted.constant_guess(~fitted.seen).log_scores[fitted.seen].mean())
+
+
+def confusion(fitted: Fitted, kind: Kind) -> pd.DataFrame:
+    """How many units of each observed class (rows) have each most likely class (columns)."""
+    check_choice("kind", kind, KINDS)
+    classes = _ZERO_AND_ONE if fitted.classes is None else fitted.classes
+    counts = _confusion_counts(fitted.y, most_likely(fitted, kind), len(classes))
+    return pd.DataFrame(counts, classes.rename("observed"), classes.rename("predicted"))
+
+
+def _confusion_counts(y: Array, predicted: Array, class_count: int) -> Array:
+    counts = np.zeros((class_count, class_count), int)
+    seen = ~np.isnan(y)
+    np.add.at(counts, (y[seen].astype(int), predicted[seen].astype(int)), 1)
+    return counts
+
+
+def score_sums(y: Array, prob: Array, log_scores: Array) -> Array:
+    """All that ``binary_measures`` needs of some units: the confusion table's four counts, and the log score.
+
+    They add up over parts of a layer.
+    """
+    return np.r_[_confusion_counts(y, prob > 0.5, 2).ravel(), log_scores.sum()]
+
+
+def binary_measures(
+    description: Description, sums: Mapping[Kind, Array], independent: bool
+) -> dict[str, object]:
+    """The measures for a yes/no outcome.
+
+    Parameters
+    ----------
+    sums
+        The ``score_sums`` of each kind of prediction.
+    independent
+        Whether the model's units are, so that its likelihood is that of its marginal predictions.
+    """
+    nobs = description.nobs
+    counts = {kind: summed[:4].reshape(2, 2) for kind, summed in sums.items()}
+    losses = {kind: -summed[4] / nobs for kind, summed in sums.items()}
+    share_of_ones = counts["marginal"][1].sum() / nobs
+    constant_loss = float(special.entr([share_of_ones, 1 - share_of_ones]).sum())
+
+    measures = _mcfadden(description, constant_loss, losses["marginal"], independent)
+    measures["Hit rate, constant"] = max(share_of_ones, 1 - share_of_ones)
+    measures["Log loss, constant"] = constant_loss
+    for kind, table in counts.items():
+        ending = _SCORED[kind]
+        measures[f"Hit rate{ending}"] = table.trace() / nobs
+        measures[f"Hit rate of ones{ending}"] = table[1, 1] / table[1].sum()
+        measures[f"Hit rate of zeros{ending}"] = table[0, 0] / table[0].sum()
+        measures[f"Log loss{ending}"] = losses[kind]
+    return measures
+
+
+def _class_measures(fitted: Fitted) -> dict[str, object]:
+    constant_loss = constant_log_loss(fitted)
+    commonest_count = np.bincount(fitted.y[fitted.seen].astype(int)).max()
+    measures = _mcfadden(fitted.description, constant_loss, log_loss(fitted, "marginal"), fitted.independent)
+    measures["Hit rate, constant"] = commonest_count / fitted.nobs
+    measures["Log loss, constant"] = constant_loss
+    for kind in fitted.kinds:
+        measures[f"Hit rate{_SCORED[kind]}"] = confusion(fitted, kind).to_numpy().trace() / fitted.nobs
+        measures[f"Log loss{_SCORED[kind]}"] = log_loss(fitted, kind)
+    return measures
+
+
+def _number_measures(fitted: Fitted) -> dict[str, object]:
+    measures: dict[str, object] = {"RMSE, constant": float(np.nanstd(fitted.y))}
+    for kind in fitted.kinds:
+        errors = fitted.y - fitted.surface(kind).values[:, 0]
+        measures[f"RMSE{_SCORED[kind]}"] = np.sqrt(np.nanmean(errors**2))
+        measures[f"Log loss{_SCORED[kind]}"] = log_loss(fitted, kind)
+    return measures
+
+
+def _mcfadden(
+    description: Description, constant_loss: float, marginal_loss: float, independent: bool
+) -> dict[str, object]:
+    """McFadden's R² of a full likelihood, and of the marginal predictions where those differ."""
+    measures: dict[str, object] = {}
+    if has_full_likelihood(description.estimate):
+        measures["McFadden's R2"] = 1 + float(description.estimate.llf) / (description.nobs * constant_loss)
+    if not independent:
+        measures["McFadden's R2, marginal"] = 1 - marginal_loss / constant_loss
+    return measures
+
+
+def r_squared(y: ArrayLike, resid: ArrayLike, df_resid: float | None = None) -> float:
+    """R² about the mean of ``y``, over the rows that have a residual. With ``df_resid`` it is adjusted."""
+    resid = np.asarray(resid)
+    y = np.asarray(y)[~np.isnan(resid)]
+    df = len(y) - 1 if df_resid is None else df_resid
+    if df <= 0:
+        return np.nan
+    return float(1 - np.nansum(resid**2) / df / y.var(ddof=1))

@@ -1,0 +1,127 @@
+"""What if some units' regressors were different?"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geochoice._typing import Array
+from geochoice.inference.prediction.impacts import Contrast, Shifts, moves
+from geochoice.maps import Theme
+from geochoice.post.fitted.base import Fitted
+from geochoice.post.impacts import chosen_outputs, fitted_rows, summed_effects
+from geochoice.post.layer.columns import class_columns
+from geochoice.post.layer.themes import prediction_theme
+from geochoice.post.selection import NewValues, Where, on_all_rows
+
+_PARTS = {"direct": "own", "indirect": "spillover", "total": "change"}  # what a scenario calls each impact
+
+
+class Intervention(NamedTuple):
+    """Changes to the regressors of a fit.
+
+    Attributes
+    ----------
+    changed
+        A mask of the chosen units, among the rows of the design's frame.
+    shifts
+        What the changes add to the regressors of the fit's ``baseline``.
+    """
+
+    fitted: Fitted
+    changed: Array
+    shifts: Shifts
+
+
+def intervene(fitted: Fitted, changes: Mapping[str, NewValues], where: Where) -> Intervention:
+    """See ``ChoiceResult.scenario``."""
+    rows = fitted_rows(fitted, where)
+    shifts = fitted.variables.shifts(fitted.baseline, changes, rows)
+    return Intervention(fitted, fitted.variables.units(rows), shifts)
+
+
+def scenario_table(intervention: Intervention) -> pd.DataFrame:
+    """See ``Scenario.table``."""
+    fitted = intervention.fitted
+    surface = fitted.baseline
+    outputs = list(chosen_outputs(fitted))
+
+    def on_layer(values: Array) -> Array:
+        return on_all_rows(values[:, outputs], fitted.design.kept)
+
+    move_alone, move_together = moves(surface, intervention.shifts)
+    before = on_layer(surface.values)
+    alone = on_layer(surface.link(surface.mean + move_alone))
+    after = on_layer(surface.link(surface.mean + move_together))
+    parts = {"change": after - before, "own": alone - before, "spillover": after - alone}
+
+    columns: dict[str, Any] = {"changed": intervention.changed.astype(int)}
+    if fitted.classes is None:
+        columns[fitted.outputs[0].column] = before[:, 0]
+        columns[_new_column(fitted)] = after[:, 0]
+        columns |= {name: values[:, 0] for name, values in parts.items()}
+    else:
+        for j, column in enumerate(class_columns(fitted).values()):
+            columns[column] = before[:, j]
+            columns |= {_class_part(name, column): values[:, j] for name, values in parts.items()}
+        columns["pred"] = _most_likely_class(fitted, before)
+        columns["pred_new"] = _most_likely_class(fitted, after)
+    return pd.DataFrame(columns, fitted.design.frame.index)
+
+
+def scenario_totals(intervention: Intervention, alpha: float) -> pd.DataFrame:
+    """See ``Scenario.summary``."""
+    fitted, changed, shifts = intervention
+    kept = fitted.design.kept
+    contrast = Contrast("", [(1, shifts), (-1, {})])
+    groups = {"changed units": changed, "other units": kept & ~changed, "all": kept}
+    tables = {}
+    for group, units in groups.items():
+        table = summed_effects(fitted, [contrast], units[kept].astype(float), alpha)
+        table = table.rename(columns=_in_scenario_words).set_axis(list(class_columns(fitted)) or [None])
+        table.insert(0, "units", units.sum())
+        tables[group] = table
+    table = pd.concat(tables)
+    return table.droplevel(1) if fitted.classes is None else table.rename_axis([None, "class"])
+
+
+def scenario_themes(fitted: Fitted) -> list[Theme]:
+    """What a map of a scenario can show, the default first."""
+    changed = Theme("changed", "Changed units", "binary")
+    if fitted.classes is not None:
+        changes = [
+            Theme(_class_part("change", column), f"Change in the probability of {label}", "diverging")
+            for label, column in class_columns(fitted).items()
+        ]
+        return [*changes, Theme("pred_new", "New most likely class", "categorical"), changed]
+    predicted = fitted.outputs[0].title
+    return [
+        Theme("change", f"Change in {predicted}", "diverging"),
+        Theme("spillover", "Spilled over from others", "diverging"),
+        Theme("own", "From the unit's own change", "diverging"),
+        prediction_theme(fitted, _new_column(fitted), f"New {predicted}"),
+        changed,
+    ]
+
+
+def _new_column(fitted: Fitted) -> str:
+    return f"{fitted.outputs[0].stem}_new"
+
+
+def _class_part(part: str, probability_column: str) -> str:
+    """The column of a part of a class's change, such as ``d_house`` for the ``"change"`` in ``p_house``."""
+    initial = {"change": "d", "own": "o", "spillover": "s"}[part]
+    return initial + probability_column.removeprefix("p")
+
+
+def _most_likely_class(fitted: Fitted, probabilities: Array) -> Array:
+    codes = np.where(fitted.design.kept, probabilities.argmax(axis=1), -1)
+    return np.asarray(pd.Categorical.from_codes(codes, pd.Index(list(class_columns(fitted)))))
+
+
+def _in_scenario_words(column: str) -> str:
+    impact, separator, ending = column.partition("_")
+    return _PARTS[impact] + separator + ending

@@ -1,0 +1,215 @@
+"""Cross-validation: predictions for units whose outcomes a fit did not see, and their scores."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import (
+    EstimationError,
+    EstimationWarning,
+    GeochoiceError,
+    Message,
+    listing,
+    warn,
+    withheld,
+)
+from geochoice._options import progress_bar
+from geochoice._typing import Array
+from geochoice.design.held_out import assign_folds, with_weights, without_outcomes
+from geochoice.design.weights import Weights
+from geochoice.post.fitted.base import Fitted, Guess, Model
+from geochoice.post.predict import labeled, rows_to_predict
+from geochoice.post.selection import on_all_rows
+
+#: Predicts all units from the outcomes of those that a mask does not hold out.
+Guesser: TypeAlias = Callable[[Array], Guess]
+
+_PLANS_GIVE_AWAY = (
+    "The graph was cut by plans that are tied to the outcome, so it gives away held-out outcomes, and the "
+    "model's scores are too good."
+)
+
+
+@dataclass(repr=False)
+class CrossValidation:
+    """How well a model predicts outcomes that it was not fitted on.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        The rows ``model``, ``ordinary`` (the same formula for independent units) and ``constant``, and the
+        columns ``log_loss``, ``brier`` and ``auc``.
+    predictions : pandas.Series or pandas.DataFrame
+        Each unit's prediction from the fit that lacked its fold, shaped like ``predict()``.
+    folds : pandas.Series
+        Each unit's fold, from 0. Like the predictions, it is missing for units without an outcome.
+    warnings : list of str
+    """
+
+    scores: pd.DataFrame
+    predictions: pd.Series | pd.DataFrame
+    folds: pd.Series
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        heading = f"Held-out scores of {self.folds.count():,} units in {self.folds.nunique():,} folds"
+        return "\n".join([heading, self.scores.round(4).to_string(), *self.warnings])
+
+
+def make_folds(fitted: Fitted, folds: int, blocks: float | str | None, seed: int) -> pd.Series:
+    """Each unit's fold, by label. The arguments are those of ``ChoiceResult.cross_validate``."""
+    frame = fitted.design.frame
+    scored = on_all_rows(fitted.seen, fitted.design.kept) == 1
+    return pd.Series(assign_folds(frame, scored, folds, blocks, seed), frame.index, name="fold")
+
+
+def cross_validate(fitted: Fitted, folds: pd.Series, *, baselines: bool = True) -> CrossValidation:
+    """Fit again without each fold's outcomes, and score the predictions of those.
+
+    Parameters
+    ----------
+    folds
+        As from ``make_folds``.
+    baselines
+        Whether to score the ordinary model and a constant too.
+    """
+    design = fitted.design
+    guessers: dict[str, Guesser] = {"model": partial(_refit_guess, fitted, fitted.model, design)}
+    if baselines:
+        without_weights = with_weights(design, Weights())
+        guessers["ordinary"] = partial(_refit_guess, fitted, fitted.model.ordinary(), without_weights)
+        guessers["constant"] = fitted.constant_guess
+
+    warnings = []
+    if any(getattr(note, "topic", None) == "plans" for note in design.notes):
+        warnings.append(_PLANS_GIVE_AWAY)
+    unit_folds = np.where(fitted.seen, folds.to_numpy()[design.kept], -1)
+    guesses = {}
+    fit_count = len(np.unique(unit_folds[fitted.seen])) * len(guessers)
+    with progress_bar("Cross-validating", fit_count, " fits") as bar:
+        for name, guesser in guessers.items():
+            guesses[name], further_warnings = _held_out_guess(name, guesser, unit_folds, bar.update)
+            warnings += further_warnings
+    for warning in warnings:
+        warn(warning, EstimationWarning)
+
+    predictions = labeled(fitted, guesses["model"].values, rows_to_predict(fitted))
+    scored = on_all_rows(fitted.seen, design.kept) == 1
+    return CrossValidation(
+        _scores(guesses, fitted.y), predictions, folds.astype("Int64").where(scored), warnings
+    )
+
+
+def _refit_guess(fitted: Fitted, model: Model, design: Any, held_out: Array) -> Guess:
+    """The best-informed predictions of a refit, scored on the outcomes that ``fitted`` has."""
+    refit = model.refit(without_outcomes(design, held_out))
+    surface = refit.surface(refit.kinds[-1])
+    if fitted.classes is None or refit.classes is None:
+        return Guess(surface.values[:, :1], refit.log_scores(surface, fitted.y), refit.converged)
+    probabilities = np.zeros((len(held_out), len(fitted.classes)))  # the refit may lack some classes
+    probabilities[:, fitted.classes.astype(object).get_indexer(refit.classes.astype(object))] = surface.values
+    return Guess.of_classes(probabilities, fitted.y, refit.converged)
+
+
+def _held_out_guess(
+    name: str, guesser: Guesser, folds: Array, after_fit: Callable[[], object]
+) -> tuple[Guess, list[str]]:
+    """Each unit's guess from the fit that lacked its fold, and warnings. A fold of -1 is never held out."""
+    # A class that the other folds rule out counts as half a unit among all, or the log loss would be infinite.
+    least_probability = 1 / (2 * (folds >= 0).sum())
+    values = None
+    log_scores = np.full(len(folds), np.nan)
+    unconverged_folds = []
+    floored_count = 0
+    for number in np.unique(folds[folds >= 0]).tolist():
+        held_out = folds == number
+        guess = _attempt(guesser, held_out, number)
+        if values is None:
+            values = np.full(guess.values.shape, np.nan)
+        scores = guess.log_scores[held_out]
+        if guess.values.shape[1] > 1:
+            accidental = np.isneginf(scores) | (not guess.converged)
+            floored = accidental & (scores < np.log(least_probability))
+            scores[floored] = np.log(least_probability)
+            floored_count += floored.sum()
+        values[held_out] = guess.values[held_out]
+        log_scores[held_out] = scores
+        if not guess.converged:
+            unconverged_folds.append(number)
+        after_fit()
+    assert values is not None
+
+    warnings = []
+    if unconverged_folds and name != "constant":
+        model = "ordinary model" if name == "ordinary" else name
+        warnings.append(
+            f"In the folds {listing(unconverged_folds, 10)}, the {model} did not converge. "
+            "Its scores count those folds as they came out."
+        )
+    if floored_count and name == "model":
+        warnings.append(
+            f"{floored_count:,} held-out units have a class that the other folds lack, or never show for units "
+            f"like them. The log loss counts their probability as {least_probability:.2g}. Merge rare classes."
+        )
+    return Guess(values, log_scores), warnings
+
+
+def _attempt(guesser: Guesser, held_out: Array, number: int) -> Guess:
+    """The guess for one fold, without its warnings. An error names the fold."""
+    try:
+        with withheld():
+            return guesser(held_out)
+    except GeochoiceError as error:
+        context = f"Without the {held_out.sum():,} outcomes of fold {number}, the model fails. "
+        raise EstimationError(Message(context, error.message)) from error
+
+
+def _scores(guesses: Mapping[str, Guess], y: Array) -> pd.DataFrame:
+    """Over the units with an outcome. Guesses of several columns are probabilities of the classes 0, 1, …"""
+    seen = ~np.isnan(y)
+    rows = {}
+    for name, guess in guesses.items():
+        values = guess.values[seen]
+        truth = y[seen, None]
+        if values.shape[1] > 1:
+            truth = (truth == np.arange(values.shape[1])).astype(float)
+        rows[name] = {
+            "log_loss": -guess.log_scores[seen].mean(),
+            "brier": ((truth - values) ** 2).sum(axis=1).mean(),
+            # A constant differs between folds, but that ranks nothing.
+            "auc": 0.5 if name == "constant" else _mean_concordance(truth, values),
+        }
+    return pd.DataFrame(rows).T
+
+
+def _mean_concordance(truth: Array, predicted: Array) -> float:
+    """Over the columns in which the truth varies."""
+    varying = np.flatnonzero(np.ptp(truth, axis=0))
+    return float(np.mean([concordance(truth[:, j], predicted[:, j]) for j in varying]))
+
+
+def concordance(y: Array, predicted: Array) -> float:
+    """The share of pairs with different outcomes that the predictions put in order. For 0 and 1 it is the AUC.
+
+    It follows from Somers' D, which is Kendall's tau-b with another correction for ties.
+    """
+    from scipy.stats import kendalltau
+
+    untied_predictions = _untied_pairs(predicted)
+    if not untied_predictions or len(y) <= 2:
+        return 0.5
+    tau = kendalltau(y, predicted, method="asymptotic").statistic
+    somers_d = tau * np.sqrt(untied_predictions / _untied_pairs(y))
+    return float(1 + somers_d) / 2
+
+
+def _untied_pairs(values: Array) -> int:
+    """The number of ordered pairs whose values differ."""
+    _, counts = np.unique(values, return_counts=True)
+    return len(values) ** 2 - (counts**2).sum()

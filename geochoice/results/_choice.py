@@ -1,0 +1,260 @@
+"""What every model of a choice offers. The work is done in ``geochoice.post``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import pandas as pd
+
+from geochoice._typing import Axes
+from geochoice.inference.prediction.forecast import Kind
+from geochoice.maps import Theme
+from geochoice.post.checks.plan_test import PlanTest, plan_test
+from geochoice.post.checks.review import check
+from geochoice.post.fitted.base import Fitted
+from geochoice.post.impacts import impacts, quiet_discrete_note
+from geochoice.post.layer.columns import map_columns, result_columns
+from geochoice.post.layer.themes import column_meant, themes
+from geochoice.post.measures import prediction_measures
+from geochoice.post.predict import predict, predict_interval
+from geochoice.post.scenario import intervene
+from geochoice.post.selection import NewValues, Where
+from geochoice.post.validation import CrossValidation, cross_validate, make_folds
+from geochoice.report.parts import Sections
+from geochoice.report.sections import choice_sections, plot_effect
+from geochoice.results._base import Result
+from geochoice.results._scenario import Scenario
+
+
+class ChoiceResult(Result):
+    """A fitted model of a choice. See ``Result`` for the estimates and tables."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__(fitted.description, fitted.layer)
+        self._fitted = fitted
+        self._layer = fitted.layer  # which is a copy already
+
+    def predict(
+        self, data: pd.DataFrame | None = None, *, kind: Kind = "marginal", new: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Each unit's probability of a 1, its probability of each class, or a Tobit's expected outcome.
+
+        Parameters
+        ----------
+        data
+            Fitted units with changed values, matched by label and checked by place. Units that it leaves
+            out keep their fitted values. A model of independent units takes any rows.
+        kind
+            ``"marginal"`` uses the regressors alone, the neighbors' too. ``"regional"`` also uses the estimated
+            field and group effects. ``"conditional"`` uses every other unit's outcome, never the unit's own;
+            outcomes in ``data`` take the place of the fitted ones.
+        new
+            Whether the rows of ``data`` are further units, which join the fitted layer with no refit.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            On the index of ``data``, or of the fitted layer. NaN for rows that lack a regressor.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> districts = gc.datasets.town_districts()
+        >>> fit = gc.probit("adopted ~ owners", districts.iloc[:-5], lag="queen")
+        >>> len(fit.predict(districts.iloc[-5:], kind="conditional", new=True))
+        5
+        """
+        return predict(self._fitted, data, kind, new)
+
+    def predict_interval(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        kind: Kind = "marginal",
+        alpha: float = 0.05,
+        new: bool = False,
+    ) -> pd.DataFrame:
+        """``predict`` with a confidence interval, for the uncertainty of the estimates and estimated effects.
+
+        Returns the columns ``prob``, ``low`` and ``high``; for classes each has a column per class beneath it,
+        and for a Tobit the first is ``expected``.
+        """
+        return predict_interval(self._fitted, data, kind, alpha, new)
+
+    def impacts(
+        self,
+        alpha: float = 0.05,
+        *,
+        by: Literal["term", "variable"] = "term",
+        where: Where = None,
+        on: Literal["expected", "uncensored"] | None = None,
+    ) -> pd.DataFrame:
+        """Average effects on the prediction: a unit's own (direct), spilled over (indirect), and their sum.
+
+        A numeric term's effect is a derivative, per unit of the term. A dummy's or a category's is the change
+        from its base level. Lagged regressors count toward their regressor's row. An estimated field and group
+        effects stay in place.
+
+        Parameters
+        ----------
+        alpha
+            One minus the intervals' coverage.
+        by
+            ``"term"`` gives a row for each term of the formula. ``"variable"`` gives one for each column
+            of the data, through all the transforms, powers and interactions that it enters.
+        where
+            The units to average over: a mask or labels. Their indirect effect is what reaches them when all
+            other units make the change.
+        on
+            For a Tobit: the expected outcome (the default), or the chance of being uncensored.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``direct``, ``indirect`` and ``total``, each also with the endings ``_se`` (delta method), ``_low``
+            and ``_high``. For classes the rows are named ``class:term``, and sum to zero over the classes.
+        """
+        return impacts(self._fitted, alpha, by, where, on)
+
+    def scenario(self, changes: Mapping[str, NewValues], *, where: Where = None) -> Scenario:
+        """Change regressors on chosen units, and see every unit's prediction change.
+
+        Parameters
+        ----------
+        changes
+            For each column, its new value, a Series of them, or a function of the present values.
+        where
+            The units to change: a mask or labels. By default, all.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> districts = gc.datasets.town_districts()
+        >>> fit = gc.probit("adopted ~ station_km", districts, lag="queen")
+        >>> fit.scenario({"station_km": 0.5}, where=districts["station_km"] > 1).summary().index.tolist()
+        ['changed units', 'other units', 'all']
+        """
+        return Scenario(intervene(self._fitted, changes, where))
+
+    def plot_effect(self, variable: str, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """Draw the mean prediction, with its band, if every unit had each value of a regressor in turn.
+
+        The other regressors, an estimated field and group effects stay as they are.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("adopted ~ s(station_km) + owners", gc.datasets.town_districts())
+        >>> fit.plot_effect("station_km").get_xlabel()
+        'station_km'
+        """
+        return plot_effect(self._fitted, variable, ax, alpha)
+
+    def check(self) -> pd.DataFrame:
+        """Does this model suit these data? Each check that fails says what to fit next.
+
+        ``regional_pattern`` looks for dependence on a larger scale than the weights, ``marginal_predictions`` for
+        default predictions that are worse than the ordinary model's, ``durbin_terms`` for neighbors' regressors
+        that the model lacks, and ``linearity`` for a term whose effect bends. A fit itself warns of a misfit that
+        is both clear and large.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each check that applies, and the columns ``statistic``, ``p_value``, ``passed`` (p ≥ 0.01;
+            missing if the check could not be made) and ``advice``.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("adopted ~ owners + station_km", gc.datasets.town_districts(), lag="queen")
+        >>> fit.check().index.tolist()
+        ['marginal_predictions', 'durbin_terms', 'linearity']
+        """
+        return check(self._fitted)
+
+    def cross_validate(
+        self, folds: int = 5, *, blocks: float | str | None = None, seed: int = 0
+    ) -> CrossValidation:
+        """Fit again without each fold's outcomes, and score the predictions of those.
+
+        Held-out units stay in the graph, and are predicted from their regressors and all other outcomes.
+
+        Parameters
+        ----------
+        folds
+            Their number. With fewer blocks than this, each block is a fold.
+        blocks
+            The side of squares in meters, or a column: its units are held out together. That tests predictions
+            for whole areas. By default units are held out singly, which tests the filling of gaps.
+        seed
+            For the folds, which depend on the units' labels and not on their order.
+
+        Returns
+        -------
+        CrossValidation
+            ``scores`` has the rows ``model``, ``ordinary`` and ``constant``, and the columns ``log_loss``, ``brier``
+            and ``auc``. For a Tobit these are the negative log score, the squared error, and the share of pairs
+            put in the right order. ``predictions`` and ``folds`` are on the layer's index.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("adopted ~ owners + station_km", gc.datasets.town_districts(), lag="queen")
+        >>> fit.cross_validate(3, blocks=400).scores.index.tolist()
+        ['model', 'ordinary', 'constant']
+        """
+        return cross_validate(self._fitted, make_folds(self._fitted, folds, blocks, seed))
+
+    def plan_test(self, draws: int = 199, seed: int = 0) -> PlanTest:
+        """Is the spatial parameter more than the plans alone would give? For weights that plans have cut.
+
+        Where the outcome is having a plan, the cut graph depends on the outcome, and the usual p-value does not
+        hold. Each draw drops the same plans at random, makes the outcome and the graph anew, and fits again.
+
+        Returns
+        -------
+        PlanTest
+            ``estimate``, the draws' estimates in ``null``, and the two-sided ``p_value``.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> import geochoice as gc
+        >>> districts = gc.datasets.town_districts()
+        >>> plans = districts.centroid.iloc[::15].buffer(150)
+        >>> districts["planned"] = districts.intersects(plans.union_all())
+        >>> cut = gc.weights.drop_shared_plans(gc.weights.contiguity(districts), districts, plans)
+        >>> with warnings.catch_warnings(action="ignore"):  # that the graph depends on the outcome
+        ...     fit = gc.probit("planned ~ owners", districts, lag=cut)
+        >>> len(fit.plan_test(9).null)
+        9
+        """
+        return plan_test(self._fitted, draws, seed)
+
+    # What summaries, reports and maps ask of a result.
+
+    def _measures(self) -> dict[str, object]:
+        return super()._measures() | prediction_measures(self._fitted)
+
+    def _footnotes(self) -> list[str]:
+        return super()._footnotes() + quiet_discrete_note(self._fitted.variables.discrete)
+
+    def _sections(self) -> Sections:
+        return choice_sections(self._fitted)
+
+    def _columns(self) -> pd.DataFrame:
+        return result_columns(self._fitted)
+
+    def _map_columns(self, wanted: Sequence[str]) -> pd.DataFrame:
+        return map_columns(self._fitted, wanted)
+
+    def _map_layer(self) -> pd.DataFrame:
+        return self._fitted.design.frame  # in long data, each chooser once
+
+    def _themes(self) -> list[Theme]:
+        return themes(self._fitted)
+
+    def _theme(self, column: str | None) -> Theme:
+        return super()._theme(None if column is None else column_meant(self._fitted, column))
