@@ -24,6 +24,7 @@ class Fit(Protocol):
     params: pd.Series
     bse: pd.Series
     _description: Description
+    _has_field: bool
 
     def _measures(self) -> Mapping[str, object]: ...
 

@@ -188,9 +188,8 @@ def _facts_and_notes(fits: Sequence[Fit]) -> tuple[dict[str, Sequence[object]], 
     else:
         notes.append(f"Method: {methods[0]}.")
 
-    cov_types = [
-        re.split(r" \(|:", fit._description.estimate.cov_type)[0] for fit in fits
-    ]  # without their details
+    # Without the details that follow a parenthesis or a colon.
+    cov_types = [re.split(r" \(|:", fit._description.estimate.cov_type)[0] for fit in fits]
     if len(set(cov_types)) > 1:
         rows["Standard errors"] = cov_types
         notes.append("Standard errors in parentheses.")
@@ -207,7 +206,7 @@ def _facts_and_notes(fits: Sequence[Fit]) -> tuple[dict[str, Sequence[object]], 
 def _hidden_term_rows(fits: Sequence[Fit]) -> dict[str, list[str]]:
     """Which fits have a field and each smooth term, since those have no row among the estimates."""
     rows = {}
-    has_field = [getattr(fit, "_has_field", False) for fit in fits]
+    has_field = [fit._has_field for fit in fits]
     if any(has_field):
         rows["Regional field"] = ["yes" if present else "no" for present in has_field]
     smooth_terms = [_smooth_terms(fit) for fit in fits]

@@ -46,6 +46,8 @@ class Result(OnLayer):
         What the fit warned of. The summary repeats them.
     """
 
+    _has_field = False  # for a row in tables of several fits
+
     def __init__(self, description: Description, layer: pd.DataFrame) -> None:
         """Results are written to a copy of ``layer``. The estimate's warnings are given now."""
         estimate = description.estimate

@@ -34,6 +34,7 @@ class ChoiceResult(Result):
         super().__init__(fitted.description, fitted.layer)
         self._fitted = fitted
         self._layer = fitted.layer  # which is a copy already
+        self._has_field = fitted.models_regions
 
     def predict(
         self, data: pd.DataFrame | None = None, *, kind: Kind = "marginal", new: bool = False

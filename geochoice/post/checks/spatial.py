@@ -65,7 +65,7 @@ def marginal_predictions(fitted: Fitted, places: Places) -> Verdict:
 
     def advise(_: list[str]) -> Message:
         remedies: list[Part] = [Option("durbin", True)]
-        if not _models_regions(fitted):
+        if not fitted.models_regions:
             remedies += [" and ", Option("field", True) if fitted.takes_components else "a field"]
         return Message(
             "The default predictions, on which the map, impacts and scenarios rest, are worse than the ordinary "
@@ -78,23 +78,19 @@ def marginal_predictions(fitted: Fitted, places: Places) -> Verdict:
     return judge("marginal_predictions", [("", finding)], advise, large=_LARGE_LOSS)
 
 
-def _models_regions(fitted: Fitted) -> bool:
-    return any(component.role == "region" for component in fitted.components)
-
-
 def _regional_advice(fitted: Fitted) -> Message:
     remedies: list[Part]
     if fitted.design.weights.first is None:
         fault = "Nearby units' residuals are alike, so errors that take them as independent are too small. "
         remedies = [Option("error", "knn:6")]
-        if not _models_regions(fitted):
+        if not fitted.models_regions:
             remedies += [" and ", Option("field", True)]
     else:
         fault = (
             "The residuals have a regional pattern, on a larger scale than the weights reach. The spatial "
             "parameter is then too large, and the errors of regressors that vary smoothly are too small. "
         )
-        if _models_regions(fitted):
+        if fitted.models_regions:
             return Message(
                 fault, "Give ", Option("field"), " a closer spacing of knots than the summary shows."
             )

@@ -170,6 +170,11 @@ class Fitted(ABC):
     def nobs(self) -> int:
         return int(self.seen.sum())
 
+    @property
+    def models_regions(self) -> bool:
+        """Whether some component is there to explain differences between regions."""
+        return any(component.role == "region" for component in self.components)
+
     def surface(self, kind: Kind, design: Any = None) -> Surface:
         """The predictions with their derivatives.
 
