@@ -1,7 +1,7 @@
 """MkDocs hooks: the README as the front page, the notebooks, and a reference made from the docstrings.
 
-The navigation lists the pages in the order in which the README's tables link to them, then any others. So a
-new page, notebook or public name needs no change here.
+The navigation has a section for each row of the README's table of pages. So a new page, notebook or public
+name needs no change here.
 """
 
 from __future__ import annotations
@@ -61,10 +61,18 @@ def _notebooks() -> dict[str, str | bytes]:
     return {f"notebooks/{name}": content for name, content in {"index.md": listing, **made}.items()}
 
 
+def _sections(readme: str) -> list[dict[str, list[str]]]:
+    """Each task in the README's table, with its pages. A link to a part of a page does not count."""
+    sections = []
+    for task, links in re.findall(r"^\| (.+?) \|(.*)", readme, re.MULTILINE):
+        pages = re.findall(r"\]\(docs/([\w-]+\.md)\)", links)
+        if pages:
+            sections.append({task: pages})
+    return sections
+
+
 def on_files(files: Files, config: Any) -> Files:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    linked = re.findall(r"\]\(docs/([\w-]+\.md)", "".join(re.findall(r"^\|.*", readme, re.MULTILINE)))
-    manual = dict.fromkeys([*linked, *(page.src_uri for page in files.documentation_pages())])
     reference = {f"reference/{name}.md": text for name, text in _reference(geochoice).items()}
     notebooks = _notebooks()
     license_text = "# License\n\n" + (ROOT / "LICENSE").read_text(encoding="utf-8")
@@ -72,7 +80,7 @@ def on_files(files: Files, config: Any) -> Files:
         files.append(File.generated(config, uri, content=content))
     config.nav = [
         {"Home": "index.md"},
-        {"Manual": list(manual)},
+        *_sections(readme),
         {"Notebooks": [uri for uri in notebooks if uri.endswith(".md")]},
         {"Reference": list(reference)},
         "license.md",
