@@ -75,7 +75,10 @@ class Component(Registered, ABC):
 
     @abstractmethod
     def on(self, design: ChoiceDesign) -> Component:
-        """The same effects for changed or further units. Effects that only those need come last."""
+        """The same effects for changed or further units.
+
+        Effects that only those need come last, and their prior must be independent of the fitted ones.
+        """
 
     @abstractmethod
     def loading_slopes(self) -> dict[int, Sparse]:

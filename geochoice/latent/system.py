@@ -2,7 +2,8 @@
 
     S y* = Xβ + Kz + ε,   B ε = σu,   z ~ N(0, R⁻¹)
 
-The state is (y*, z). With E = B[S, −K]/σ, its innovations are u = E(y*, z) − BXβ/σ, and its precision is
+S, B, A = BS and θ are those of autoregressive.py. The state is (y*, z).
+With E = B[S, −K]/σ, its innovations are u = E(y*, z) − BXβ/σ, and its precision is
 E'E + diag(0, R). The system's parameters are the spatial θ, each component's ψ, and log σ if σ is free.
 """
 
@@ -72,6 +73,7 @@ class System:
         self.parameter_slices = _slices(len(theta), [len(start) for start in starts])
         self.state_slices = _slices(self.n, [component.size for component in components])
         hyperpriors = [component.hyperprior_precision for component in components]
+        # θ and log σ have no prior, so their blocks are zeros.
         self.hyperprior_precision = linalg.block_diag(np.diag(theta), *hyperpriors, np.diag(log_scale))
         no_columns = sparse.csr_array((self.n, 0))
         self.loadings = sparse.hstack([no_columns, *(c.loadings for c in components)], format="csr")

@@ -122,13 +122,13 @@ class _Fitter:
         posterior = optimum.posterior
         estimate = likelihood_estimate(
             optimum.params,
-            optimum.information,
+            optimum.penalized_information,
             problem.process,
             self._x.shape[1],
             optimum.llf,
             optimum.converged,
         )
-        dependence_parameters = int(system.log_precisions.stop)
+        dependence_parameters = int(system.log_precisions.stop)  # all the θ and ψ
         estimate.tests = ratio_test(
             problem.family.name, optimum.llf, self._ordinary.llf, dependence_parameters
         )

@@ -19,9 +19,10 @@ from geochoice.inference.likelihood.propagation import Posterior
 from geochoice.inference.likelihood.site_response import AncillaryResponse, SiteResponse
 
 _COLUMNS_AT_ONCE = 4  # bounds the memory of the response's iteration
-# Nearer to the bounds than this, as from θ = 0.75 on, the response to θ is corrected so many times.
-_STRONG_DEPENDENCE = 0.25
-_CORRECTIONS = 2
+_STRONG_DEPENDENCE = (
+    0.25  # the distance from the bounds, as at θ = 0.75, within which the response to θ is corrected
+)
+_CORRECTIONS = 2  # rounds of that correction
 
 
 def average_information(at: Posterior, x: Array, ancillary: AncillaryResponse) -> Array:
@@ -45,6 +46,7 @@ def average_information(at: Posterior, x: Array, ancillary: AncillaryResponse) -
         prior.components, system.state_slices, system.parameter_slices, strict=True
     ):
         own = slice(k + where.start, k + where.stop)
+        # The average information of a log-precision is half this quadratic form.
         cross[rows, own] = -component.penalty_products(at.state[rows]) / np.sqrt(2)
         complete[own, own] = cross[rows, own].T @ component.factor.solve(cross[rows, own])
 
@@ -79,7 +81,7 @@ def observed_information(
     score: Callable[[Posterior], Array],
     *,
     units: slice = slice(None),
-    plain: int | None = None,
+    followed: int | None = None,
 ) -> Curvature:
     """Minus the Hessian at the sites' fixed point.
 
@@ -93,7 +95,7 @@ def observed_information(
         Takes a posterior to the gradient by β and the system's parameters, at fixed sites.
     units
         The units whose share of the Hessian is wanted. ``score`` must give the same share.
-    plain
+    followed
         The sites hardly respond to coefficients, so where these are many, only the first so many are followed.
     """
     n, k = x.shape
@@ -117,12 +119,12 @@ def observed_information(
         del moved
 
     def score_change(tau_change: Array, nu_change: Array) -> Array:
-        """How the gradient moves with the sites. ``nu_change`` is less the mean times ``tau_change``."""
+        """How the gradient moves with the sites. ``nu_change`` is centered."""
         return mean_slopes[units].T @ nu_change[units] - variance_slopes[units].T @ tau_change[units] / 2
 
     # What the sites' response adds.
     response = SiteResponse(at)
-    followed = k if plain is None else plain
+    followed = k if followed is None else followed
     for first in range(0, followed, _COLUMNS_AT_ONCE):
         columns = slice(first, min(first + _COLUMNS_AT_ONCE, followed))
         change = response.to(mean_slopes[:, columns], variance_slopes[:, columns])
@@ -134,8 +136,8 @@ def observed_information(
             variance_changes = variance_slopes[:, columns] + response.beyond_pattern(change.tau)
             change = response.to(mean_slopes[:, columns], variance_changes)
     hessian[:, columns] += score_change(change.tau, change.nu)
-    hessian[:, followed:k] = hessian[followed:k].T
-    gradient = np.r_[base_score, ancillary.gradient] + score_change(at.site_change[0], at.pending)
+    hessian[:, followed:k] = hessian[followed:k].T  # the other coefficients' response, by symmetry
+    gradient = np.r_[base_score, ancillary.gradient] + score_change(at.site_change[0], at.pending_nu)
 
     # The ancillary parameters act through the sites alone.
     if first_ancillary < size:
@@ -144,7 +146,9 @@ def observed_information(
         change = response.to(no_change, no_change, ancillary)
         hessian[:, last] = score_change(change.tau, change.nu)
         hessian[last] = hessian[:, last].T
-        through_cavities = ancillary.nu.T @ change.cavity_mean + ancillary.tau.T @ change.cavity_precision / 2
+        through_cavities = (
+            ancillary.nu.T @ change.cavity_mean_change + ancillary.tau.T @ change.precision_change / 2
+        )
         hessian[last, last] = ancillary.hessian + through_cavities
         state_slopes[:, last] = at.respond(change.nu)
     return Curvature(gradient, -(hessian + hessian.T) / 2, state_slopes, variance_slopes)

@@ -25,15 +25,17 @@ class Optimum(NamedTuple):
     ----------
     llf
         The log-likelihood, with the smooths' coefficients integrated out.
-    curvature, information
-        The log-likelihood's own, and minus the Hessian with the priors.
+    curvature
+        The log-likelihood's own derivatives.
+    penalized_information
+        Minus its Hessian with the priors and penalties added.
     """
 
     params: Array
     posterior: Posterior
     llf: float
     curvature: Curvature
-    information: Array
+    penalized_information: Array
     converged: bool
 
 
@@ -116,9 +118,9 @@ class Objective:
         def score(at: Posterior) -> Array:
             return at.gradient(self.x, self.log_det.gradient(at.prior.latent.theta, around=theta))
 
-        return observed_information(posterior, self.x, score, plain=self.smooths.plain)
+        return observed_information(posterior, self.x, score, followed=self.smooths.plain)
 
-    def require_components(self, posterior: Posterior, gradient: Array) -> None:
+    def raise_if_vanishing(self, posterior: Posterior, gradient: Array) -> None:
         """Raise ``Vanished`` for a component that explains next to nothing, and whose variance is still falling."""
         system = self.system
         effective_df = posterior.prior.effective_df(posterior.covariance)
@@ -126,7 +128,7 @@ class Objective:
             by_log_precision = gradient[self.of_system][where].sum()
             if by_log_precision > 0 and effective_df[j] < component.negligible_df:
                 precision = np.exp(posterior.prior.params[where.start])
-                raise Vanished(j, -by_log_precision * precision)
+                raise Vanished(j, -by_log_precision * precision)  # by the chain rule, as variance = exp(−ψ)
 
     def optimum(self, params: Array, posterior: Posterior, converged: bool) -> Optimum:
         """The end of a search. It has converged only at a true maximum inside the parameters' range."""

@@ -92,7 +92,8 @@ class Solution:
     system
         It has only the components that the data showed.
     absent
-        For the column of each other component, the log-likelihood's slope by its variance at zero.
+        For the column of each other component, the log-likelihood's slope by its variance at zero. It is NaN
+        if the component was dropped because the fit without it is better.
     sites, cavity
         Expectation propagation's sites, and each unit's latent mean and standard deviation given the others.
     effects

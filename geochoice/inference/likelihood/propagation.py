@@ -6,7 +6,8 @@ exp(νᵢy*ᵢ − τᵢy*ᵢ²/2). The state given the sites is then Gaussian w
 A unit's *cavity* is its distribution given every site but its own, and its *tilted* distribution is the cavity
 times the exact statement. At the fixed point each site gives its unit the tilted mean and variance.
 
-``sites`` is always the 2-by-n array (τ, ν).
+``sites`` is always the 2-by-n array (τ, ν). A *centered* change of ν is that change less the unit's mean times the
+change of τ. It is the part of a site's change that moves the means.
 """
 
 from __future__ import annotations
@@ -23,10 +24,11 @@ from geochoice.inference.likelihood.anderson import Anderson
 from geochoice.latent.system import Prior
 from geochoice.linalg import Factor, FactorSlot
 
-#: The root mean square of the sites' remaining change, in units of their unit's standard deviation, at convergence.
-#: Estimates are then within about 0.002 standard errors of a strict fit (benchmarks/probit_accuracy.py).
+#: The sites' remaining change at convergence, per unit and in its standard deviations. benchmarks/probit_accuracy.py
+#: compares the estimates with those at a hundredth of it.
 TOLERANCE = 1e-5
 #: The share of its change that a site takes at once. All move together, and full steps would overshoot.
+#: ``sites_for`` needs none, since it foresees the other units' updates.
 DAMPING = 0.85
 #: A residual that has grown to this multiple of the best so far shows that extrapolation has gone wrong.
 DIVERGING = 3
@@ -81,7 +83,7 @@ class Posterior:
         self._slot = slot or FactorSlot()
         n = len(index)
         tau, nu = sites
-        factor = self._slot.own(object(), self._factorize)
+        factor = self._slot.own(object(), self._factorize)  # a new owner, so this always factorizes
         self.logdet = factor.logdet
         self.covariance = factor.inverse()
         natural_mean = prior.adjoint(prior.whitened(index))
@@ -135,15 +137,15 @@ class Posterior:
         return _sites_from(self.tilted, self.cavity_mean, self.cavity_sd) - self.sites
 
     @cached_property
-    def pending(self) -> Array:
-        """The part of that change which moves the means: the change of ν less the mean times that of τ."""
+    def pending_nu(self) -> Array:
+        """The centered change of ν in that update."""
         tau_change, nu_change = self.site_change
         return nu_change - self.mean * tau_change
 
     @cached_property
     def site_residual(self) -> Array:
         """The change of the sites as the change of each unit's variance and mean, free of units."""
-        return np.r_[self.site_change[0] * self.variance, self.pending * np.sqrt(self.variance)]
+        return np.r_[self.site_change[0] * self.variance, self.pending_nu * np.sqrt(self.variance)]
 
     def sites_for(self, prior: Prior, index: Array, likelihood: Likelihood) -> Array:
         """The sites for nearby parameters, which these arguments describe.
@@ -156,12 +158,10 @@ class Posterior:
         # The gradient of the log-posterior at the present state, once the parameters and the sites have moved.
         gradient = self.prior.adjoint(self.innovations)
         gradient -= scale_ratio**2 * prior.adjoint(prior.innovations(self.state, index))
-        gradient[:n] += self.pending
+        gradient[:n] += self.pending_nu
         mean_change = self.solve(gradient)[:n]
-        cavity_change = self.cavity_sd * (
-            mean_change / self.variance - self.pending
-        )  # in standard deviations
-        cavity_mean = self.cavity_mean + self.cavity_sd * cavity_change.clip(-1, 1)
+        cavity_change = self.cavity_sd * (mean_change / self.variance - self.pending_nu)  # in the cavity's sd
+        cavity_mean = self.cavity_mean + self.cavity_sd * cavity_change.clip(-1, 1)  # linear only so far
         return matching_sites(likelihood, cavity_mean, scale_ratio * self.cavity_sd)
 
     @property
@@ -222,6 +222,7 @@ def converge(
         plain = sites + damping * posterior.site_change
         extrapolated = accelerator(plain.ravel(), posterior.site_residual).reshape(2, -1)
         sites = admissible(extrapolated, plain)
+        del posterior  # so that memory never holds two factors
     raise EstimationError("Expectation propagation did not converge at these parameters.")
 
 

@@ -17,12 +17,12 @@ from geochoice.latent.system import Prior
 class RandomEffects:
     """The effects given the outcomes, at the estimates.
 
-    The *level* is the mean of the intrinsic components over the fitted units.
+    The *level* is the mean over the fitted units of the components that are ``intrinsic`` (see ``Component``).
 
     Attributes
     ----------
     mean, covariance, slopes
-        Their mean, their covariance on the engine's pattern, and the mean's derivative by each parameter.
+        Their mean, their covariance on the system's pattern, and the mean's derivative by each parameter.
     level_weights, level_covariance
         The weights of z in the level, and z's covariance with it.
     intrinsic_sd

@@ -9,9 +9,9 @@ sites for every trial of the parameters is sure but slow, so that is only the fa
 2. updates the sites for the new parameters;
 3. extrapolates the two together from the last few sweeps, by Anderson's method.
 
-It ends when the *residual* is small: the root mean square of the Newton step, in standard errors, and of the sites'
-change. Its thresholds were chosen by trial on simulated and real layers. They decide how many sweeps a fit takes,
-and not where it ends.
+It ends when the *residual* is small. That is the length of one vector, which holds the Newton step in standard errors
+and the sites' change, divided by √n. The thresholds were chosen by trial on simulated and real layers. Apart from
+the one at which a component may be dropped, they decide only how many sweeps a fit takes.
 """
 
 from __future__ import annotations
@@ -50,9 +50,7 @@ _KEEP_INFORMATION = 3e-3  # the average information hardly changes any more, and
 
 _SETTLED_LOG_PRECISION = 0.1  # while a ψ still steps farther, its information is changing too
 _FAST_PROGRESS = 0.6  # of the best residual; a plain step that does better needs no extrapolation
-_WITHIN_LIMITS = (
-    0.99  # the share of an extrapolated step that the limits must allow, less a margin for rounding
-)
+_WITHIN_LIMITS = 0.99  # the limits must allow all of an extrapolated step; under 1 for rounding
 
 _LLF_ROUNDING = 1e-6  # by which a maximum may seem lower than a model nested in it
 _SAFEGUARDED_GAIN = 5e-7  # of the log-likelihood: a step of a thousandth of a standard error
@@ -69,10 +67,12 @@ def maximize(objective: Objective, start: Array, floor: float, on_sweep: Callabl
     on_sweep
         Called at each iteration, to show progress.
     """
+    smoothness = objective.smooths.log_precisions
     with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         optimum = JointSearch(objective, start).run(on_sweep)
         if optimum is not None and optimum.converged and optimum.llf > floor - _LLF_ROUNDING:
             return optimum
+    objective.smooths.log_precisions = smoothness
     return safeguarded_search(objective, start, on_sweep)
 
 
@@ -116,7 +116,7 @@ class JointSearch:
                 del self._accelerator  # frees its history before the observed information, where memory peaks
                 return objective.optimum(self._params, posterior, converged=True)
             if residual < _JUDGE_COMPONENTS:
-                objective.require_components(posterior, newton.gradient)
+                objective.raise_if_vanishing(posterior, newton.gradient)
 
             step = self._without_oscillation(newton)
             self._advance(posterior, newton, step, residuals, residual)
@@ -143,9 +143,8 @@ class JointSearch:
         objective = self._objective
         process = objective.system.process
         information = average_information(posterior, objective.x, ancillary)
-        explained = (
-            posterior.sites[0] * posterior.variance
-        )  # the share of each unit's variance, by its own outcome
+        # The share of each cavity's variance that the unit's own site removes.
+        explained = posterior.sites[0] * posterior.variance
         distance_to_bound = 1 - (posterior.prior.latent.theta / process.bounds).clip(min=0)
         for j, mutual in enumerate(process.mutual):
             position = objective.of_system.start + j
@@ -155,10 +154,11 @@ class JointSearch:
     def _anticipated_gradient(self, posterior: Posterior, ancillary: AncillaryResponse) -> Array:
         """The log-likelihood's gradient where the sites are about to go."""
         objective = self._objective
-        state_change = posterior.respond(posterior.pending)
+        state_change = posterior.respond(posterior.pending_nu)
         log_det_gradient = objective.log_det.gradient(posterior.prior.latent.theta)
         gradient = posterior.gradient(objective.x, log_det_gradient, posterior.state + state_change)
-        own_change = posterior.variance * posterior.pending
+        # What the other units' updates do to each unit's mean, in its posterior standard deviations.
+        own_change = posterior.variance * posterior.pending_nu
         cavity_change = (state_change[: len(own_change)] - own_change) / np.sqrt(posterior.variance)
         return np.r_[gradient, ancillary.gradient + cavity_change @ ancillary.nu]
 
@@ -174,7 +174,8 @@ class JointSearch:
         _, hyperprior_gradient, hyperprior_precision = objective.hyperprior(params)
         gradient += hyperprior_gradient - penalty @ params
         curvature = information + penalty + hyperprior_precision
-        # Far from its estimate a variance has next to no average information, and would leap.
+        # Far from its estimate a variance has next to no average information, and would leap. This addition to the
+        # diagonal keeps its step to about LOG_STEP.
         psi = objective.log_precisions
         curvature[psi, psi] += np.abs(gradient[psi]) / LOG_STEP
         root = np.linalg.cholesky(curvature)
@@ -205,8 +206,8 @@ class JointSearch:
         share = objective.limits.share(params, step)
         step_was_cut = share < 1
         diverging = residual > DIVERGING * self._best_residual
-        still_nonlinear = _LINEAR < residual < _FAST_PROGRESS * self._best_residual
-        if step_was_cut or diverging or still_nonlinear:
+        plain_steps_suffice = _LINEAR < residual < _FAST_PROGRESS * self._best_residual
+        if step_was_cut or diverging or plain_steps_suffice:
             self._accelerator.restart()
             self._best_residual = residual
         self._best_residual = min(self._best_residual, residual)
@@ -241,7 +242,7 @@ def safeguarded_search(objective: Objective, start: Array, on_sweep: Callable[[]
         posterior = converge(*objective.model(params), sites)
         sites = posterior.sites
         curvature = objective.curvature(posterior)
-        objective.require_components(posterior, curvature.gradient)
+        objective.raise_if_vanishing(posterior, curvature.gradient)
         log_hyperprior, hyperprior_gradient, hyperprior_precision = objective.hyperprior(params)
         return (
             objective.log_likelihood(posterior) + log_hyperprior,

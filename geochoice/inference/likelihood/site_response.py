@@ -24,7 +24,7 @@ class AncillaryResponse:
         Of the log-likelihood.
     tau, nu
         How each site moves, with a column for each parameter. ``tau`` is in units of the unit's posterior precision.
-        ``nu`` is less the mean times τ, and in units of its inverse standard deviation.
+        ``nu`` is centered, and in units of its inverse standard deviation.
     """
 
     def __init__(self, at: Posterior) -> None:
@@ -42,19 +42,27 @@ class SiteChange(NamedTuple):
     Attributes
     ----------
     tau, nu
-        The change of τ, and that of ν less the mean times that of τ.
-    cavity_mean, cavity_precision
+        The change of τ, and the centered change of ν.
+    cavity_mean_change, precision_change
         What all other units do to each unit's mean and precision, in the units of ``AncillaryResponse``.
     """
 
     tau: Array
     nu: Array
-    cavity_mean: Array
-    cavity_precision: Array
+    cavity_mean_change: Array
+    precision_change: Array
 
 
 class SiteResponse:
     """How the sites move when something else moves the units' means and variances.
+
+    Let the other units change a unit's mean by m and its precision by p, in units of its posterior standard
+    deviation and precision. For the tilted moments to match again, its site must change by
+
+        τ = κ₄p/2 − κ₃m,   ν = −κ₃p/2
+
+    where κ₃ and κ₄ are the tilted skewness and excess kurtosis. m and p depend in turn on the other sites' changes,
+    so the equations are iterated.
 
     A change of τⱼ changes unit i's variance by −(P⁻¹)ᵢⱼ². Those squares fall off fast, and only the ones
     on the pattern of Q are used. Without the rest, a spatial parameter's error would be 1% too small at 0.9
@@ -107,18 +115,18 @@ class SiteResponse:
         unknowns = np.zeros((2, *mean_change.shape))
         accelerator = Anderson(_DEPTH)
         for _ in range(_MOST_ITERATIONS):
-            cavity_precision = (
+            precision_change = (
                 self._squared_covariances @ (unknowns[0] / variance) - variance_change
             ) / variance
-            nu = direct_nu - self._skewness * cavity_precision / 2
-            cavity_mean = (mean_change + self._at.respond(nu / sd)[: len(sd)]) / sd - nu
-            tau = direct_tau + self._kurtosis * cavity_precision / 2 - self._skewness * cavity_mean
+            nu = direct_nu - self._skewness * precision_change / 2
+            cavity_mean_change = (mean_change + self._at.respond(nu / sd)[: len(sd)]) / sd - nu
+            tau = direct_tau + self._kurtosis * precision_change / 2 - self._skewness * cavity_mean_change
             change = np.array([tau, nu]) - unknowns
             if (_squared_norms(change) <= _SQUARED_TOLERANCE * _squared_norms(unknowns)).all():
                 break
             proposal = unknowns + DAMPING * change
             unknowns = accelerator(proposal.ravel(), change.ravel()).reshape(unknowns.shape)
-        return SiteChange(tau / variance, nu / sd, cavity_mean, cavity_precision)
+        return SiteChange(tau / variance, nu / sd, cavity_mean_change, precision_change)
 
 
 def _squared_norms(sites: Array) -> Array:

@@ -27,7 +27,7 @@ from geochoice.latent.system import Prior
 
 Kind: TypeAlias = Literal["marginal", "regional", "conditional"]
 #: The regional prediction if the estimated effects were the true ones. Its intervals are built around this.
-AS_IF_KNOWN = cast(Kind, "as if known")
+AS_IF_KNOWN = cast(Kind, "as if known")  # not in ``Kind``, which users see
 
 _PINNED = 1e13  # a precision at which effects are zero to rounding
 
@@ -220,7 +220,9 @@ class Forecast:
         exact = np.maximum(with_noise - (prior.scale * prior.latent.sd) ** 2, 0)
         proper_sd = np.sqrt(effects.variance(self._system.loadings * proper))
         all_alike, proper_alike = prior.latent.solve_s(np.c_[self._unlagged_effects_sd, proper_sd]).T ** 2
-        return np.sqrt(1 + (exact - proper_alike) / np.maximum(all_alike, proper_alike))
+        # The whole variance is all_alike − proper_alike + exact. The floor keeps the ratio finite and positive.
+        floor = np.maximum(proper_alike, 1e-300)
+        return np.sqrt(1 + (exact - proper_alike) / np.maximum(all_alike, floor))
 
     # Conditional predictions.
 

@@ -99,7 +99,7 @@ class _ShiftedBlock:
         block = self.block
         beta = block.beta[self.met]
         alone = self.alone @ beta
-        if len(self.met) < len(block.indexes):  # solve for whichever has fewer columns
+        if len(self.met) < len(block.indexes):  # fewer columns to solve for; never so with random effects
             return np.array([alone, block.latent.solve_s(self.together) @ beta])
         together = self.together @ beta
         if self.loadings is not None:
