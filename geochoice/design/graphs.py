@@ -62,7 +62,7 @@ class Source:
         origin = self.origin
         if self.whole is not None and (found >= 0).all():
             matrix = self.whole[0]
-        elif origin is None or origin.build is None:
+        elif origin is None or origin.recipe is None:
             raise InputError(
                 "The weights in ",
                 argument(self.name),
@@ -73,9 +73,9 @@ class Source:
         else:
             layer = self._joined(origin.layer, further[found < 0])
             with withheld():  # the islands and hubs of the graph's own units have been reported
-                matrix = origin.build(layer)
+                matrix = origin.recipe.matrix(layer)
             found[found < 0] = np.arange(len(origin.layer), len(layer))
-            origin = Origin(layer, origin.build)
+            origin = Origin(layer, origin.recipe)
         units = np.r_[self.units, found]
         whole = None if self.whole is None else (matrix, self.whole[1])
         return _checked(among(matrix, units), self.name, []), Source(self.name, units, origin, whole)

@@ -165,6 +165,11 @@ class Family(Registered, ABC):
         """The family for this design's outcome. ``options`` are plain data, from the specification."""
         return cls(**options)
 
+    @property
+    def learned_options(self) -> dict[str, Any]:
+        """Further options with which ``learn`` codes another layer's outcome as it coded this one."""
+        return {}
+
     @abstractmethod
     def observations(self, design: ChoiceDesign) -> Observations:
         """The design's outcomes as numbers, by the coding that was learned, with any offset and trials.

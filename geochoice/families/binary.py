@@ -79,7 +79,12 @@ class Binary(Family):
 
     @classmethod
     def learn(cls, design: ChoiceDesign, link: str = "probit", **options: Any) -> Self:
-        return cls(LINKS[link], binary_coding(design.outcome, design.notes))
+        coding = options.get("coding") or binary_coding(design.outcome, design.notes)
+        return cls(LINKS[link], coding)
+
+    @property
+    def learned_options(self) -> dict[str, Any]:
+        return {"coding": self.coding}
 
     def observations(self, design: ChoiceDesign) -> Observations:
         codes, values = pd.factorize(design.outcome)

@@ -39,6 +39,10 @@ class Branch(Binary):
         """The tree has settled the coding, so the design has nothing to teach."""
         return cls(**options)
 
+    @property
+    def learned_options(self) -> dict[str, Any]:
+        return {}
+
     def observations(self, design: ChoiceDesign) -> Observations:
         codes = np.nan_to_num(class_positions(self.labels, design.outcome), nan=-1).astype(int)
         return Observations(np.r_[self.sides, np.nan][codes])

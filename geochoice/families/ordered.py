@@ -50,6 +50,8 @@ class Ordered(Family):
             raise InputError(
                 "The cutpoints take the place of the intercept. Leave '0 +' or '- 1' out of the formula."
             )
+        if "classes" in options:
+            return cls(options["classes"])
         outcome = design.outcome
         declared_order = outcome.dtype == "category" and outcome.cat.ordered
         values = outcome.cat.remove_unused_categories() if declared_order else outcome.astype(object)
@@ -65,6 +67,10 @@ class Ordered(Family):
             design.notes.append(note)
             warn(note)
         return cls(classes)
+
+    @property
+    def learned_options(self) -> dict[str, Any]:
+        return {"classes": self.classes}
 
     def observations(self, design: ChoiceDesign) -> Observations:
         return Observations(class_positions(self.classes, design.outcome))

@@ -73,6 +73,11 @@ class Component(Registered, ABC):
         """
         return cls(design, unit, **options)  # type: ignore[call-arg]
 
+    @property
+    def learned_options(self) -> dict[str, Any]:
+        """Further options with which ``learn`` chooses on another layer as it chose on this one."""
+        return {}
+
     @abstractmethod
     def on(self, design: ChoiceDesign) -> Component:
         """The same effects for changed or further units.

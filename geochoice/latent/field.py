@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -62,6 +63,10 @@ class Field(Component):
         self.loadings = self._unit * sparse.hstack(blocks, format="csr")
         by_lattice = [lattice.penalties for lattice in self._lattices]
         self.penalties = [sparse.block_diag(alike, format="csr") for alike in zip(*by_lattice, strict=True)]
+
+    @property
+    def learned_options(self) -> dict[str, Any]:
+        return {"spacing": float(self.spacing)}
 
     def on(self, design: ChoiceDesign) -> Field:
         other = copy(self)

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Literal
 
 import pandas as pd
 
 from geochoice._typing import GraphLike
-from geochoice.design.choice import choice_design
 from geochoice.design.covariance import DRAWS, SEED
-from geochoice.families.binary import Binary
-from geochoice.families.links import LOGIT, PROBIT
-from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
-from geochoice.models.binary_method import Method
-from geochoice.models.latent import LatentModel, refuse_components
-from geochoice.results._latent import BinaryResult
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
+from geochoice.results import BinaryResult
 
 _Steps = Literal["one-step", "two-step", "optimal"]
 
@@ -98,10 +92,7 @@ def probit(
     >>> fit.params.index.tolist()
     ['Intercept', 'owners', 'station_km', 'rho']
     """
-    chosen = Method(PROBIT, method, gmm, instrument_lags, pairs, error_process)
-    design = choice_design(formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin)
-    options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(Binary.learn, field, random, chosen).fit(design, cov, options)
+    return fit_arguments("binary", link="probit", **locals())
 
 
 def logit(
@@ -136,8 +127,4 @@ def logit(
     >>> gc.logit("adopted ~ owners", gc.datasets.town_districts()).converged
     True
     """
-    refuse_components(field, random, "probit")
-    chosen = Method(LOGIT, method, gmm, instrument_lags)
-    design = choice_design(formula, data, lag=lag, standardize=standardize, durbin=durbin)
-    options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(partial(Binary.learn, link="logit"), method=chosen).fit(design, cov, options)
+    return fit_arguments("binary", link="logit", **locals())

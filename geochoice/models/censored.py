@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import pandas as pd
 
 from geochoice._typing import GraphLike
-from geochoice.design.choice import choice_design
 from geochoice.design.covariance import DRAWS, SEED
-from geochoice.families.censored import Censored
-from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
-from geochoice.models.latent import LatentModel
-from geochoice.results._latent import TobitResult
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
+from geochoice.results import TobitResult
 
 
 def tobit(
@@ -47,8 +42,4 @@ def tobit(
     >>> gc.tobit("GAR ~ NROOM + AGE", sales, error="knn:5", field=True).params.index.tolist()
     ['Intercept', 'NROOM', 'AGE', 'lambda', 'sigma']
     """
-    design = choice_design(formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin)
-    options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(partial(Censored.learn, left=left, right=right), field, random).fit(
-        design, cov, options
-    )
+    return fit_arguments("censored", **locals())

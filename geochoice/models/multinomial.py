@@ -3,28 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
-from geochoice._errors import InputError, Option, check_choice
-from geochoice.design.covariance import DRAWS, SEED, CovarianceRequest, covariance_request
-from geochoice.design.multinomial.checks import check_levels, check_separation
-from geochoice.design.multinomial.long import LongDesign, chooser_groups, long_design
-from geochoice.design.multinomial.units import MultinomialDesign, unit_design
-from geochoice.inference.covariance.bootstrap import bootstrapped
-from geochoice.inference.covariance.sandwich import long_run_variance
-from geochoice.inference.methods.multinomial import SCALES, MultinomialModel, Redraw
-from geochoice.inference.methods.multinomial_logit import Choices, Utility
-from geochoice.latent.autoregressive import Process
-from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, refuse_smooths
-from geochoice.models.latent import refuse_components
-from geochoice.post.fitted.long import LongFit
-from geochoice.post.fitted.multinomial import MultinomialFit
-from geochoice.results._classes import MultinomialResult
-from geochoice.results._factory import result_of
-from geochoice.weights._geometric.points import label_ranks
+from geochoice.design.covariance import DRAWS, SEED
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
+from geochoice.results import MultinomialResult
 
 
 def mlogit(
@@ -89,75 +74,4 @@ def mlogit(
     >>> fit.predict().sum(axis=1).round(6).unique().tolist()
     [1.0]
     """
-    refuse_components(field, random, "sequential_probit")
-    check_choice("scale", scale, SCALES)
-    design: MultinomialDesign
-    if chooser is None and alternative is None:
-        design = unit_design(formula, data, lag=lag, base=base, standardize=standardize, durbin=durbin)
-        refuse_smooths(design.source.regressors)
-    elif durbin not in (False, None):
-        raise InputError(
-            Option("durbin"), " needs one row per unit. In long data, add the neighbors' means as columns."
-        )
-    else:
-        design = long_design(
-            formula,
-            data,
-            chooser=chooser,
-            alternative=alternative,
-            lag=lag,
-            base=base,
-            standardize=standardize,
-        )
-        groups = chooser_groups(groups, data, design)
-    lags = design.weights.lags
-    options: dict[str, Any] = {
-        "bandwidth": bandwidth,
-        "groups": groups,
-        "draws": draws,
-        "seed": seed,
-        "n_jobs": n_jobs,
-    }
-    request = covariance_request(
-        cov, design.frame, design.kept, lags, default="hac" if lags else None, **options
-    )
-    model = _Specification(formula, scale, data.copy() if chooser is not None else design.frame)
-    return result_of(model.fit(design, request))
-
-
-@dataclass(frozen=True)
-class _Specification:
-    formula: str
-    scale: str
-    layer: pd.DataFrame
-
-    def fit(
-        self, design: MultinomialDesign, request: CovarianceRequest, *, strict: bool = True
-    ) -> MultinomialFit:
-        """Unless ``strict``, separated classes give a fit that has not converged, and no error."""
-        if strict:
-            check_levels(design)
-        lags = design.weights.lags
-        process = Process(len(design.y), lags, None, design.weights.advice)
-        utility = Utility(design.z, design.x, design.base)
-        choices = Choices(design.y, design.available)
-        model = MultinomialModel(process, utility, choices, self.scale)
-        if strict and not model.is_finite:
-            check_separation(design)
-        own_information = not lags and request.kind in (None, "bootstrap")
-        variance = None if own_information else long_run_variance(request, design.y >= 0)
-        estimate = model.fit(variance)
-        if request.kind == "bootstrap":
-            estimate.warnings = [
-                warning for warning in estimate.warnings if not variance or warning not in variance.warnings
-            ]
-            replicate = Redraw(model, estimate.params, label_ranks(design.frame.index[design.kept]))
-            estimate = bootstrapped(estimate, replicate, request.draws, request.seed, request.n_jobs)
-        fitted = LongFit if isinstance(design, LongDesign) else MultinomialFit
-        return fitted(estimate, design, process, self.scale, self, formula=self.formula, layer=self.layer)
-
-    def refit(self, design: MultinomialDesign) -> MultinomialFit:
-        return self.fit(design, CovarianceRequest(None), strict=False)
-
-    def ordinary(self) -> _Specification:
-        return self
+    return fit_arguments("multinomial", **locals())

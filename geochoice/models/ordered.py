@@ -5,12 +5,9 @@ from __future__ import annotations
 import pandas as pd
 
 from geochoice._typing import GraphLike
-from geochoice.design.choice import choice_design
 from geochoice.design.covariance import DRAWS, SEED
-from geochoice.families.ordered import Ordered
-from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag
-from geochoice.models.latent import LatentModel
-from geochoice.results._latent import OrderedResult
+from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
+from geochoice.results import OrderedResult
 
 
 def ordered_probit(
@@ -45,6 +42,4 @@ def ordered_probit(
     >>> gc.ordered_probit("price ~ NROOM + AC", sales, lag="knn:5", field=True).params.index.tolist()
     ['NROOM', 'AC', 'rho', 'cut1', 'cut2']
     """
-    design = choice_design(formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin)
-    options = {"bandwidth": bandwidth, "groups": groups, "draws": draws, "seed": seed, "n_jobs": n_jobs}
-    return LatentModel(Ordered.learn, field, random).fit(design, cov, options)
+    return fit_arguments("ordered", **locals())

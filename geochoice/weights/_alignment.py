@@ -82,9 +82,9 @@ def units_by_place(
             how = misfit(among(matrix, units), geometry)
             notes.append(_moved_note(geometry.index, moved, name, how, mended=better is not None))
             return units if better is None else better
-        if origin.build is not None and comparable:
+        if origin.recipe is not None and comparable:
             return units
-    elif origin is not None and origin.build is not None:
+    elif origin is not None and origin.recipe is not None:
         return units  # built from columns alone, so its links need not be short
     how = misfit(among(matrix, units), geometry, numbered=labels is None or are_row_numbers(labels))
     if how is None and _fits_better_shifted(matrix, units, geometry):

@@ -29,7 +29,7 @@ from geochoice.weights._description import TOLERANCE_ADVICE, report
 from geochoice.weights._geometric.distance import nearest_links, radius_links
 from geochoice.weights._geometric.points import Points
 from geochoice.weights._geometric.polygons import touching
-from geochoice.weights._origin import Origin, remember, snapshot
+from geochoice.weights._origin import Origin, Recipe, remember, snapshot
 
 Kind = Literal["queen", "rook", "knn", "band"]
 
@@ -37,8 +37,8 @@ _TEXT = re.compile(r"\s*(queen|rook|knn|band)\s*(?::\s*((?:\d+\.?\d*|\.\d+)(?:e[
 
 
 @dataclass(frozen=True)
-class GraphSpec:
-    """How to build a graph on any rows.
+class GraphSpec(Recipe):
+    """The recipe of a graph from geometry alone.
 
     Attributes
     ----------
@@ -47,6 +47,8 @@ class GraphSpec:
     by
         A column; units are linked only within each of its values.
     """
+
+    key = "geometric"
 
     kind: Kind
     size: float = 0
@@ -105,7 +107,7 @@ class GraphSpec:
 
     def origin(self, layer: LayerLike) -> Origin:
         columns = [] if self.by is None else [self.by]
-        return Origin(snapshot(layer, columns), self.matrix)
+        return Origin(snapshot(layer, columns), self)
 
     def graph(self, layer: LayerLike) -> Graph:
         """The Graph, labeled by the layer's index. It remembers this rule and its units' places."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -112,9 +112,12 @@ def unit_design(
     base: Any,
     standardize: bool,
     durbin: bool | str | Sequence[str],
+    codings: Mapping[str, Any] | None = None,
 ) -> UnitDesign:
     """Evaluate and check a formula whose outcome is the class."""
-    source = choice_design(formula, data, lag=lag, standardize=standardize, durbin=durbin, smooth=False)
+    source = choice_design(
+        formula, data, lag=lag, standardize=standardize, durbin=durbin, smooth=False, codings=codings
+    )
     name = str(source.outcome.name)
     y, classes = class_codes(source.outcome, source.notes)
     check_classes(name, classes, y)

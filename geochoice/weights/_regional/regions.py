@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from copy import copy
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -21,7 +22,7 @@ from geochoice.weights._checks import (
 )
 from geochoice.weights._convert import check_labels, link_matrix, to_graph, to_matrix
 from geochoice.weights._geometric.points import Points, label_ranks
-from geochoice.weights._origin import Origin, remember, snapshot
+from geochoice.weights._origin import Origin, Recipe, remember, snapshot
 from geochoice.weights._regional import matching as _matching
 from geochoice.weights._regional.adjacency import adjacent_regions
 
@@ -143,14 +144,31 @@ def between_regions(
             "several regions in a parent, and that the exact columns have values in common between them."
         )
     graph = to_graph(link_matrix(order[rows], order[cols], len(frame)), layer.index)
-    options = {"parent": parent, "rule": rule, "size": size, "similar": similar, "exact": exact, "k": k}
-    build = partial(_matrix, region=region, adjacency=adjacency, **options)
+    recipe = BetweenRegions(region, parent, rule, copy(size), _names(similar), _names(exact), k, adjacency)
     used = [name for name in missing if name in layer.columns]
-    return remember(graph, Origin(snapshot(layer, used), build))
+    return remember(graph, Origin(snapshot(layer, used), recipe))
 
 
-def _matrix(layer: pd.DataFrame, **options: Any) -> Sparse:
-    return to_matrix(between_regions(layer, **options))[0]
+@dataclass(frozen=True, eq=False)
+class BetweenRegions(Recipe):
+    """The arguments of ``between_regions``."""
+
+    key = "between_regions"
+
+    region: str
+    parent: str | None
+    rule: str
+    size: Any
+    similar: list[str]
+    exact: list[str]
+    k: int | None
+    adjacency: LabeledGraph | None
+
+    def graph(self, layer: Any) -> Graph:
+        return between_regions(layer, **self.options)
+
+    def matrix(self, layer: Any) -> Sparse:
+        return to_matrix(self.graph(layer))[0]
 
 
 def _names(columns: Any) -> list[Any]:

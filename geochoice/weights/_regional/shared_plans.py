@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import geopandas as gpd
@@ -19,7 +18,7 @@ from geochoice.geometry.shapes import has_geometry, repair
 from geochoice.weights._alignment import units_by_place
 from geochoice.weights._checks import both_extents, column_of, in_one_crs, units_of
 from geochoice.weights._convert import among, check_labels, to_graph, to_matrix
-from geochoice.weights._origin import Origin, origin_of, remember, snapshot
+from geochoice.weights._origin import Origin, Recipe, origin_of, remember, snapshot
 from geochoice.weights._regional.plans import Plans
 
 _SLIVER = 0.01  # meters; a thinner overlap is a common border that was rounded
@@ -91,15 +90,38 @@ def drop_shared_plans(
     for note in notes:
         warn(note)
     cut = Plans(among(matrix, units), member)
-    build = None
     if origin is not None and origin.plans is not None:  # cut before, by other plans
         earlier = origin.plans.among(units)
         cut = Plans(earlier.uncut, sparse.hstack([earlier.member, member], format="csr"))
-    if origin is not None and origin.build is not None:
-        areas = plans.geometry.copy() if isinstance(plans, pd.DataFrame | gpd.GeoSeries) else plans
-        build = partial(_cut_again, origin.build, areas, min_share)
-        basis = _with_columns(basis, origin.layer.iloc[units].set_axis(basis.index))
-    return remember(to_graph(cut.cut(), kept), Origin(basis, build, cut))
+    cut_graph = to_graph(cut.cut(), kept)
+    if origin is None or origin.recipe is None:
+        return remember(cut_graph, Origin(basis, None, cut))
+    areas = plans.geometry.copy() if isinstance(plans, pd.DataFrame | gpd.GeoSeries) else plans
+    recipe = WithoutSharedPlans(origin.recipe.key, origin.recipe.options, areas, min_share)
+    basis = _with_columns(basis, origin.layer.iloc[units].set_axis(basis.index))
+    return remember(cut_graph, Origin(basis, recipe, cut, exact=origin.is_rebuilt_on(basis)))
+
+
+@dataclass(frozen=True, eq=False)
+class WithoutSharedPlans(Recipe):
+    """The key and options of the uncut graph's recipe, and the further arguments of ``drop_shared_plans``."""
+
+    key = "drop_shared_plans"
+
+    uncut_key: str
+    uncut_options: dict[str, Any]
+    plans: Any
+    min_share: float
+
+    @property
+    def _uncut(self) -> Recipe:
+        return Recipe.named(self.uncut_key)(**self.uncut_options)
+
+    def graph(self, layer: Any) -> Graph:
+        return drop_shared_plans(self._uncut.graph(layer), layer, self.plans, min_share=self.min_share)
+
+    def matrix(self, layer: Any) -> Sparse:
+        return Plans(self._uncut.matrix(layer), _membership(layer, self.plans, self.min_share)).cut()
 
 
 def _with_columns(layer: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
@@ -108,10 +130,6 @@ def _with_columns(layer: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
         layer, other = other, layer
     further = pd.DataFrame(other).select_dtypes(exclude="geometry")
     return layer.join(further.loc[:, ~further.columns.isin(layer.columns)])
-
-
-def _cut_again(build: Callable[[pd.DataFrame], Sparse], plans: Any, min_share: float, layer: Any) -> Sparse:
-    return Plans(build(layer), _membership(layer, plans, min_share)).cut()
 
 
 def _membership(layer: Any, plans: Any, min_share: float) -> Sparse:

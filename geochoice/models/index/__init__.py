@@ -1,0 +1,1 @@
+"""Models of one latent index: a family, components and a method."""
