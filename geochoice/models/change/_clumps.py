@@ -18,7 +18,7 @@ from geochoice.design.choice import ChoiceDesign
 from geochoice.families.discounted import Discounted
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.models.change._neighborhood import Neighborhood
-from geochoice.models.sequential import solve_split
+from geochoice.models.tree.splits import solve_split
 
 _RINGS = np.array(
     [2.5, 3.5]

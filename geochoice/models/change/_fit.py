@@ -14,14 +14,14 @@ from geochoice._typing import GraphLike
 from geochoice.design.choice import choice_design
 from geochoice.design.identification import check_rank
 from geochoice.design.rows import positions_of
-from geochoice.design.tree import Tree
 from geochoice.formula.columns import require_frame
 from geochoice.formula.evaluate import parse_formula
 from geochoice.models.change._history import Dates, History
 from geochoice.models.change._neighborhood import Neighborhood
 from geochoice.models.change._origin import Origin, Setting
 from geochoice.models.change._result import RARE, TransitionResult
-from geochoice.models.sequential import SequentialModel
+from geochoice.models.index.model import build_components
+from geochoice.models.specification import component_parts
 
 
 def transitions(
@@ -123,8 +123,7 @@ def _setting(
     plain = np.setdiff1d(np.arange(len(design.names)), design.regressors.penalized)
     check_rank(design.x[:, plain], [design.names[j] for j in plain])
     around = Neighborhood(history, graph, distances)
-    any_tree = Tree.given(pd.Index([0, 1]), (0, 1))  # the field depends on the units alone
-    component = next(iter(SequentialModel(any_tree, field).problem(design).components), None)
+    component = next(iter(build_components(component_parts(field), design)), None)
     places = positions_of(design.kept)[np.searchsorted(placed, history.rows)]
     loadings = sparse.csr_array((len(places), 0)) if component is None else component.loadings[places]
     return Setting(

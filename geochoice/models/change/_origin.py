@@ -24,7 +24,9 @@ from geochoice.models.change._clumps import AtRisk, solve_with_clumps
 from geochoice.models.change._history import History
 from geochoice.models.change._neighborhood import Neighborhood
 from geochoice.models.change._transition import Transition
-from geochoice.models.sequential import SequentialModel
+from geochoice.models.specification import Part, Specification, component_parts
+from geochoice.models.tree.model import TreeModel
+from geochoice.models.tree.splits import fit_splits
 from geochoice.results._classes import SequentialResult
 from geochoice.results._factory import result_of
 from geochoice.values.names import unused_name
@@ -94,14 +96,18 @@ class Origin:
             return solution, said
 
         tree = Tree.rarest_first(history.classes[outcomes], np.r_[np.inf, counts[self.ends]])
-        problem = SequentialModel(tree).problem(design)
+        specification = Specification(design.formula, Part("sequential"))
+        problem = TreeModel(specification, tree).shared_problem(design)
         problem.prior = self._prior(design)
         if field := copy(setting.field):
             field.loadings = sparse.csr_array(setting.loadings[unit])
             problem.components = [field]
         with withheld():  # the whole result gives each warning, with the transition's name
-            model = SequentialModel(tree, getattr(field, "spacing", False))
-            self.fit: SequentialResult = result_of(model.refit(design, problem, solve), review=False)
+            components = component_parts(getattr(field, "spacing", False))
+            model = TreeModel(replace(specification, components=components), tree)
+            self.fit: SequentialResult = result_of(
+                fit_splits(tree, design, problem, model, solve), review=False
+            )
 
     def _prior(self, design: ChoiceDesign) -> Array | None:
         """Precisions for the distant shares, and for columns that in this class are a second intercept."""
