@@ -62,7 +62,7 @@ class LinearProbabilityResult(LinearResult):
             facts=facts,
             notes=notes,
         )
-        super().__init__(description, layer)
+        super().__init__(description, layer.copy())
 
     def predict(
         self, data: pd.DataFrame | None = None, *, kind: Literal["marginal", "conditional"] = "marginal"

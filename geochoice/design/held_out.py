@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
-from geochoice.design.weights import Weights
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.geometry.shapes import has_geometry, metric_coordinates
 from geochoice.weights._checks import check_count, check_distance
@@ -69,15 +66,3 @@ def _blocks(frame: pd.DataFrame, scored: Array, blocks: float | str | None) -> A
     cells[placeless] = -1 - label_ranks(frame.index)[placeless, None]
     keys = cells @ [1, 1j]  # one sortable number for each cell
     return np.unique(keys, return_inverse=True)[1]
-
-
-def without_outcomes(design: Any, held: Array) -> Any:
-    return design.without_outcomes(held)
-
-
-def with_outcomes_of(design: Any, givers: Array) -> Any:
-    return design.with_outcomes_of(givers)
-
-
-def with_weights(design: Any, weights: Weights) -> Any:
-    return design.with_weights(weights)

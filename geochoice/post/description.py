@@ -33,6 +33,8 @@ class Description:
         The lowest and highest value of each parameter that has them. Intervals stay between them.
     parameter_count
         The number of estimated parameters, for AIC and BIC. By default, the number of names.
+    cutpoint_count
+        How many of them are cutpoints between classes.
     remarks
         Footnotes of the summary that are not warnings.
     """
@@ -49,6 +51,7 @@ class Description:
     hidden: Sequence[str] = ()
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     parameter_count: float | None = None
+    cutpoint_count: int = 0
     remarks: Sequence[str] = ()
 
     @property

@@ -76,7 +76,8 @@ def _confusion_counts(y: Array, predicted: Array, class_count: int) -> Array:
 def score_sums(y: Array, prob: Array, log_scores: Array) -> Array:
     """All that ``binary_measures`` needs of some units: the confusion table's four counts, and the log score.
 
-    They add up over parts of a layer.
+    They are the true zeros, false ones, false zeros, true ones and the sum of log scores. They add up over
+    parts of a layer.
     """
     return np.r_[_confusion_counts(y, prob > 0.5, 2).ravel(), log_scores.sum()]
 
@@ -94,8 +95,8 @@ def binary_measures(
         Whether the model's units are, so that its likelihood is that of its marginal predictions.
     """
     nobs = description.nobs
-    counts = {kind: summed[:4].reshape(2, 2) for kind, summed in sums.items()}
-    losses = {kind: -summed[4] / nobs for kind, summed in sums.items()}
+    counts = {kind: summed[:-1].reshape(2, 2) for kind, summed in sums.items()}
+    losses = {kind: -summed[-1] / nobs for kind, summed in sums.items()}
     share_of_ones = counts["marginal"][1].sum() / nobs
     constant_loss = float(special.entr([share_of_ones, 1 - share_of_ones]).sum())
 

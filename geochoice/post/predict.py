@@ -66,7 +66,9 @@ def rows_to_predict(fitted: Fitted, data: pd.DataFrame | None = None, new: bool 
         if new:
             raise InputError(Option("new", True), " needs the further units as data.")
         return Rows(None, positions_of(fitted.design.kept), fitted.design.frame.index)
-    if fitted.independent and isinstance(data, pd.DataFrame):  # then places and their CRS do not matter
+    if fitted.independent and isinstance(
+        data, pd.DataFrame
+    ):  # no matching or places, so all rows count as new
         design, positions = fitted.design.with_rows(pd.DataFrame(data), new=True)
     else:
         design, positions = fitted.design.with_rows(data, new=new)

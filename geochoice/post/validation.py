@@ -21,7 +21,7 @@ from geochoice._errors import (
 )
 from geochoice._options import progress_bar
 from geochoice._typing import Array
-from geochoice.design.held_out import assign_folds, with_weights, without_outcomes
+from geochoice.design.held_out import assign_folds
 from geochoice.design.weights import Weights
 from geochoice.post.fitted.base import Fitted, Guess, Model
 from geochoice.post.predict import labeled, rows_to_predict
@@ -82,7 +82,7 @@ def cross_validate(fitted: Fitted, folds: pd.Series, *, baselines: bool = True) 
     design = fitted.design
     guessers: dict[str, Guesser] = {"model": partial(_refit_guess, fitted, fitted.model, design)}
     if baselines:
-        without_weights = with_weights(design, Weights())
+        without_weights = design.with_weights(Weights())
         guessers["ordinary"] = partial(_refit_guess, fitted, fitted.model.ordinary(), without_weights)
         guessers["constant"] = fitted.constant_guess
 
@@ -108,7 +108,7 @@ def cross_validate(fitted: Fitted, folds: pd.Series, *, baselines: bool = True) 
 
 def _refit_guess(fitted: Fitted, model: Model, design: Any, held_out: Array) -> Guess:
     """The best-informed predictions of a refit, scored on the outcomes that ``fitted`` has."""
-    refit = model.refit(without_outcomes(design, held_out))
+    refit = model.refit(design.without_outcomes(held_out))
     surface = refit.surface(refit.kinds[-1])
     if fitted.classes is None or refit.classes is None:
         return Guess(surface.values[:, :1], refit.log_scores(surface, fitted.y), refit.converged)

@@ -24,7 +24,7 @@ from geochoice.report.page import embedded, write_report
 from geochoice.report.summary import Summary, Wording
 from geochoice.results._on_layer import OnLayer
 
-_CONSTANT = re.compile(r"(.*:)?Intercept|cut\d+")
+_INTERCEPT = re.compile(r"(.*:)?Intercept")
 
 
 class Result(OnLayer):
@@ -49,11 +49,11 @@ class Result(OnLayer):
     _has_field = False  # for a row in tables of several fits
 
     def __init__(self, description: Description, layer: pd.DataFrame) -> None:
-        """Results are written to a copy of ``layer``. The estimate's warnings are given now."""
+        """``layer`` is a snapshot, which the user cannot change. The estimate's warnings are given now."""
         estimate = description.estimate
         self._description = description
         self._estimate = estimate
-        self._layer = layer.copy()
+        self._layer = layer
         self.formula = description.formula
         self.nobs = int(description.nobs)
         self.llf = float(estimate.llf)
@@ -101,8 +101,8 @@ class Result(OnLayer):
     @property
     def df_model(self) -> float:
         """The estimated parameters, not counting intercepts and cut points."""
-        constants = sum(bool(_CONSTANT.fullmatch(name)) for name in self.params.index)
-        return self.nobs - self.df_resid - constants
+        intercepts = sum(bool(_INTERCEPT.fullmatch(name)) for name in self.params.index)
+        return self.nobs - self.df_resid - intercepts - self._description.cutpoint_count
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:

@@ -33,7 +33,6 @@ class ChoiceResult(Result):
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted.description, fitted.layer)
         self._fitted = fitted
-        self._layer = fitted.layer  # which is a copy already
         self._has_field = fitted.models_regions
 
     def predict(
@@ -49,7 +48,8 @@ class ChoiceResult(Result):
         kind
             ``"marginal"`` uses the regressors alone, the neighbors' too. ``"regional"`` also uses the estimated
             field and group effects. ``"conditional"`` uses every other unit's outcome, never the unit's own;
-            outcomes in ``data`` take the place of the fitted ones.
+            outcomes in ``data`` take the place of the fitted ones. With no field or groups, regional predictions
+            are the marginal ones. A spatial logit has no conditional ones.
         new
             Whether the rows of ``data`` are further units, which join the fitted layer with no refit.
 

@@ -53,7 +53,11 @@ class LatentResult(ChoiceResult):
 
 
 class BinaryResult(LatentResult):
-    """A fitted model of a yes/no outcome. See ``ChoiceResult`` for predictions and effects."""
+    """A fitted model of a yes/no outcome.
+
+    Predictions and effects are those of ``ChoiceResult``, and the estimates, summary, files and maps those of
+    ``Result``. The numbers behind them come from its ``LatentFit``.
+    """
 
     def confusion(self, *, kind: Kind = "marginal") -> pd.DataFrame:
         """How many zeros and ones (rows) are more likely to be a zero or a one (columns)."""

@@ -45,7 +45,12 @@ class OnLayer:
         return None
 
     def to_geodataframe(self) -> pd.DataFrame:
-        """A copy of the layer with the results as new columns. None of its own columns is overwritten."""
+        """A copy of the layer with the results as new columns. None of its own columns is overwritten.
+
+        A yes/no model writes ``prob``, and where they apply ``prob_field`` and ``prob_cond``; ``pred``, which is 1
+        where ``prob`` is above a half; ``resid``, the outcome less ``prob``; and each component with its ``_se``.
+        Other models write the like, as their pages in the manual say.
+        """
         return with_columns(self._layer, self._columns())
 
     def to_file(

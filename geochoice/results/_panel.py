@@ -80,7 +80,7 @@ class PanelResult(LinearResult):
             notes=design.notes,
             **described,
         )
-        super().__init__(description, design.layer)
+        super().__init__(description, design.layer.copy())
 
     @property
     def effects(self) -> pd.DataFrame:

@@ -82,7 +82,7 @@ class TransitionResult(Result):
             hidden=hidden,
             parameter_count=sum(fit._description.degrees_of_freedom for fit in self.models.values()),
         )
-        super().__init__(description, history.layer)
+        super().__init__(description, history.layer.copy())
         self._layer = history.layer
         self._has_field = bool(fields)
 

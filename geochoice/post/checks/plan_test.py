@@ -21,7 +21,6 @@ from geochoice._errors import (
 from geochoice._options import progress_bar
 from geochoice._typing import Array
 from geochoice.design.choice import SPATIAL_NAMES, ChoiceDesign
-from geochoice.design.held_out import with_outcomes_of, with_weights
 from geochoice.design.multinomial.units import UnitDesign
 from geochoice.post.fitted.base import Fitted
 from geochoice.weights._checks import check_count
@@ -113,7 +112,7 @@ def _moved_designs(design: ChoiceDesign | UnitDesign, draws: int, seed: int) -> 
         for before, after in zip(real_members, _members(moved), strict=False):
             donors[after] = np.resize(rng.permutation(before), len(after))
         weights = design.weights.with_plans(moved.among(ranks))
-        yield with_outcomes_of(with_weights(design, weights), order[donors[ranks]])
+        yield design.with_weights(weights).with_outcomes_of(order[donors[ranks]])
 
 
 def _members(plans: Plans) -> list[Array]:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from geochoice._errors import Advice, Message, Option, Part
-from geochoice.design.held_out import with_weights
 from geochoice.design.weights import Weights
 from geochoice.inference.checks import regional
 from geochoice.inference.checks.predictions import worse_predictions
@@ -56,7 +55,7 @@ def regional_pattern(fitted: Fitted, parts: Sequence[Residuals], places: Places)
 
 def marginal_predictions(fitted: Fitted, places: Places) -> Verdict:
     """Are the default predictions worse than those of the ordinary model? It is fitted for this."""
-    ordinary = fitted.model.ordinary().refit(with_weights(fitted.design, Weights()))
+    ordinary = fitted.model.ordinary().refit(fitted.design.with_weights(Weights()))
     losses = -fitted.log_scores(fitted.baseline, fitted.y)
     ordinary_losses = -ordinary.log_scores(ordinary.baseline, fitted.y)
     finding = worse_predictions(

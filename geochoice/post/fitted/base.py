@@ -62,7 +62,10 @@ class Guess(NamedTuple):
 class Fitted(ABC):
     """A choice model at its estimates: all that the functions of ``geochoice.post`` may ask of it.
 
-    Arrays have a row for each unit in the fit. Making one gives no warning and builds no table, so folds and
+    Of the layer's rows, those that have their regressors are *kept*, and arrays have a row for each of these. Those
+    of them that also have an outcome are *seen*.
+
+    Making one gives no warning and builds no table, so folds and
     draws can make many. The defaults suit a model with a probability for each class.
 
     Attributes
@@ -78,7 +81,8 @@ class Fitted(ABC):
     observations
         The outcomes, with any offset and trials.
     cov
-        The covariance of the parameters by which its surfaces are differentiated.
+        The covariance of the search's parameters, by which its surfaces are differentiated. That of the parameters
+        that users see is in ``description``.
     converged
         Whether the estimator reached an optimum.
     kinds
@@ -176,7 +180,9 @@ class Fitted(ABC):
         return any(component.role == "region" for component in self.components)
 
     def surface(self, kind: Kind, design: Any = None) -> Surface:
-        """The predictions with their derivatives.
+        """The predictions with their derivatives, as a response surface over the parameters.
+
+        Its ``values`` have a row for each unit and a column for each output or class. For yes/no that is P(1).
 
         Parameters
         ----------

@@ -9,7 +9,6 @@ import numpy as np
 
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
-from geochoice.design.held_out import without_outcomes
 from geochoice.families.base import Family, Misfit
 from geochoice.inference.likelihood.fit import fit_full_likelihood
 from geochoice.inference.likelihood.problem import Problem, Solution
@@ -73,7 +72,7 @@ class LatentFit(Fitted):
         if design is None:
             return self._forecast.surface(kind)
         # Only conditional predictions read the outcomes, so for the others they need not be valid.
-        observed = design if kind == "conditional" else without_outcomes(design, np.ones(len(design.x), bool))
+        observed = design if kind == "conditional" else design.without_outcomes(np.ones(len(design.x), bool))
         problem = replace(
             self.solution.problem,
             x=design.x,
@@ -151,6 +150,7 @@ class LatentFit(Fitted):
             hidden=hidden,
             ranges=self._ranges(),
             parameter_count=len(self.cov) - integrated_out,
+            cutpoint_count=0 if self.classes is None else len(self.classes) - 1,
             remarks=[SMOOTHS_HIDDEN] if hidden else [],
         )
 

@@ -106,7 +106,7 @@ def _unit_columns(fitted: Fitted) -> pd.DataFrame:
 
 def _binary_predictions(fitted: Fitted) -> pd.DataFrame:
     kinds = list(fitted.kinds)
-    if fitted.independent:  # for the same columns as a spatial probit's
+    if fitted.independent:  # it equals the marginal one, and makes the columns those of a spatial probit
         kinds.append("conditional")
     columns = {output_column(fitted.outputs[0], kind): fitted.surface(kind).values[:, 0] for kind in kinds}
     table = _frame(fitted, columns | {"pred": most_likely(fitted, "marginal")})

@@ -14,7 +14,8 @@ from geochoice.inference.prediction.forecast import Kind
 from geochoice.values.names import unused_name
 
 LONGEST_NAME = 10  # that a shapefile keeps
-#: How the columns of each kind of prediction end.
+#: How the columns of each kind of prediction end. ``_field`` covers group effects too. The summary calls
+#: conditional predictions "leave-one-out", since each is made without the unit's own outcome.
 ENDINGS = {"marginal": "", "regional": "_field", "conditional": "_cond"}
 
 
@@ -77,7 +78,8 @@ def with_columns(layer: pd.DataFrame, columns: pd.DataFrame) -> pd.DataFrame:
     renamed = [f"{old} as {new}" for old, new in names.items() if old != new]
     if renamed:
         warn(
-            f"The layer has columns named like the results, which are written instead: {', '.join(renamed)}."
+            "The layer has columns named like the results. They are kept, and the results are renamed: "
+            f"{', '.join(renamed)}."
         )
     frame = layer.copy()
     for old, new in names.items():
