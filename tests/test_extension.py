@@ -101,7 +101,9 @@ def test_independent_counts_reach_the_maximum_of_the_exact_likelihood(grid, inde
     def loss(params):
         return -count_log_probabilities(layer, params[0] + params[1] * layer["x"].to_numpy(), params[2]).sum()
 
-    best = optimize.minimize(loss, [0, 0, 1], method="L-BFGS-B", bounds=[(-5, 5), (-5, 5), (0.1, 2)], tol=1e-13)
+    best = optimize.minimize(
+        loss, [0, 0, 1], method="L-BFGS-B", bounds=[(-5, 5), (-5, 5), (0.1, 2)], tol=1e-13
+    )
     np.testing.assert_allclose(independent_counts.params, best.x, atol=1e-4)
     assert independent_counts.llf == pytest.approx(-best.fun, abs=1e-4)
     np.testing.assert_allclose(independent_counts.bse, hessian_errors(loss, best.x), rtol=1e-3)
@@ -124,11 +126,15 @@ def test_lagged_counts_have_the_likelihood_that_importance_sampling_gives(grid, 
     proposal = stats.multivariate_normal(mode, np.linalg.inv(hessian), seed=0)
     draws = proposal.rvs(10_000)
     log_prior = stats.multivariate_normal(mean, np.linalg.inv(precision)).logpdf(draws)
-    log_weights = stats.poisson.logpmf(y, lots * np.exp(draws)).sum(axis=1) + log_prior - proposal.logpdf(draws)
+    log_weights = (
+        stats.poisson.logpmf(y, lots * np.exp(draws)).sum(axis=1) + log_prior - proposal.logpdf(draws)
+    )
     weights = np.exp(log_weights - log_weights.max())
     error = weights.std() / weights.mean() / np.sqrt(len(draws))
     assert error < 0.15
-    assert lagged_counts.llf == pytest.approx(special.logsumexp(log_weights) - np.log(len(draws)), abs=4 * error)
+    assert lagged_counts.llf == pytest.approx(
+        special.logsumexp(log_weights) - np.log(len(draws)), abs=4 * error
+    )
 
 
 def test_a_counts_interval_is_symmetric_in_its_logarithm(grid, lagged_counts):
@@ -147,7 +153,9 @@ def test_impacts_on_counts_agree_with_dense_algebra(grid, lagged_counts):
         return np.array([np.trace(derivatives), derivatives.sum()]) / N
 
     impacts = lagged_counts.impacts().loc["x"]
-    np.testing.assert_allclose(impacts[["direct", "total"]], direct_and_total(lagged_counts.params.to_numpy()))
+    np.testing.assert_allclose(
+        impacts[["direct", "total"]], direct_and_total(lagged_counts.params.to_numpy())
+    )
     errors = delta_errors(direct_and_total, lagged_counts)
     np.testing.assert_allclose(impacts[["direct_se", "total_se"]], errors, rtol=1e-3)
 
@@ -199,7 +207,9 @@ def linear_slopes(grid):
 
 @pytest.fixture(scope="module")
 def probit_slopes(grid):
-    return fit_specification(Specification("built ~ x", Part("binary"), ("rook",), components=(SLOPE,)), grid[0])
+    return fit_specification(
+        Specification("built ~ x", Part("binary"), ("rook",), components=(SLOPE,)), grid[0]
+    )
 
 
 class DenseSlopes:
@@ -272,7 +282,9 @@ def test_a_probits_impacts_and_scenario_agree_with_differences_of_predictions(gr
     layer = grid[0]
     chosen = layer["ward"] < 3
     step = 1e-4
-    above, below = (probit_slopes.predict(layer.assign(x=layer["x"] + h), kind="regional") for h in (step, -step))
+    above, below = (
+        probit_slopes.predict(layer.assign(x=layer["x"] + h), kind="regional") for h in (step, -step)
+    )
     impacts = probit_slopes.impacts(where=chosen).loc["x"]
     assert impacts["total"] == pytest.approx((above - below)[chosen].mean() / (2 * step), abs=1e-4)
     assert impacts["direct_high"] < 0 < probit_slopes.params["x"]
@@ -281,6 +293,24 @@ def test_a_probits_impacts_and_scenario_agree_with_differences_of_predictions(gr
     difference = probit_slopes.predict(changed, kind="regional") - probit_slopes.predict(kind="regional")
     scenario = probit_slopes.scenario({"x": changed["x"]}, where=chosen).to_geodataframe()
     np.testing.assert_allclose(scenario["change"], difference, atol=1e-4)
+
+
+def test_a_trees_impacts_with_random_slopes_agree_with_differences_of_predictions(grid):
+    layer = grid[0].assign(use=pd.qcut(grid[0]["value"], 3, labels=["farm", "house", "shop"]))
+    fit = fit_specification(Specification("use ~ x", Part("sequential"), components=(SLOPE,)), layer)
+    step = 1e-4
+    above, below = (fit.predict(layer.assign(x=layer["x"] + h), kind="regional") for h in (step, -step))
+    impacts = fit.impacts()
+    np.testing.assert_allclose(impacts["total"], (above - below).mean() / (2 * step), atol=1e-6)
+    np.testing.assert_allclose(impacts["direct"], impacts["total"], atol=1e-6)
+
+
+def test_an_impacts_error_is_that_of_a_small_scenario(grid, probit_slopes):
+    step = 1e-3
+    totals = probit_slopes.scenario({"x": grid[0]["x"] + step}).summary().loc["all"]
+    impacts = probit_slopes.impacts().loc["x"]
+    assert totals["change"] / (N * step) == pytest.approx(impacts["total"], abs=1e-4)
+    assert totals["change_se"] / (N * step) == pytest.approx(impacts["total_se"], rel=0.01)
 
 
 def test_folds_keep_the_random_slopes(grid, linear_slopes):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geochoice._typing import Array
-from geochoice.inference.prediction.impacts import Contrast, Shifts, moves
+from geochoice.inference.prediction.impacts import Contrast, Shifts, added_variances, links_after, moves
 from geochoice.maps import Theme
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import chosen_outputs, fitted_rows, summed_effects
@@ -53,9 +53,10 @@ def scenario_table(intervention: Intervention) -> pd.DataFrame:
         return on_all_rows(values[:, outputs], fitted.design.kept)
 
     move_alone, move_together = moves(surface, intervention.shifts)
+    link_alone, link_together = links_after(surface, added_variances(surface, intervention.shifts))
     before = on_layer(surface.values)
-    alone = on_layer(surface.link(surface.mean + move_alone))
-    after = on_layer(surface.link(surface.mean + move_together))
+    alone = on_layer(link_alone(surface.mean + move_alone))
+    after = on_layer(link_together(surface.mean + move_together))
     parts = {"change": after - before, "own": alone - before, "spillover": after - alone}
 
     columns: dict[str, Any] = {"changed": intervention.changed.astype(int)}

@@ -12,6 +12,7 @@ Each kind is a normal distribution of every unit's y*, which the family turns in
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, cast
 
@@ -23,6 +24,7 @@ from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.propagation import NUDGE, Posterior, converge
 from geochoice.inference.likelihood.random_effects import RandomEffects
 from geochoice.inference.prediction.surface import Block, EffectsInIndex, FamilyLink, Nudge, Surface
+from geochoice.latent.autoregressive import Latent
 from geochoice.latent.system import Prior
 
 Kind: TypeAlias = Literal["marginal", "regional", "conditional"]
@@ -177,7 +179,7 @@ class Forecast:
         x = self._problem.x
         z = effects.mean_after(change)
         mean = latent.solve_s(x @ self._beta + system.loadings @ z)
-        effects_sd = latent.solve_s(self._unlagged_effects_sd) * self._lag_correction
+        effects_sd = self._effects_sd(latent)
         noise_sd = prior.scale * latent.sd
         surface = self._surface(
             prior, change, mean, noise_sd if as_if_known else np.hypot(noise_sd, effects_sd)
@@ -186,10 +188,32 @@ class Forecast:
         by_beta = effects.slopes[:, : len(self._beta)]
         block.derivative = lambda: latent.solve_s(x + system.loadings @ by_beta)
         block.effects = EffectsInIndex(
-            z, by_beta, system.loadings, system.loading_slopes, self._variance_of_sums
+            z, by_beta, system.loadings, system.loading_slopes, self._variance_of_sums, self._added_variance
         )
         block.effects_variance = effects_sd**2
         return surface
+
+    def _effects_sd(self, latent: Latent) -> Array:
+        """The standard deviation of S⁻¹Kz, given the outcomes."""
+        return latent.solve_s(self._unlagged_effects_sd) * self._lag_correction
+
+    def _added_variance(self, added: Sparse) -> Array:
+        """See ``EffectsInIndex``. A unit's change alone leaves out how its neighbors' effects err with its own."""
+        effects = self.effects
+        assert effects is not None
+        latent = self.prior.latent
+        loadings = self._system.loadings
+        changed = copy(self)
+        changed._system = copy(self._system)
+        changed._system.loadings = loadings + added
+        for cached in ("_unlagged_effects_sd", "_lag_correction"):
+            vars(changed).pop(cached, None)
+        before = self._effects_sd(latent) ** 2
+        together = changed._effects_sd(latent) ** 2 - before
+        alone = latent.own_multipliers() ** 2 * (
+            effects.variance(loadings + added) - effects.variance(loadings)
+        )
+        return np.array([np.maximum(alone, -before), together])
 
     def _variance_of_sums(self, weights: Array) -> Array:
         assert self.effects is not None

@@ -9,21 +9,22 @@ A change first becomes a *move* of each unit's indexes, and the link then takes 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from geochoice._typing import Array, Sparse
 from geochoice.design.changes import Change
-from geochoice.inference.prediction.surface import Block, Surface
+from geochoice.inference.prediction.surface import Block, Link, NormalLink, Surface
 
 DIRECT, TOTAL = 0, 1
 #: Direct and total to direct, indirect and total.
 SPLIT = np.array([[1, 0], [-1, 1], [0, 1]])
 
 _SECOND_DERIVATIVE_STEP = 1e-7  # of the link's width; about the square root of the rounding error
+_VARIANCE_STEP = 1e-3  # relative; a central difference, large enough to be differenced again
 
 #: For some of a surface's blocks, by number: columns of its regressors, and what to add to them.
 Shifts = Mapping[int, tuple[Sequence[int], Array]]
@@ -148,6 +149,50 @@ def moves(surface: Surface, shifts: Shifts, known: dict[tuple[Block, int], Array
     return both
 
 
+def added_variances(surface: Surface, shifts: Shifts, rate: bool = False) -> Array | None:
+    """What the shifts add to the variance of each unit's indexes, shaped as the ``moves``.
+
+    An estimated slope is uncertain, so an index is the less certain the larger the regressor that it multiplies.
+    None if no loadings hold a shifted column. With ``rate``, it is the derivative along the shifts.
+    """
+    both = None
+    for number, (columns, shift) in shifts.items():
+        block = surface.blocks[number]
+        effects = block.effects
+        if effects is None or effects.loading_slopes.keys().isdisjoint(columns):
+            continue
+        added = _ShiftedBlock(block, columns, shift).loadings
+        assert added is not None
+        if not added.count_nonzero():
+            continue
+        if rate:
+            loadings_size = abs(effects.loadings.multiply(added != 0)).max() or 1.0
+            step = _VARIANCE_STEP * loadings_size / abs(added).max()
+            change = (effects.added_variance(step * added) - effects.added_variance(-step * added)) / (
+                2 * step
+            )
+        else:
+            change = effects.added_variance(added)
+        if both is None:
+            both = np.zeros((2, *surface.mean.shape))
+        both[:, :, block.indexes[0]] += change
+    return both
+
+
+def links_after(surface: Surface, variances: Array | None) -> list[Link]:
+    """The surface's link for the direct and the total move, once these ``added_variances`` are counted."""
+    if variances is None:
+        return [surface.link, surface.link]
+    return [cast(NormalLink, surface.link).widened(variance) for variance in variances]
+
+
+def _along_variance(surface: Surface, variance_rate: Array, of: Callable[[Link], Array]) -> Array:
+    """The derivative of something ``of`` the link, as the indexes' variance changes at this rate."""
+    link = cast(NormalLink, surface.link)
+    step = _VARIANCE_STEP * link.width**2 / np.abs(variance_rate).max().clip(1e-100)
+    return (of(link.widened(step * variance_rate)) - of(link.widened(-step * variance_rate))) / (2 * step)
+
+
 def average_impacts(surface: Surface, contrasts: Iterable[Contrast], weights: Array) -> AverageImpacts:
     """The impacts of the contrasts, summed over the units with these weights."""
     nudges = list(surface.nudges())
@@ -203,14 +248,15 @@ class _Impact:
         surface = self._surface
         known: dict[tuple[Block, int], Array] = {}
         both = moves(surface, shifts, known)
-        sums = _weighted_sums(surface, both, weights, self._rates)
+        variances = added_variances(surface, shifts, rate=self._rates is not None)
+        sums = _weighted_sums(surface, both, variances, weights, self._rates)
         self.value += sums
         for place, moved, step in self._nudges:
             rates = None if self._rates is None else moved.link.slopes(moved.mean)
-            moved_sums = _weighted_sums(moved, moves(moved, shifts, dict(known)), weights, rates)
+            moved_sums = _weighted_sums(moved, moves(moved, shifts, dict(known)), variances, weights, rates)
             self.jacobian[..., place] += (moved_sums - sums) / step
         for kind in (DIRECT, TOTAL):
-            by_indexes, by_move = self._unit_slopes(both[kind], weights)
+            by_indexes, by_move = self._unit_slopes(kind, both[kind], variances, weights)
             if kind in self._by_indexes:
                 self._by_indexes[kind] += by_indexes
             else:
@@ -222,16 +268,21 @@ class _Impact:
                 if shifted.loadings is not None:
                     self._by_effects[shifted.block][kind] += shifted.by_effects(kind, by_move, weights)
 
-    def _unit_slopes(self, move: Array, weights: Array) -> tuple[Array, Array]:
+    def _unit_slopes(
+        self, kind: int, move: Array, variances: Array | None, weights: Array
+    ) -> tuple[Array, Array]:
         """The derivatives of each unit's term: by its indexes, times its weight; and by their move."""
         link = self._surface.link
         mean = self._surface.mean
         if self._rates is None:
-            slopes = link.slopes(mean + move)
+            slopes = links_after(self._surface, variances)[kind].slopes(mean + move)
             return slopes * weights[:, None, None], slopes
         step = _SECOND_DERIVATIVE_STEP * link.width / np.abs(move).max(axis=1).clip(1e-100)
         second_derivative = link.slopes(mean + step[:, None] * move) - self._rates
         second_derivative *= (weights / step)[:, None, None]
+        if variances is not None:
+            by_variance = _along_variance(self._surface, variances[kind], lambda wider: wider.slopes(mean))
+            second_derivative += by_variance * weights[:, None, None]
         return second_derivative, self._rates
 
     def _add_gradient(self, kind: int, positions: Array, gradient: Array) -> None:
@@ -260,12 +311,19 @@ class _Impact:
         return variance
 
 
-def _weighted_sums(surface: Surface, both: Array, weights: Array, rates: Array | None) -> Array:
+def _weighted_sums(
+    surface: Surface, both: Array, variances: Array | None, weights: Array, rates: Array | None
+) -> Array:
     """For both moves, shaped (outputs, 2): the sum of the predictions after the move or, given their ``rates`` by
     the indexes, of their derivatives along it."""
     if rates is None:
-        return np.transpose([weights @ surface.link(surface.mean + move) for move in both])
-    return np.tensordot(weights, rates @ both.transpose(1, 2, 0), 1)
+        pairs = zip(links_after(surface, variances), both, strict=True)
+        return np.transpose([weights @ link(surface.mean + move) for link, move in pairs])
+    sums = np.tensordot(weights, rates @ both.transpose(1, 2, 0), 1)
+    if variances is not None:
+        for kind, rate in enumerate(variances):
+            sums[:, kind] += weights @ _along_variance(surface, rate, lambda wider: wider(surface.mean))
+    return sums
 
 
 def _sum_over_units(columns: Array, slopes: Array, block: Block) -> Array:

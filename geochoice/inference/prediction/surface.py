@@ -32,6 +32,13 @@ class Link(Protocol):
         """Shaped (units, outputs, indexes)."""
 
 
+class NormalLink(Link, Protocol):
+    """A link that averages over a normal y* around each index. A surface with random effects has one."""
+
+    def widened(self, variance: Array) -> Link:
+        """The link with this added to the variance of y*, shaped (units, indexes)."""
+
+
 @dataclass
 class FamilyLink:
     """The family's predictions for one index, where y* has the standard deviation ``sd`` around it."""
@@ -47,6 +54,9 @@ class FamilyLink:
 
     def slopes(self, mean: Array) -> Array:
         return self.likelihood.slopes(mean[:, 0], self.sd)[:, :, None]
+
+    def widened(self, variance: Array) -> FamilyLink:
+        return FamilyLink(self.likelihood, np.sqrt(self.sd**2 + variance[:, 0]))
 
     def log_scores(self, mean: Array, y: Array) -> Array:
         """The log-probability or log-density of each of the outcomes ``y``, and zero where it is missing."""
@@ -64,6 +74,9 @@ class EffectsInIndex(NamedTuple):
         K, and for each column of the regressors that K holds, its derivative by that column.
     variance_of_sums
         Gives the variance of z'w at known parameters, for each column w.
+    added_variance
+        Given an addition to K, the change of the variance that z gives each unit's index: when the unit alone
+        gets its row, and when all do. Shaped (2, units).
     """
 
     mean: Array
@@ -71,6 +84,7 @@ class EffectsInIndex(NamedTuple):
     loadings: Sparse
     loading_slopes: Mapping[int, Sparse]
     variance_of_sums: Callable[[Array], Array]
+    added_variance: Callable[[Sparse], Array]
 
 
 @dataclass(eq=False)

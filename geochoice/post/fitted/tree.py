@@ -134,6 +134,9 @@ class _Paths:
         )
         return self(mean)[:, :, None] * log_slopes
 
+    def widened(self, variance: Array) -> _Paths:
+        return replace(self, sd=np.sqrt(self.sd**2 + variance))
+
 
 def joined_surface(splits: Sequence[Surface], sides: Array) -> Surface:
     """The surface of a tree from those of its ``splits``, whose parameters follow each other.
