@@ -49,21 +49,30 @@ def gather_inputs(specification: Specification, frame: pd.DataFrame, given: Mapp
     built: dict[str, Any] = {}  # a lag and an error with one recipe share their graph
 
     def resolve(name: str, recipe: GraphRecipe | None) -> Any:
-        if isinstance(recipe, Given):
-            return _required(given, recipe.name)
-        if recipe is None or isinstance(recipe, str):
-            return recipe
-        if name in given:
-            return given[name]
+        if not isinstance(recipe, Part) or name in given:
+            return resolved_graph(name, recipe, frame, given)
         key = repr((recipe.key, to_plain(recipe.options)))
         if key not in built:
-            built[key] = Recipe.named(recipe.key)(**recipe.options).graph(frame)
+            built[key] = resolved_graph(name, recipe, frame, given)
         return built[key]
 
     lags = [resolve(lag_name(position), recipe) for position, recipe in enumerate(specification.lags)]
     error = resolve("error", specification.error)
     groups = resolve("groups", specification.covariance.groups)
     return Inputs(frame, lags or None, error, groups)
+
+
+def resolved_graph(
+    name: str, recipe: GraphRecipe | None, frame: pd.DataFrame, given: Mapping[str, Any]
+) -> Any:
+    """The graph of this name, in a form that a design takes: from ``given``, or else by its recipe."""
+    if isinstance(recipe, Given):
+        return _required(given, recipe.name)
+    if recipe is None or isinstance(recipe, str):
+        return recipe
+    if name in given:
+        return given[name]
+    return Recipe.named(recipe.key)(**recipe.options).graph(frame)
 
 
 def _required(given: Mapping[str, Any], name: str) -> Any:

@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -14,9 +14,33 @@ from geochoice._errors import InputError, Option
 from geochoice.design.covariance import DRAWS, SEED
 from geochoice.values.plain_data import from_plain, to_plain
 
+_RECORDS: dict[str, type[JsonRecord]] = {}
+
+
+class JsonRecord:
+    """A dataclass of plain data and of other records, which goes to JSON and back."""
+
+    def __init_subclass__(cls) -> None:
+        _RECORDS[cls.__name__] = cls
+
+    def to_json(self) -> str:
+        """Strict JSON, in which each record names its type."""
+        return json.dumps(_encoded(self), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        """What ``to_json`` was given. Reading runs no code, but fitting evaluates a formula as Python."""
+        try:
+            record = _decoded(json.loads(text))
+        except (ValueError, TypeError, LookupError, AttributeError) as error:
+            raise InputError(f"This text is not a model's specification ({error!r}).") from None
+        if not isinstance(record, cls):
+            raise InputError("This text is not a model's specification.")
+        return record
+
 
 @dataclass(frozen=True)
-class Part:
+class Part(JsonRecord):
     """A family, a component or a graph's recipe: the ``key`` of its class, and the options that it takes."""
 
     key: str
@@ -28,7 +52,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Given:
+class Given(JsonRecord):
     """Stands for data that no rule makes from the layer, such as a matrix. It is passed in again by this name."""
 
     name: str
@@ -39,7 +63,7 @@ GraphRecipe: TypeAlias = str | Part | Given
 
 
 @dataclass(frozen=True)
-class Method:
+class Method(JsonRecord):
     """The estimator and its options, which are those of ``geochoice.probit``."""
 
     name: str = "ml"
@@ -50,7 +74,7 @@ class Method:
 
 
 @dataclass(frozen=True)
-class Covariance:
+class Covariance(JsonRecord):
     """What the standard errors rest on. ``kind`` is the ``cov`` of ``geochoice.probit``, which has the others too."""
 
     kind: str | None = None
@@ -62,7 +86,7 @@ class Covariance:
 
 
 @dataclass(frozen=True)
-class Specification:
+class Specification(JsonRecord):
     """All that is needed, besides a frame, to fit a model. It holds no function and no class.
 
     Attributes
@@ -97,21 +121,6 @@ class Specification:
     covariance: Covariance = Covariance()
     codings: dict[str, Any] | None = None
 
-    def to_json(self) -> str:
-        """Strict JSON, in which each record names its type."""
-        return json.dumps(_encoded(self), allow_nan=False)
-
-    @classmethod
-    def from_json(cls, text: str) -> Specification:
-        """What ``to_json`` was given. Reading runs no code, but fitting evaluates the formula as Python."""
-        try:
-            specification = _decoded(json.loads(text))
-        except (ValueError, TypeError, LookupError, AttributeError) as error:
-            raise InputError(f"This text is not a model's specification ({error!r}).") from None
-        if not isinstance(specification, cls):
-            raise InputError("This text is not a model's specification.")
-        return specification
-
 
 def component_parts(field: bool | float | None = False, random: str | None = None) -> tuple[Part, ...]:
     """The components that these arguments of ``geochoice.probit`` ask for."""
@@ -131,9 +140,6 @@ def component_parts(field: bool | float | None = False, random: str | None = Non
 def component_option(part: Part) -> Option:
     """The argument that asks for a component, for messages."""
     return Option("random" if part.key == "groups" else part.key)
-
-
-_RECORDS = {record.__name__: record for record in (Specification, Part, Given, Method, Covariance)}
 
 
 def _encoded(value: Any) -> Any:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from geochoice._errors import InputError, Option, listing
-from geochoice._typing import GraphLike, Seed
-from geochoice.design.choice import choice_design
+from geochoice._typing import Array, GraphLike, Seed
+from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.graphs import aligned_graph, row_standardized
 from geochoice.weights._checks import check_count, column_of
 
@@ -56,29 +55,40 @@ def history(
     design = choice_design(formula, layer, outcome=False)
     w = row_standardized(aligned_graph(graph, layer, name="graph"))
     first = start.reindex(layer.index) if isinstance(start, pd.Series) else column_of(layer, start, "start")
-    gaps = np.diff(dates) / check_count("step", step)
-    if not len(gaps) or (gaps <= 0).any() or (gaps % 1).any():
+    step_counts = np.diff(dates) / check_count("step", step)
+    if not len(step_counts) or (step_counts <= 0).any() or (step_counts % 1).any():
         raise InputError(Option("dates"), f" must be two or more rising years, whole steps of {step} apart.")
-    fixed = np.full((len(params), len(layer)), -np.inf)
-    for j, given in enumerate(params.values()):
-        if unknown := set(given) - {*design.names, "neighbors"}:
-            raise InputError(
-                f"params names {listing(sorted(unknown))}. Use 'neighbors' or {listing(design.names, 20)}."
-            )
-        fixed[j, design.kept] = design.x @ [given.get(name, 0) for name in design.names]
-    codes, classes = pd.factorize(np.array([*first, *(label for pair in params for label in pair)], object))
-    state = codes[: len(layer)]
-    before, after = codes[len(layer) :].reshape(-1, 2).T
+    fixed_index = np.array([_fixed_index(design, given) for given in params.values()])
     neighbor_coefficients = np.array([[given.get("neighbors", 0)] for given in params.values()])
+
+    # Classes are numbered together, whether they occur at the start or only in a transition.
+    named = [label for pair in params for label in pair]
+    codes, classes = pd.factorize(np.array([*first, *named], object))
+    state = codes[: len(layer)]
+    origins, ends = codes[len(layer) :].reshape(-1, 2).T
+
     rng = np.random.default_rng(seed)
     states = [state]
-    for begin, end in pairwise(dates):
-        for _ in range(int((end - begin) // step)):
-            neighbor_shares = (w @ (state[:, None] == after)).T
-            index = fixed + neighbor_coefficients * neighbor_shares + rng.standard_normal(fixed.shape)
-            index[state != before[:, None]] = -np.inf
-            state = np.where(index.max(axis=0) > 0, after[index.argmax(axis=0)], state)
+    for step_count in step_counts:
+        for _ in range(int(step_count)):
+            neighbor_shares = (w @ (state[:, None] == ends)).T
+            noise = rng.standard_normal(fixed_index.shape)
+            latent = fixed_index + neighbor_coefficients * neighbor_shares + noise  # (transitions, units)
+            latent[state != origins[:, None]] = -np.inf
+            state = np.where(latent.max(axis=0) > 0, ends[latent.argmax(axis=0)], state)
         states.append(state)
-    labels = np.append(classes, np.array([None]))
+    labels = np.append(classes, np.array([None]))  # the code -1 is for no class
     columns = {f"use{year}": labels[state] for year, state in zip(dates, states, strict=True)}
     return pd.DataFrame(columns, layer.index).infer_objects()
+
+
+def _fixed_index(design: ChoiceDesign, coefficients: Mapping[str, float]) -> Array:
+    """One transition's Xβ in every row, and minus infinity where a regressor is missing."""
+    unknown = set(coefficients) - {*design.names, "neighbors"}
+    if unknown:
+        raise InputError(
+            f"params names {listing(sorted(unknown))}. Use 'neighbors' or {listing(design.names, 20)}."
+        )
+    index = np.full(len(design.kept), -np.inf)
+    index[design.kept] = design.x @ [coefficients.get(name, 0) for name in design.names]
+    return index

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from geochoice._errors import InputError, Option, listing
 from geochoice._typing import GraphLike
-from geochoice.design.choice import choice_design
-from geochoice.design.identification import check_rank
-from geochoice.design.rows import positions_of
 from geochoice.formula.columns import require_frame
 from geochoice.formula.evaluate import parse_formula
-from geochoice.models.change._history import Dates, History
-from geochoice.models.change._neighborhood import Neighborhood
-from geochoice.models.change._origin import Origin, Setting
-from geochoice.models.change._result import RARE, TransitionResult
-from geochoice.models.index.model import build_components
-from geochoice.models.specification import component_parts
+from geochoice.models.change._history import Dates, date_columns
+from geochoice.models.change._origin import Origin
+from geochoice.models.change._result import FEWEST_CHANGES, TransitionResult
+from geochoice.models.change._setting import Setting
+from geochoice.models.change._specification import TransitionSpecification
+from geochoice.models.inputs import graph_recipe
 
 
 def transitions(
@@ -79,8 +76,30 @@ def transitions(
     if carry is not None and (isinstance(carry, bool) or not isinstance(carry, Real) or not 0 <= carry <= 1):
         raise InputError(Option("carry", carry), " must be a share from 0 to 1.")
     require_frame(layer, "layer")
-    history = History.read(layer, dates, year_built)
-    setting = _setting(formula.strip().removeprefix("~").strip(), history, graph, distances, field, carry)
+    specification = TransitionSpecification(
+        formula=formula.strip().removeprefix("~").strip(),
+        dates=tuple(date_columns(dates, year_built).items()),
+        year_built=year_built,
+        graph=graph_recipe("graph", graph, layer),
+        distances=_as_tuple(distances),
+        field=field,
+        carry=carry,
+    )
+    return fit_transitions(specification, layer, {"graph": graph})
+
+
+def fit_transitions(
+    specification: TransitionSpecification, layer: pd.DataFrame, given: Mapping[str, Any] | None = None
+) -> TransitionResult:
+    """Fit a specification, such as the ``_specification`` of an earlier result.
+
+    Parameters
+    ----------
+    given
+        The ``graph``, if the specification holds it as ``Given``. One that is here is not built again.
+    """
+    setting = Setting.of(specification, layer, given or {})
+    history = setting.history
     counts = history.flows(setting.usable.astype(float)).sum(axis=0).astype(int)
     if counts.sum() == counts.trace():
         raise InputError(
@@ -90,42 +109,15 @@ def transitions(
             ".",
         )
     origins = []
-    for code, row in enumerate(counts):
-        ends = [
-            int(end)
-            for end in np.argsort(row, kind="stable")
-            if end != code and min(row[[end, code]]) >= RARE
-        ]
-        origins += [Origin(setting, code, ends, row)] if ends else []
-    return TransitionResult(setting, origins, graph if isinstance(graph, str) else None)
+    for code, by_end in enumerate(counts):
+        rarest_first = np.argsort(by_end, kind="stable").tolist()
+        ends = [end for end in rarest_first if end != code and by_end[end] >= FEWEST_CHANGES]
+        if ends and by_end[code] >= FEWEST_CHANGES:
+            origins.append(Origin(setting, code, ends, by_end))
+    return TransitionResult(setting, origins)
 
 
-def _setting(
-    formula: str,
-    history: History,
-    graph: GraphLike,
-    distances: Sequence[float] | None,
-    field: bool | float,
-    carry: float | None,
-) -> Setting:
-    placed = np.sort(history.rows)
-    design = choice_design(formula, history.layer.iloc[placed], outcome=False)
-    history.notes += design.notes
-    if used := [name for name in design.regressors.variables if name in history.columns.values()]:
-        raise InputError(
-            f"The formula uses {listing(used)}, which the classes come from. Remove it: each class at the start has "
-            "its own coefficients already."
-        )
-    if "Intercept" not in design.names:
-        raise InputError(
-            f"The formula {formula!r} has no intercept, which sets the pace of change. Keep it in."
-        )
-    plain = np.setdiff1d(np.arange(len(design.names)), design.regressors.penalized)
-    check_rank(design.x[:, plain], [design.names[j] for j in plain])
-    around = Neighborhood(history, graph, distances)
-    component = next(iter(build_components(component_parts(field), design)), None)
-    places = positions_of(design.kept)[np.searchsorted(placed, history.rows)]
-    loadings = sparse.csr_array((len(places), 0)) if component is None else component.loadings[places]
-    return Setting(
-        history, around, formula, design.regressors.variables, places >= 0, component, loadings, carry
-    )
+def _as_tuple(distances: Any) -> tuple[float, ...] | None:
+    if distances is None:
+        return None
+    return tuple(distances) if pd.api.types.is_list_like(distances) else (distances,)

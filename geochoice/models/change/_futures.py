@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,32 +15,72 @@ from geochoice._errors import listing, warn
 from geochoice._options import progress_bar
 from geochoice._typing import Array
 from geochoice.linalg import serial_blas
-from geochoice.models.change._demand import allocate, odds_factors, tilted
-from geochoice.models.change._origin import Origin, Setting
+from geochoice.models.change._demand import allocate, odds_factors, with_scaled_odds
+from geochoice.models.change._origin import Origin
+from geochoice.models.change._setting import Setting
 from geochoice.values.names import counted
 
-_TIES = 1e-9  # noise that parts equal scores
+_TIE_BREAKER = 1e-9  # the size of the noise that parts equal scores
+_PROBABILITY_RANGE = (1e-15, 1 - 1e-9)  # of a split, so that its hazard is positive and finite
+# The shares of the area by which expected areas may miss a demand: within one draw, and in the result.
+_DRAW_TOLERANCE = 1e-6
+_RESULT_TOLERANCE = 1e-10
 
 
 class Rates(NamedTuple):
-    """The constant yearly hazards, shaped (from, to), and the changes that each was estimated from."""
+    """The transitions that have no coefficients. Both arrays are shaped (from, to).
+
+    Attributes
+    ----------
+    hazards
+        Per year; zero for a transition that has coefficients.
+    counts
+        The changes that were seen.
+    """
 
     hazards: Array
     counts: Array
 
 
-class _World(NamedTuple):
-    """One draw of all that is uncertain: the hazards, and for each transition its coefficients and fixed index."""
+class _Parameters(NamedTuple):
+    """One draw of all that is uncertain, which holds through one future.
+
+    Attributes
+    ----------
+    hazards
+        The constant ones, as in ``Rates``.
+    splits
+        By the class of origin, a pair for each of its transitions: the coefficients, and the free units' index
+        without the neighbors' terms.
+    """
 
     hazards: Array
     splits: dict[int, list[tuple[Array, Array]]]
 
 
+class _Moves(NamedTuple):
+    """The classes that one class can be after a step, itself first, and each free unit's probability of each."""
+
+    ends: Array
+    probabilities: Array
+
+
 @dataclass
 class Futures:
-    """The simulation of the ``free`` units through steps of these ``lengths``, in years.
+    """A simulation from the history's last date.
 
-    ``changed`` has their new regressors, and ``targets`` the areas that they must supply at the end.
+    Attributes
+    ----------
+    origins, rates
+        The transitions with coefficients, and those without.
+    free
+        The units that may change. Probabilities are shaped (classes, free units).
+    lengths
+        Of each step, in years.
+    changed
+        The free units' variables, if a scenario changes them.
+    targets
+        The areas that the free units must supply at the end, by class.
     """
 
     setting: Setting
@@ -53,137 +94,177 @@ class Futures:
 
     def __post_init__(self) -> None:
         history = self.setting.history
-        self._start, self._area, self._size = (
-            history.states[-1],
-            history.area[self.free],
-            len(history.classes),
-        )
-        self._totals, self._joining = self.setting.around.totals(self._start), np.zeros(self._size)
+        self._start = history.states[-1]
+        self._area = history.area[self.free]
+        self._class_count = len(history.classes)
+        self._neighbor_totals = self.setting.neighborhood.totals(self._start)
+        self._join_probability = np.zeros(self._class_count)
         for origin in self.origins:
-            joining, changes = np.transpose(
-                [(each.clumps.joining, each.changes) for each in origin.transitions]
-            )
-            self._joining[origin.code] = np.average(joining, weights=changes)
+            probabilities = [transition.clumps.join_probability for transition in origin.transitions]
+            changes = [transition.changes for transition in origin.transitions]
+            self._join_probability[origin.code] = np.average(probabilities, weights=changes)
 
     @serial_blas()
     def run(self, draws: int, shown: Sequence[int]) -> tuple[Array, Array]:
-        """The probabilities after the ``shown`` steps, shaped (those, classes, free units), and each draw's last
-        totals, shaped (draws, area or units, classes).
+        """Simulate so many futures.
 
-        A probability is no count of draws. Each draw gives every unit's chances along its neighbors' path.
+        A probability is no count of draws. Each draw gives every unit's probabilities along its neighbors' path,
+        and those are averaged (Rao-Blackwellization).
+
+        Returns
+        -------
+        probabilities
+            After each of the ``shown`` steps, shaped (those steps, classes, free units).
+        totals
+            Each draw's at the end, shaped (draws, 2, classes): the areas, and then the numbers of units.
         """
-        chances = np.zeros((len(shown), self._size, len(self.free)))
-        totals = np.zeros((draws, 2, self._size))
-        first = self._near(self._start)
-        known = self._start >= 0
+        averages = np.zeros((len(shown), self._class_count, len(self.free)))
+        totals = np.zeros((draws, 2, self._class_count))
+        start_terms = self._neighbor_terms(self._start)
         with progress_bar("Projecting", draws * len(self.lengths)) as bar:
-            for draw, world in zip(range(draws), self._worlds(draws), strict=False):
+            for draw, parameters in enumerate(islice(self._parameter_draws(draws), draws)):
                 state = self._start.copy()
-                own = np.eye(self._size)[:, self._start[self.free]]
+                probabilities = np.eye(self._class_count)[:, state[self.free]]
                 for step in range(len(self.lengths)):
-                    near = self._near(state) if step else first
-                    state[self.free], own = self._step(world, near, state[self.free], own, step)
+                    terms = self._neighbor_terms(state) if step else start_terms
+                    moves = self._moves(parameters, terms, self.lengths[step])
+                    state[self.free], probabilities = self._step(moves, state[self.free], probabilities, step)
                     if step in shown:
-                        chances[shown.index(step)] += own / draws
+                        averages[shown.index(step)] += probabilities / draws
                     bar.update()
-                weights = self.setting.history.area[known], None
-                totals[draw] = [np.bincount(state[known], each, self._size) for each in weights]
-        for at, step in enumerate(shown if self.targets else ()):
-            chances[at] = tilted(chances[at], odds_factors(chances[at], self._area, self.due(step), 1e-10))
-        return chances, totals
+                totals[draw] = self._totals(state)
+        if self.targets:
+            for average, step in zip(averages, shown, strict=True):
+                factors = odds_factors(average, self._area, self._targets_after(step), _RESULT_TOLERANCE)
+                average[:] = with_scaled_odds(average, factors)
+        return averages, totals
 
-    def due(self, step: int) -> dict[int, float]:
-        """The targets after a step, on a straight line from the start."""
-        share = self.lengths[: step + 1].sum() / self.lengths.sum()
-        now = np.bincount(self._start[self.free], self._area, self._size)
-        return {code: now[code] + share * (area - now[code]) for code, area in self.targets.items()}
-
-    def most_likely(self, chances: Array, step: int) -> Array:
+    def most_likely(self, probabilities: Array, step: int) -> Array:
         """The map that has each transition's expected area, on the units where it is likeliest."""
-        scores = self._scores(chances)
+        scores = self._scores(probabilities)
         start = self._start[self.free]
         for code in np.unique(start):
-            area = self._area[start == code]
-            own = chances[:, start == code]
-            flows = {end: flow for end, flow in enumerate(own @ area) if end != code and flow}
-            scores[:, start == code] = allocate(scores[:, start == code], area, flows)[1]
-        return allocate(scores, self._area, self.due(step))[0]
+            members = start == code
+            area = self._area[members]
+            expected = probabilities[:, members] @ area
+            flows = {end: flow for end, flow in enumerate(expected) if end != code and flow}
+            _, scores[:, members] = allocate(scores[:, members], area, flows)
+        classes, _ = allocate(scores, self._area, self._targets_after(step))
+        return classes
 
-    def _scores(self, chances: Array) -> Array:
+    def _targets_after(self, step: int) -> dict[int, float]:
+        """They lie on a straight line from the start to the end."""
+        share = self.lengths[: step + 1].sum() / self.lengths.sum()
+        start = np.bincount(self._start[self.free], self._area, self._class_count)
+        return {code: start[code] + share * (area - start[code]) for code, area in self.targets.items()}
+
+    def _totals(self, state: Array) -> list[Array]:
+        """Each class's area, and its number of units."""
+        known = state >= 0
+        areas = np.bincount(state[known], self.setting.history.area[known], self._class_count)
+        return [areas, np.bincount(state[known], minlength=self._class_count)]
+
+    def _scores(self, probabilities: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.log(chances) + _TIES * self.rng.random(chances.shape)
+            return np.log(probabilities) + _TIE_BREAKER * self.rng.random(probabilities.shape)
 
-    def _near(self, state: Array) -> dict[int, Array]:
-        watched = {other for origin in self.origins for other in origin.near}
-        return {
-            other: self.setting.around.terms(state, other, self._totals)[:, self.free] for other in watched
-        }
+    def _neighbor_terms(self, state: Array) -> dict[int, Array]:
+        """The free units' terms, for each class whose shares are regressors."""
+        neighborhood = self.setting.neighborhood
+        codes = {code for origin in self.origins for code in origin.design.neighbor_columns}
+        return {code: neighborhood.terms(state, code, self._neighbor_totals)[:, self.free] for code in codes}
 
-    def _worlds(self, count: int) -> Iterator[_World]:
+    def _parameter_draws(self, count: int) -> Iterator[_Parameters]:
+        """The parameters of one future after another, of which ``count`` will be taken."""
         steps = self.lengths.sum() / self.setting.history.step
-        (hazards, counts) = self.rates
-        x = {origin.code: origin.regressors(self.free, self.changed) for origin in self.origins}
-        self._review(x)
-        draws = {o.code: [each.draws(self.rng, count, steps) for each in o.transitions] for o in self.origins}
+        x = {origin.code: origin.design.regressors(self.free, self.changed) for origin in self.origins}
+        self._warn_of_extrapolation(x)
+        streams = {
+            origin.code: [transition.draws(self.rng, count, steps) for transition in origin.transitions]
+            for origin in self.origins
+        }
+        counts = self.rates.counts.clip(1)
         while True:
-            splits = {
-                code: [(beta, x[code] @ beta + field[self.free]) for beta, field in map(next, each)]
-                for code, each in draws.items()
-            }
-            yield _World(hazards * self.rng.gamma(counts.clip(1)) / counts.clip(1), splits)
+            splits = {}
+            for code, of_origin in streams.items():
+                drawn = [next(stream) for stream in of_origin]
+                splits[code] = [(beta, x[code] @ beta + offset[self.free]) for beta, offset in drawn]
+            # Given a Poisson count, its rate has a gamma distribution of that shape.
+            yield _Parameters(self.rates.hazards * self.rng.gamma(counts) / counts, splits)
 
-    def _review(self, x: Mapping[int, Array]) -> None:
+    def _warn_of_extrapolation(self, x: Mapping[int, Array]) -> None:
+        """``x`` has the free units' regressors, by the class of origin."""
         history = self.setting.history
-        lost = np.zeros(len(self.free), bool)
+        unsupported = np.zeros(len(self.free), bool)
         for origin in self.origins:
-            own = self._start[self.free] == origin.code
-            lost[own] = origin.unfounded(x[origin.code][own])
-        if len(labels := history.layer.index[np.sort(history.rows[self.free[lost]])]):
+            members = self._start[self.free] == origin.code
+            unsupported[members] = origin.unsupported(x[origin.code][members])
+        labels = history.layer.index[np.sort(history.rows[self.free[unsupported]])]
+        if len(labels):
             warn(
-                f"The projection is a guess for {counted(len(labels), 'unit')} ({listing(labels)}): the "
-                "fit saw next to "
-                "none of that class with such levels or values of the regressors. Merge rare levels, check any "
-                "changed values, or freeze those units."
+                f"The projection is a guess for {counted(len(labels), 'unit')} ({listing(labels)}): the fit saw "
+                "next to none of that class with such levels or values of the regressors. Merge rare levels, check "
+                "any changed values, or freeze those units."
             )
 
-    def _moves(self, world: _World, near: Mapping[int, Array], years: float) -> Iterator[tuple[Array, Array]]:
-        """For each class in turn, those that it can be after a step, and each unit's chances of them."""
-        fitted = {origin.code: origin for origin in self.origins}
-        step = self.setting.history.step
-        for code, constant in enumerate(world.hazards):
-            hazards = {int(end): np.full(len(self.free), constant[end]) for end in np.flatnonzero(constant)}
-            if origin := fitted.get(code):
-                stay = np.ones(len(self.free))
-                taken = []
-                for beta, index in world.splits[code]:
-                    chance = special.ndtr(index + origin.near_index(beta, near)).clip(1e-15, 1 - 1e-9)
-                    taken.append(stay * chance)
-                    stay = stay - taken[-1]
-                scale = -np.log(stay) / sum(taken) / step
-                hazards |= {end: chance * scale for end, chance in zip(origin.ends, taken, strict=True)}
-            each = np.reshape(list(hazards.values()), (len(hazards), len(self.free)))
-            total = each.sum(axis=0).clip(1e-100)
-            leave = -np.expm1(-total * years)
-            yield np.array([code, *hazards]), np.vstack([1 - leave, each * (leave / total)])
+    def _moves(self, parameters: _Parameters, terms: Mapping[int, Array], years: float) -> list[_Moves]:
+        """What each class can become in a step of so many years. Its transitions are competing risks."""
+        n = len(self.free)
+        origins = {origin.code: origin for origin in self.origins}
+        moves = []
+        for code, constants in enumerate(parameters.hazards):
+            by_end = {int(end): np.full(n, constants[end]) for end in np.flatnonzero(constants)}
+            if code in origins:
+                by_end |= self._fitted_hazards(origins[code], parameters, terms)
+            hazards = np.reshape(list(by_end.values()), (len(by_end), n))
+            total = hazards.sum(axis=0).clip(1e-100)
+            leaving = -np.expm1(-total * years)
+            moves.append(
+                _Moves(np.array([code, *by_end]), np.vstack([1 - leaving, hazards * (leaving / total)]))
+            )
+        return moves
+
+    def _fitted_hazards(
+        self, origin: Origin, parameters: _Parameters, terms: Mapping[int, Array]
+    ) -> dict[int, Array]:
+        """By end, the yearly hazards that give the sequential probit's probabilities over one usual period."""
+        staying = np.ones(len(self.free))
+        by_end = {}
+        for end, (beta, index) in zip(origin.ends, parameters.splits[origin.code], strict=True):
+            conditional = special.ndtr(index + origin.design.neighbor_index(beta, terms))
+            by_end[end] = staying * conditional.clip(*_PROBABILITY_RANGE)
+            staying = staying - by_end[end]
+        scale = -np.log(staying) / sum(by_end.values()) / self.setting.history.step
+        return {end: probability * scale for end, probability in by_end.items()}
 
     def _step(
-        self, world: _World, near: Mapping[int, Array], state: Array, own: Array, step: int
+        self, moves: list[_Moves], state: Array, probabilities: Array, step: int
     ) -> tuple[Array, Array]:
-        """The next classes, and the units' ``own`` chances carried one step on."""
-        moves = list(self._moves(world, near, self.lengths[step]))
+        """The free units' next ``state``, drawn, and their ``probabilities`` carried one step on."""
+        targets = self._targets_after(step)
+        given_state = np.zeros(probabilities.shape)
+        for code, move in enumerate(moves):
+            given_state[move.ends] += move.probabilities * (state == code)
+
+        if targets:
+            factors = odds_factors(given_state, self._area, targets, _DRAW_TOLERANCE)
+            moves = [_Moves(ends, with_scaled_odds(unscaled, factors[ends])) for ends, unscaled in moves]
+        carried = np.zeros(probabilities.shape)
+        for code, move in enumerate(moves):
+            carried[move.ends] += probabilities[code] * move.probabilities
+
+        # The class of highest log-probability plus Gumbel noise is a fair draw.
+        noise = self._gumbel_noise(state)
+        drawn, _ = allocate(self._scores(given_state) + noise, self._area, targets)
+        return drawn, carried
+
+    def _gumbel_noise(self, state: Array) -> Array:
+        """Shaped (classes, free units). The units that join a clump share its noise."""
         n = len(state)
-        chances = np.zeros(own.shape)
-        after = np.zeros(own.shape)
-        due = self.due(step)
-        for code, (ends, each) in enumerate(moves):
-            chances[ends] += each * (state == code)
-        factors = odds_factors(chances, self._area, due, 1e-6) if due else None
-        for code, (ends, each) in enumerate(moves):
-            after[ends] += own[code] * (each if factors is None else tilted(each, factors[ends]))
-        # The class of highest log-probability plus Gumbel noise is a fair draw. A clump shares its noise.
-        dice = np.arange(n)
-        if self._joining.any():
-            joins = self.rng.random(n) < self._joining[state]
-            dice = np.where(joins, n + self.setting.around.clumps(self.rng)[self.free], dice)
-        noise = -np.log(self.rng.standard_exponential((self._size, dice.max() + 1)))
-        return allocate(self._scores(chances) + noise[:, dice], self._area, due)[0], after
+        source = np.arange(n)
+        if self._join_probability.any():
+            joins = self.rng.random(n) < self._join_probability[state]
+            clump = self.setting.neighborhood.random_clumps(self.rng)[self.free]
+            source = np.where(joins, n + clump, source)
+        noise = -np.log(self.rng.standard_exponential((self._class_count, source.max() + 1)))
+        return noise[:, source]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -27,7 +28,13 @@ from geochoice.weights._geometric.points import label_ranks
 Dates: TypeAlias = Mapping[int, Hashable] | Mapping[float, Hashable] | Iterable[float]
 
 _BUILT = pd.Index(["unbuilt", "built"])
-_MOST_CLASSES = 50
+_MOST_CLASSES = 50  # a column with more values is likelier to hold years or ids
+_CALENDAR = 1000  # later dates are calendar years, beside which a year built of zero or less is a code
+_FAR_FUTURE = 1000  # years after the last date, from which a year built is a code such as 9999
+_MOST_CUMULATIVE_HAZARD = 20  # over the shortest period; a share of 2e-9 would then stay
+_MOST_LEAVING = (
+    1 - 1e-6
+)  # the share of a class that is taken to leave where all did, so that its hazard is finite
 _EXAMPLE = Message(
     " Write ",
     Advice("dates={1985: 'use85', 1991: 'use91'}", "--dates 1985=use85 1991=use91"),
@@ -45,12 +52,16 @@ class History:
     ----------
     rows
         Each unit's row in the layer.
+    xy
+        Each unit's place in meters, if the layer has geometry.
     columns
         For each year, the column that its classes come from.
     states
         Shaped (dates, units): positions among the classes, and -1 for none.
     area, measure
         Square meters, or ones for a layer without areas, and the word for that.
+    notes
+        What the user was warned of, for the summary.
     """
 
     layer: pd.DataFrame
@@ -65,31 +76,28 @@ class History:
     notes: list[str]
 
     @classmethod
-    def read(cls, layer: pd.DataFrame, dates: Dates, year_built: Hashable | None) -> History:
-        columns = _columns(dates, year_built)
+    def read(cls, layer: pd.DataFrame, columns: dict[Any, Hashable], year_built: Hashable | None) -> History:
+        """``columns`` is as from ``date_columns``, and ``year_built`` as for ``transitions``."""
         notes = list[str]()
         if year_built is None:
             classes, states = _from_classes(layer, columns, notes)
         else:
             classes = _BUILT
             states = built_by(layer, year_built, list(columns), notes)
-        ranks = label_ranks(layer.index)
-        xy = metric_coordinates(layer) if has_geometry(layer) else None
-        rows = np.argsort(ranks)
-        area = np.zeros(len(layer))
-        if xy is not None:
-            if (lost := np.isnan(xy).any(axis=1)).any():
-                notes.append(
-                    f"{lost.sum():,} rows have no geometry, and are left out: {listing(layer.index[lost])}."
-                )
-            rows = np.lexsort([ranks, *xy.T])[: (~lost).sum()]
-            area = _areas(layer)
-            xy = xy[rows]
-        area, measure = (area[rows], "square meters") if area[rows].any() else (np.ones(len(rows)), "units")
-        if xy is not None and layer.crs is None and measure != "units":
-            measure = "the layer's own units, squared"
-        states = states[:, rows]
-        return cls(layer.copy(), rows, xy, area, measure, columns, year_built, classes, states, warned(notes))
+        rows, xy = _units_by_place(layer, notes)
+        area, measure = _sizes(layer, rows)
+        return cls(
+            layer.copy(),
+            rows,
+            xy,
+            area,
+            measure,
+            columns,
+            year_built,
+            classes,
+            states[:, rows],
+            warned(notes),
+        )
 
     @property
     def years(self) -> list[Any]:
@@ -97,20 +105,35 @@ class History:
 
     @property
     def lengths(self) -> Array:
+        """Of each period, in years."""
         return np.diff(self.years).astype(float)
 
     @property
     def step(self) -> float:
         """The periods' usual length, for which probabilities are stated."""
-        return float(self.lengths.mean() if (self.lengths % 1).any() else round(self.lengths.mean()))
+        mean = self.lengths.mean()
+        whole_years = not (self.lengths % 1).any()
+        return float(round(mean) if whole_years else mean)
+
+    def class_position(self, label: object, option: str) -> int:
+        """That of a class which the user gave in this ``option``. A class that is a number may be given as text."""
+        for position, known in enumerate(self.classes):
+            if str(known) == str(label) or (np.isscalar(label) and known == label):
+                return position
+        raise InputError(
+            Option(option), f" names {label!r}, but the classes are {listing(self.classes, 20)}."
+        )
 
     def flows(self, weights: Array | None = None) -> Array:
         """How many units, or how much weight, went from each class to each: shaped (periods, from, to)."""
         size = len(self.classes)
-        before = self.states[:-1]
-        after = self.states[1:]
-        cells = np.where((before < 0) | (after < 0), size**2, before * size + after)
-        return np.array([np.bincount(c, weights, size**2 + 1)[:-1].reshape(size, size) for c in cells])
+        tables = []
+        for before, after in pairwise(self.states):
+            known = (before >= 0) & (after >= 0)
+            cells = before[known] * size + after[known]
+            sums = np.bincount(cells, None if weights is None else weights[known], size**2)
+            tables.append(sums.reshape(size, size))
+        return np.array(tables)
 
     def on_layer(self, values: Array, missing: float = np.nan) -> Array:
         """Values for the units, in the layer's rows."""
@@ -127,27 +150,32 @@ def yearly_hazards(flows: Array, lengths: Array) -> Array:
     """The constant hazard of each change, shaped (from, to), that gives these flows over periods of these lengths."""
     moved = flows.sum(axis=0) * (1 - np.eye(flows.shape[1]))
     hazards = np.zeros(flows.shape[1:])
+
+    def excess_leavers(hazard: float, at_risk: Array, leavers: float) -> float:
+        return -at_risk @ np.expm1(-hazard * lengths) - leavers
+
     for origin in np.flatnonzero(moved.sum(axis=1)):
         at_risk = flows[:, origin].sum(axis=1)
         total = moved[origin].sum()
-        given = at_risk, min(total, at_risk.sum() * (1 - 1e-6))
-        hazard = optimize.brentq(
-            lambda h, n, left: -n @ np.expm1(-h * lengths) - left, 0, 20 / lengths.min(), given
-        )
+        leavers = min(total, at_risk.sum() * _MOST_LEAVING)
+        highest = _MOST_CUMULATIVE_HAZARD / lengths.min()
+        hazard = optimize.brentq(excess_leavers, 0, highest, args=(at_risk, leavers))
         hazards[origin] = hazard * moved[origin] / total
     return hazards
 
 
-def is_year(value: object) -> bool:
+def is_number(value: object) -> bool:
+    """Whether it is a finite one, and no boolean."""
     return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
 
 
-def _columns(dates: Any, year_built: Hashable | None) -> dict[Any, Hashable]:
+def date_columns(dates: Any, year_built: Hashable | None) -> dict[Any, Hashable]:
+    """For each year in order, the column that its classes come from."""
     if not pd.api.types.is_list_like(dates) or isinstance(dates, Mapping) == (year_built is not None):
         raise InputError(Option("dates"), " takes a column for each year, or years alone.", _EXAMPLE)
     pairs = list(dates.items()) if year_built is None else [(year, year_built) for year in dates]
     years = [year for year, _ in pairs]
-    if not all(map(is_year, years)) or len(set(years)) < max(len(years), 2):
+    if not all(map(is_number, years)) or len(set(years)) < max(len(years), 2):
         raise InputError(
             Option("dates"),
             f" needs two or more different years, as numbers, not {listing(years)}.",
@@ -156,17 +184,70 @@ def _columns(dates: Any, year_built: Hashable | None) -> dict[Any, Hashable]:
     return {year if year % 1 else int(year): name for year, name in sorted(pairs, key=lambda pair: pair[0])}
 
 
+def _units_by_place(layer: pd.DataFrame, notes: list[str]) -> tuple[Array, Array | None]:
+    """The rows that have a place, sorted by it and then by label, and their places. Without geometry, all rows."""
+    ranks = label_ranks(layer.index)
+    if not has_geometry(layer):
+        return np.argsort(ranks), None
+    xy = metric_coordinates(layer)
+    placeless = np.isnan(xy).any(axis=1)
+    if placeless.any():
+        notes.append(
+            f"{placeless.sum():,} rows have no geometry, and are left out: {listing(layer.index[placeless])}."
+        )
+    order = np.lexsort([ranks, *xy.T])
+    rows = order[~placeless[order]]
+    return rows, xy[rows]
+
+
+def _sizes(layer: pd.DataFrame, rows: Array) -> tuple[Array, str]:
+    """These rows' areas, or ones if they have none, and what they are measured in."""
+    if has_geometry(layer):
+        area = _areas(layer)[rows]
+        if area.any():
+            return area, "the layer's own units, squared" if layer.crs is None else "square meters"
+    return np.ones(len(rows)), "units"
+
+
 def _from_classes(layer: pd.DataFrame, columns: dict[Any, Any], notes: list[str]) -> tuple[pd.Index, Array]:
+    """The classes that occur at any date, and the rows' states, from a column of classes for each year."""
     names = list(columns.values())
-    each = [blanks_as_missing(column_of(layer, name, "Each date")) for name in names]
+    values = [blanks_as_missing(column_of(layer, name, "Each date")) for name in names]
     if len(set(names)) < len(names):
         raise InputError(
             Option("dates"), f" names a column twice ({listing(names)}). Give each year its own."
         )
-    coded = [class_codes(column, None) for column in each]
-    found = [labels[np.unique(codes[codes >= 0])].tolist() for codes, labels in coded]
+    coded = [class_codes(column, None) for column in values]
+    occurring = {
+        name: labels[np.unique(codes[codes >= 0])].tolist()
+        for name, (codes, labels) in zip(names, coded, strict=True)
+    }
+    _check_labels(occurring)
+    _review_renaming(occurring, notes)
+
+    declared = dict.fromkeys(label for _, labels in coded for label in labels.tolist())
+    classes = pd.Index([label for label in declared if any(label in labels for labels in occurring.values())])
+    if not any(column.dtype == "category" for column in values):  # a categorical column has its own order
+        classes = classes[np.argsort(label_ranks(classes))]
+    states = np.empty((len(names), len(layer)), int)
+    for date, (codes, labels) in enumerate(coded):
+        positions = classes.astype(object).get_indexer(labels.astype(object))
+        states[date] = np.where(codes >= 0, positions[codes], -1)
+
+    missing_counts = (states < 0).sum(axis=1)
+    if missing_counts.any():
+        listed = ", ".join(f"{name}: {n:,}" for name, n in zip(names, missing_counts, strict=True) if n)
+        notes.append(
+            f"Some rows have no class ({listed}). A period leaves them out if they lack one at its start or end, "
+            "and a projection if they lack the last."
+        )
+    return classes, states
+
+
+def _check_labels(occurring: Mapping[Any, list[Any]]) -> None:
+    """Refuse a column that holds no classes, and a class with two spellings. The labels are given by column."""
     spellings: dict[str, tuple[Any, Any]] = {}
-    for name, labels in zip(names, found, strict=True):
+    for name, labels in occurring.items():
         if not 0 < len(labels) <= _MOST_CLASSES:
             raise InputError(
                 f"{name!r} has {len(labels):,} different values ({listing(labels, 3)}), but there must be 1 to "
@@ -175,42 +256,31 @@ def _from_classes(layer: pd.DataFrame, columns: dict[Any, Any], notes: list[str]
                 ".",
             )
         for label in labels:
-            first, where = spellings.setdefault(fold(label), (label, name))
-            if first != label:
+            first_label, first_name = spellings.setdefault(fold(label), (label, name))
+            if first_label != label:
                 raise InputError(
-                    f"{first!r} in {where!r} and {label!r} in {name!r} differ only in case, spaces or type, and "
-                    "would count as a change of class. Spell them alike."
+                    f"{first_label!r} in {first_name!r} and {label!r} in {name!r} differ only in case, spaces or "
+                    "type, and would count as a change of class. Spell them alike."
                 )
-    declared = dict.fromkeys(label for _, labels in coded for label in labels.tolist())
-    classes = pd.Index([label for label in declared if any(label in labels for labels in found)])
-    if not any(column.dtype == "category" for column in each):
-        classes = classes[np.argsort(label_ranks(classes))]
-    lookup = classes.astype(object).get_indexer
-    states = np.array([np.r_[lookup(labels.astype(object)), -1][codes] for codes, labels in coded])
-    for t in range(len(names) - 1):
-        gone, come = (
-            [c for c in one if c not in other] for one, other in [found[t : t + 2], found[t : t + 2][::-1]]
-        )
-        if gone and come:
+
+
+def _review_renaming(occurring: Mapping[Any, list[Any]], notes: list[str]) -> None:
+    """Note where a class vanishes just as another appears. Refuse dates that have no class in common."""
+    for earlier, later in pairwise(occurring):
+        vanished = [label for label in occurring[earlier] if label not in occurring[later]]
+        appeared = [label for label in occurring[later] if label not in occurring[earlier]]
+        if vanished and appeared:
             text = (
-                f"{names[t]!r} has {listing(gone)}, which {names[t + 1]!r} lacks, and that "
-                f"has {listing(come)} instead. "
-                "If a class was renamed, give it one name, or all its units count as changed."
+                f"{earlier!r} has {listing(vanished)}, which {later!r} lacks, and that has {listing(appeared)} "
+                "instead. If a class was renamed, give it one name, or all its units count as changed."
             )
-            if len(gone) == len(found[t]):
+            if len(vanished) == len(occurring[earlier]):
                 raise InputError(text)
             notes.append(text)
-    if (lacking := (states < 0).sum(axis=1)).any():
-        listed = ", ".join(f"{name}: {count:,}" for name, count in zip(names, lacking, strict=True) if count)
-        notes.append(
-            f"Some rows have no class ({listed}). A period leaves them out if they lack one at its start or end, "
-            "and a projection if they lack the last."
-        )
-    return classes, states
 
 
 def built_by(layer: pd.DataFrame, column: Any, years: list[Any], notes: list[str]) -> Array:
-    """For each year, 1 for the rows that were built by then. One without a year is not built."""
+    """For each year, 1 for the rows that were built by then. One without a year in the ``column`` is not built."""
     values = column_of(layer, column, "The year built")
     if pd.api.types.is_bool_dtype(values.dropna().infer_objects()):
         raise InputError(f"{column!r} holds booleans, not years.")
@@ -218,15 +288,19 @@ def built_by(layer: pd.DataFrame, column: Any, years: list[Any], notes: list[str
         built = values.dt.year.to_numpy(float, na_value=np.nan)
     else:
         built = numbers_of(layer, column, "The year built")
-    if (coded := (built <= 0) & (min(years) > 1000)).any():
+
+    is_code = (built <= 0) & (min(years) > _CALENDAR)
+    if is_code.any():
         notes.append(
-            f"{column!r} is {listing(np.unique(built[coded]))} in {coded.sum():,} rows, which are taken as not built, "
-            "like those with no year. If they are built, give them a year or leave them out."
+            f"{column!r} is {listing(np.unique(built[is_code]))} in {is_code.sum():,} rows, which are taken as not "
+            "built, like those with no year. If they are built, give them a year or leave them out."
         )
-    built = np.where(coded, np.nan, built)
-    if (latest := built[built < years[-1] + 1000].max(initial=-np.inf)) < years[-1] - 1:
-        if latest == -np.inf:
-            raise InputError(f"{column!r} has no years, so nothing is built. Name another column.")
+    built = np.where(is_code, np.nan, built)
+
+    latest = built[built < years[-1] + _FAR_FUTURE].max(initial=-np.inf)
+    if latest == -np.inf:
+        raise InputError(f"{column!r} has no years, so nothing is built. Name another column.")
+    if latest < years[-1] - 1:
         notes.append(
             f"The last year in {column!r} is {latest:g}, so the years from then to {years[-1]} count as years "
             "without building. If the records end there, choose an earlier date."
@@ -243,5 +317,6 @@ def _areas(layer: Any) -> Array:
     shapes = repair(in_degrees(shapes, ruler))
     geod = ruler.geod
     latitude = np.radians(shapely.bounds(shapely.centroid(shapes))[:, 1])
+    # The ellipsoid's area element, in square meters per square degree.
     scale = np.radians(geod.b) ** 2 * np.cos(latitude) / (1 - geod.es * np.sin(latitude) ** 2) ** 2
     return np.nan_to_num(shapely.area(shapes) * scale)

@@ -18,19 +18,41 @@ from geochoice.results._on_layer import OnLayer
 
 
 def date_column(year: float) -> str:
+    """The name of the column that has a year's classes."""
     return f"use{year:g}".replace(".", "_")
 
 
-def _interval(draws: Array, alpha: float) -> Array:
-    """The ends between which one further draw falls as often as stated. One draw cannot tell."""
-    count = len(draws)
-    ends = np.array([alpha / 2, 1 - alpha / 2])
+def _prediction_interval(totals: Array, alpha: float) -> Array:
+    """The ends between which one further draw falls as often as stated. One draw cannot tell.
+
+    ``totals`` is shaped (draws, measures, classes).
+    """
+    count = len(totals)
+    levels = np.array([alpha / 2, 1 - alpha / 2])
     if count + 1 >= 2 / alpha:
-        return np.quantile(draws, ends, axis=0, method="weibull")
+        return np.quantile(totals, levels, axis=0, method="weibull")
     # Even the lowest and highest of so few are too close together. Take the totals as normal.
-    spread = draws.std(axis=0) * np.sqrt((count + 1) / max(count - 1, 1))
-    reach = np.multiply.outer(special.stdtrit(count - 1, ends), spread)
-    return (draws.mean(axis=0) + reach).clip(0, draws[0].sum(axis=1, keepdims=True))
+    prediction_sd = totals.std(axis=0) * np.sqrt((count + 1) / max(count - 1, 1))
+    margins = np.multiply.outer(special.stdtrit(count - 1, levels), prediction_sd)
+    whole_layer = totals[0].sum(axis=1, keepdims=True)
+    return (totals.mean(axis=0) + margins).clip(0, whole_layer)
+
+
+def _totals_table(history: History, probabilities: Array, totals: Array, alpha: float) -> pd.DataFrame:
+    """``Projection.totals``. A unit without probabilities keeps its class."""
+    start = history.states[-1]
+    at_start = np.arange(len(history.classes))[:, None] == start
+    at_end = np.where(np.isnan(probabilities), at_start, probabilities)
+    low, high = _prediction_interval(totals, alpha)
+    measures = {"area": history.area, "units": np.ones(len(start))}
+    table = dict[str, Array]()
+    for position, (name, sizes) in enumerate(measures.items()):
+        expected = at_end @ sizes
+        table[f"{name}_start"] = at_start @ sizes
+        table[name] = expected
+        table[f"{name}_low"] = np.minimum(low[position], expected)
+        table[f"{name}_high"] = np.maximum(high[position], expected)
+    return pd.DataFrame(table, history.classes.rename("class"))
 
 
 class Projection(OnLayer):
@@ -49,28 +71,29 @@ class Projection(OnLayer):
     """
 
     def __init__(
-        self, history: History, chances: Array, maps: Mapping[Any, Array], totals: Array, alpha: float
+        self, history: History, probabilities: Array, maps: Mapping[Any, Array], totals: Array, alpha: float
     ) -> None:
-        """``chances`` is shaped (classes, units), ``maps`` has states by year, and ``totals`` those of each draw."""
+        """Made by ``TransitionResult.project``.
+
+        Parameters
+        ----------
+        probabilities
+            In the last year, shaped (classes, units).
+        maps
+            The most likely state in some years on the way, and in the last.
+        totals
+            Those of each simulated future, as from ``Futures.run``.
+        """
         self._history = history
         self._layer = history.layer
-        self._chances = chances
+        self._probabilities = probabilities
         self._alpha = alpha
         self._maps = dict(maps)
         self.year = list(maps)[-1]
-        start = history.states[-1]
         index = history.layer.index
-        classes = history.classes
-        self.probabilities = pd.DataFrame(history.on_layer(chances.T), index, classes)
+        self.probabilities = pd.DataFrame(history.on_layer(probabilities.T), index, history.classes)
         self.most_likely = pd.Series(history.labels(maps[self.year]), index, name="most_likely")
-        low, high = _interval(totals, alpha)
-        at_start = np.arange(len(classes))[:, None] == start
-        table = dict[str, Array]()
-        for j, (name, weights) in enumerate({"area": history.area, "units": np.ones(len(start))}.items()):
-            mean = np.where(np.isnan(chances), at_start, chances) @ weights
-            table |= {f"{name}_start": at_start @ weights, name: mean}
-            table |= {f"{name}_low": np.minimum(low[j], mean), f"{name}_high": np.maximum(high[j], mean)}
-        self.totals = pd.DataFrame(table, classes.rename("class"))
+        self.totals = _totals_table(history, probabilities, totals, alpha)
 
     def validate(self, column: Hashable | pd.Series, *, to: Hashable | None = None) -> Validation:
         """Compare the projection with what happened, beside persistence and random allocation.
@@ -92,15 +115,16 @@ class Projection(OnLayer):
         ['model', 'persistence', 'random']
         """
         observed = observed_state(self._history, column, self.year)
-        return Validation(self._history, self.year, self._chances, self._maps[self.year], observed, to)
+        return Validation(self._history, self.year, self._probabilities, self._maps[self.year], observed, to)
 
     def _columns(self) -> pd.DataFrame:
         history = self._history
         start = self._history.states[-1]
         table = {"pred": np.asarray(history.labels(self._maps[self.year]))}
-        table["change"] = history.on_layer((1 - self._chances[start, np.arange(len(start))]).clip(0))
+        staying = self._probabilities[start, np.arange(len(start))]
+        table["change"] = history.on_layer((1 - staying).clip(0))
         names = probability_columns(history.classes.tolist()).values()
-        table |= dict(zip(names, history.on_layer(self._chances.T).T, strict=True))
+        table |= dict(zip(names, history.on_layer(self._probabilities.T).T, strict=True))
         for year in list(self._maps)[:-1]:
             table[date_column(year)] = np.asarray(history.labels(self._maps[year]))
         return pd.DataFrame(table)
@@ -114,17 +138,15 @@ class Projection(OnLayer):
     def _themes(self) -> list[Theme]:
         history = self._history
         classes = self._history.classes.tolist()
-        dates = [(year, "Most likely") for year in list(self._maps)[-2::-1]]
-        dates += [(year, "Observed") for year in history.years[::-1]]
-        return [
-            Theme("pred", f"Most likely in {self.year:g}", classes=classes),
-            *(Theme(date_column(year), f"{what} in {year:g}", classes=classes) for year, what in dates),
-            Theme("change", f"Probability of change by {self.year:g}", "sequential"),
-            *(
-                Theme(name, f"Probability of {label} in {self.year:g}", "probability")
-                for label, name in probability_columns(classes).items()
-            ),
-        ]
+        themes = [Theme("pred", f"Most likely in {self.year:g}", classes=classes)]
+        for year in reversed(list(self._maps)[:-1]):
+            themes.append(Theme(date_column(year), f"Most likely in {year:g}", classes=classes))
+        for year in reversed(history.years):
+            themes.append(Theme(date_column(year), f"Observed in {year:g}", classes=classes))
+        themes.append(Theme("change", f"Probability of change by {self.year:g}", "sequential"))
+        for label, column in probability_columns(classes).items():
+            themes.append(Theme(column, f"Probability of {label} in {self.year:g}", "probability"))
+        return themes
 
     def __repr__(self) -> str:
         heading = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -15,24 +16,28 @@ from geochoice._typing import Array, Seed
 from geochoice.design.graphs import graph_facts
 from geochoice.inference.estimate import Estimate
 from geochoice.maps import Theme
-from geochoice.models.change._demand import checked_demand, unmet
+from geochoice.models.change._demand import checked_demand, unmet_demand
+from geochoice.models.change._design import DISTANT_PRIOR_SD
 from geochoice.models.change._futures import Futures, Rates
-from geochoice.models.change._history import is_year, yearly_hazards
-from geochoice.models.change._origin import DISTANT_SD, Origin, Setting
+from geochoice.models.change._history import is_number, yearly_hazards
+from geochoice.models.change._origin import Origin
 from geochoice.models.change._projection import Projection, date_column
-from geochoice.models.change._transition import CARRY
+from geochoice.models.change._setting import Setting
+from geochoice.models.change._transition import DEFAULT_CARRY, Transition
 from geochoice.post.description import Description
 from geochoice.post.fitted.tree import joined_estimate
 from geochoice.post.intervals import critical_value
 from geochoice.post.selection import NewValues, Where, changed_layer, chosen_rows
 from geochoice.report import parts
 from geochoice.results._base import Result
+from geochoice.results._factory import result_of
 from geochoice.values.names import unused_name
 from geochoice.weights._checks import check_count, column_of
 
-RARE = 20  # a transition seen fewer times has a constant rate
-_MOST_STEPS = 500
-_MOST_MAPS = 5
+#: A transition has coefficients if so many units made it and so many stayed, and otherwise a constant rate.
+FEWEST_CHANGES = 20
+_MOST_STEPS = 500  # of a projection; more is likelier a mistyped year
+_MOST_MAPS = 5  # that a projection keeps, the last year's among them
 
 
 class TransitionResult(Result):
@@ -47,107 +52,143 @@ class TransitionResult(Result):
         For each transition that has a field, the share of it that lasts into a projection.
     """
 
-    def __init__(self, setting: Setting, origins: Sequence[Origin], graph: str | None) -> None:
+    def __init__(self, setting: Setting, origins: Sequence[Origin]) -> None:
         history = setting.history
+        self._specification = setting.specification
         self._setting = setting
         self._origins = origins
         self._history = history
         self.classes = history.classes.tolist()
         self.years = history.years
-        self.models = {self.classes[origin.code]: origin.fit for origin in origins}
-        names = [self._name(origin.code, end) for origin in origins for end in origin.ends]
-        self._transitions = dict(zip(names, (each for o in origins for each in o.transitions), strict=True))
-        self._splits = dict(zip(names, (fit for o in origins for fit in o.fit.splits.values()), strict=True))
-        fields = {name: each for name, each in self._transitions.items() if each.solution.effects}
-        self.carry = pd.Series({name: each.carry for name, each in fields.items()}, dtype=float, name="carry")
+        with withheld():  # this result gives each warning, with the transition's name
+            self.models = {
+                self.classes[origin.code]: result_of(origin.fitted, review=False) for origin in origins
+            }
+
+        self._transitions: dict[str, Transition] = {}
+        self._splits: dict[str, Description] = {}
+        for origin in origins:
+            splits = origin.fitted.splits.values()
+            for end, transition, split in zip(origin.ends, origin.transitions, splits, strict=True):
+                name = self._name(origin.code, end)
+                self._transitions[name] = transition
+                self._splits[name] = split.description
+        carries = {
+            name: transition.carry for name, transition in self._transitions.items() if transition.has_field
+        }
+        self.carry = pd.Series(carries, dtype=float, name="carry")
+
         flows = history.flows(setting.usable.astype(float))
-        self._counts = flows.sum(axis=0).astype(int)
         hazards = yearly_hazards(flows, history.lengths)
         self._possible = (hazards > 0) | np.eye(len(hazards), dtype=bool)
         for origin in origins:
             hazards[origin.code, origin.ends] = 0
-        self._rates = Rates(hazards, self._counts)
-        hidden = [f"{name}:{term}" for name, fit in self._splits.items() for term in fit._description.hidden]
-        description = Description(
-            self._joined(),
-            [f"{name}:{term}" for name, fit in self._splits.items() for term in fit.params.index],
-            title="Transitions between classes",
-            equation="for each transition, y* = X b + neighbors' classes"
-            + " + field" * bool(fields)
-            + " + u",
-            formula=setting.formula,
-            nobs=self._counts.sum(),
-            facts=self._described(graph),
-            notes=history.notes,
-            hidden=hidden,
-            parameter_count=sum(fit._description.degrees_of_freedom for fit in self.models.values()),
-        )
-        super().__init__(description, history.layer.copy())
+        self._rates = Rates(hazards, flows.sum(axis=0).astype(int))
+
+        super().__init__(self._describe(), history.layer.copy())
         self._layer = history.layer
-        self._has_field = bool(fields)
+        self._has_field = bool(carries)
 
     def _name(self, origin: int, end: int) -> str:
         return f"{self.classes[origin]}->{self.classes[end]}"
 
-    def _joined(self) -> Estimate:
+    def _describe(self) -> Description:
+        splits = self._splits.items()
+        terms = "X b + neighbors' classes + field" if len(self.carry) else "X b + neighbors' classes"
+        hidden = [f"{name}:{term}" for name, split in splits for term in split.hidden]
+        remarks = self._remarks()
+        if hidden:
+            remarks.append(
+                "The smooth terms' coefficients are not shown. See their shapes with models[class].plot_effect."
+            )
+        return Description(
+            self._joined_estimate(),
+            [f"{name}:{term}" for name, split in splits for term in split.names],
+            title="Transitions between classes",
+            equation=f"for each transition, y* = {terms} + u",
+            formula=self._specification.formula,
+            nobs=self._rates.counts.sum(),
+            facts=self._summary_facts(),
+            notes=self._history.notes,
+            hidden=hidden,
+            parameter_count=sum(split.degrees_of_freedom for split in self._splits.values()),
+            remarks=remarks,
+        )
+
+    def _joined_estimate(self) -> Estimate:
         if not self._splits:
             return Estimate(np.zeros(0), np.zeros((0, 0)), "constant rates", "none")
-        estimate = joined_estimate({name: fit._estimate for name, fit in self._splits.items()})
-        estimate.cov_type = max((fit._estimate.cov_type for fit in self._splits.values()), key=len)
-        if any(each.clumps.size > 1 for each in self._transitions.values()):
-            estimate.objective = "quasi-log-likelihood"
-        return estimate
+        estimates = {name: split.estimate for name, split in self._splits.items()}
+        joined = joined_estimate(estimates)
+        joined.cov_type = max((estimate.cov_type for estimate in estimates.values()), key=len)
+        if any(transition.clumps.size > 1 for transition in self._transitions.values()):
+            joined.objective = "quasi-log-likelihood"
+        return joined
 
-    def _described(self, graph: str | None) -> dict[str, object]:
-        around = self._setting.around
-        within = "".join(f"; within {distance:,g} m" for distance in around.distances)
+    def _summary_facts(self) -> dict[str, object]:
+        neighborhood = self._setting.neighborhood
+        graph = graph_facts(neighborhood.links)
+        if isinstance(self._specification.graph, str):
+            graph = f"{self._specification.graph}, {graph}"
+        distances = [f"within {distance:,g} m" for distance in neighborhood.distances]
         facts: dict[str, object] = {
             "Dates": ", ".join(f"{year:g}" for year in self.years),
-            "Neighbors": f"{graph}, " * bool(graph) + graph_facts(around.links) + within,
+            "Neighbors": "; ".join([graph, *distances]),
         }
-        for name, each in self._transitions.items():
-            lines = [f"{each.changes:,.0f} of {self._splits[name].nobs:,}"]
-            lines += [f"in clumps of about {each.clumps.size:.1f}"] * bool(each.clumps.size > 1)
-            if regional := each.solution.effects:
-                source = "estimated" if each.estimated else "assumed"
-                lines += [
-                    f"a field of size {regional.intrinsic_sd:.2f}, of which {each.carry:.0%} lasts ({source})"
-                ]
-            elif self._setting.field:
-                lines += ["no field found"]
-            facts[name] = "; ".join(lines)
-        return facts | ({"Fields": self._setting.field.describe()} if self._setting.field else {})
+        for name in self._transitions:
+            facts[name] = self._transition_fact(name)
+        if self._setting.field is not None:
+            facts["Fields"] = self._setting.field.describe()
+        return facts
 
-    def _footnotes(self) -> list[str]:
+    def _transition_fact(self, name: str) -> str:
+        transition = self._transitions[name]
+        clauses = [f"{transition.changes:,.0f} of {self._splits[name].nobs:,}"]
+        if transition.clumps.size > 1:
+            clauses.append(f"in clumps of about {transition.clumps.size:.1f}")
+        if transition.has_field:
+            source = "estimated" if transition.carry_is_estimated else "assumed"
+            clauses.append(
+                f"a field of size {transition.field_sd:.2f}, of which {transition.carry:.0%} lasts ({source})"
+            )
+        elif self._setting.field is not None:
+            clauses.append("no field found")
+        return "; ".join(clauses)
+
+    def _remarks(self) -> list[str]:
+        remarks = []
+        if self._splits:
+            remarks.append(
+                "Each transition is fitted among the units that made no rarer one. A near_ term is that class's "
+                "share among the neighbors at the start of the period. One with a distance is the square root of its "
+                f"share within that, and has a normal prior with a standard deviation of {DISTANT_PRIOR_SD}."
+            )
+        never_seen = [self._name(origin, end) for origin, end in np.argwhere(~self._possible)]
+        if never_seen:
+            remarks.append(f"Never seen, so their probability is zero: {listing(never_seen, 30)}.")
         rates = self.matrix("rate").to_numpy()
-        counts = self._counts
         rare = [
-            f"{self._name(i, j)} ({counts[i, j]:,} seen, {rates[i, j]:.2g} a year)"
-            for i, j in np.argwhere(self._rates.hazards)
+            f"{self._name(origin, end)} ({self._rates.counts[origin, end]:,} seen, {rates[origin, end]:.2g} a year)"
+            for origin, end in np.argwhere(self._rates.hazards)
         ]
-        never = [self._name(i, j) for i, j in np.argwhere(~self._possible)]
-        notes = [
-            "Each transition is fitted among the units that made no rarer one. A near_ term is that class's share "
-            "among the neighbors at the start of the period. One with a distance is the square root of its share "
-            f"within that, and has a normal prior with a standard deviation of {DISTANT_SD}."
-        ] * bool(self._splits)
-        notes += [f"Never seen, so their probability is zero: {listing(never, 30)}."] * bool(never)
-        notes += [
-            f"Too rare for coefficients (under {RARE} units changed so, or stayed), and given a constant rate: "
-            f"{', '.join(rare)}."
-        ] * bool(rare)
-        passing = [name for name, each in self._transitions.items() if each.estimated and each.carry < CARRY]
-        notes += [
-            f"The periods share one field, but little of it lasts for {listing(passing, 30)}. That pulls their near_ "
-            "coefficients down, to undo the field where change has been. Read those from a fit on two dates."
-        ] * bool(passing)
-        notes += [
-            f"From {label}: {text}" for label, fit in self.models.items() for text in fit._fitted.remarks
+        if rare:
+            remarks.append(
+                f"Too rare for coefficients (under {FEWEST_CHANGES} units changed so, or stayed), and given a "
+                f"constant rate: {', '.join(rare)}."
+            )
+        short_lived = [
+            name
+            for name, transition in self._transitions.items()
+            if transition.carry_is_estimated and transition.carry < DEFAULT_CARRY
         ]
-        hidden = (
-            "The smooth terms' coefficients are not shown. See their shapes with models[class].plot_effect."
-        )
-        return notes + [hidden] * bool(self._description.hidden)
+        if short_lived:
+            remarks.append(
+                f"The periods share one field, but little of it lasts for {listing(short_lived, 30)}. That pulls their "
+                "near_ coefficients down, to undo the field where change has been. Read those from a fit on two dates."
+            )
+        for origin in self._origins:
+            remarks += [f"From {self.classes[origin.code]}: {text}" for text in origin.fitted.remarks]
+        return remarks
 
     def matrix(
         self, kind: Literal["units", "area", "rate"] = "units", *, start: float | None = None
@@ -187,9 +228,11 @@ class TransitionResult(Result):
             raise EstimationError("Every transition has a constant rate, so there are no impacts.")
         tables = []
         for origin in self._origins:
-            table = origin.fit.impacts(alpha, by=by)
-            changes = table.iloc[len(table) // (len(origin.ends) + 1) :]  # staying comes first
-            tables.append(changes.rename(f"{self.classes[origin.code]}->".__add__))
+            label = self.classes[origin.code]
+            table = self.models[label].impacts(alpha, by=by)
+            rows_per_class = len(table) // (len(origin.ends) + 1)
+            changes = table.iloc[rows_per_class:]  # staying comes first
+            tables.append(changes.add_prefix(f"{label}->", axis=0))
         return pd.concat(tables)
 
     def project(
@@ -232,52 +275,71 @@ class TransitionResult(Result):
         """
         history = self._history
         draws = check_count("draws", draws)
-        start = self._history.states[-1]
-        critical_value(alpha)
+        critical_value(alpha)  # refuses a bad one before the simulation
         if not self.converged and not np.isfinite(self._estimate.cov).all():
             raise EstimationError(
                 "The fit has no standard errors to draw from. Fit it again with fewer terms."
             )
-        ends = self._step_ends(year)
-        still = self._chosen([] if frozen is None else frozen, "frozen")[history.rows] & (start >= 0)
-        free = np.flatnonzero(self._setting.usable & (start >= 0) & ~still)
-        if not len(free):
-            raise InputError(
-                Option("frozen"), " leaves no unit free to change. It marks those that keep their class."
-            )
-        shown = list(range(len(ends) - 1, -1, -len(ends) // _MOST_MAPS))[::-1]
-        width = len(self.classes) * (len(shown) + 8) + 3 * self._possible.sum()
-        require_memory(8.0 * len(free) * width, f"A projection of {len(free):,} units", "Merge some classes.")
-        targets = checked_demand(demand, history, free, np.linalg.matrix_power(self._possible, len(ends)))
+        step_ends = self._step_ends(year)
+        free, is_frozen = self._free_units(frozen)
+        shown_steps = _shown_steps(len(step_ends))
+        self._require_memory(len(free), len(shown_steps))
+        reachable = np.linalg.matrix_power(self._possible, len(step_ends))
+        targets = checked_demand(demand, history, free, reachable)
+
         futures = Futures(
             self._setting,
             self._origins,
             self._rates,
             free,
-            np.diff(ends, prepend=self.years[-1]),
-            self._changed(changes, where, free),
-            targets,
-            np.random.default_rng(seed),
+            lengths=np.diff(step_ends, prepend=self.years[-1]),
+            changed=self._changed(changes, where, free),
+            targets=targets,
+            rng=np.random.default_rng(seed),
         )
-        chances, totals = futures.run(draws, shown)
-        if any(
-            abs(chances[-1, code] @ history.area[free] - area) > history.area.max()
-            for code, area in targets.items()
-        ):
-            raise unmet(history, targets)
+        by_step, totals = futures.run(draws, shown_steps)
+        expected_areas = by_step[-1] @ history.area[free]
+        if any(abs(expected_areas[code] - area) > history.area.max() for code, area in targets.items()):
+            raise unmet_demand(history, targets)
+
+        # Frozen units keep their class, and those that lack a regressor or a class have no projection.
+        start = history.states[-1]
         maps = {}
-        for step, each in zip(shown, chances, strict=True):
-            maps[ends[step]] = np.where(still, start, -1)
-            maps[ends[step]][free] = futures.most_likely(each, step)
-        last = np.where(still, np.eye(len(self.classes))[:, start], np.nan)
-        last[:, free] = chances[-1].clip(0, 1)
-        return Projection(history, last, maps, totals, alpha)
+        for step, step_probabilities in zip(shown_steps, by_step, strict=True):
+            state = np.where(is_frozen, start, -1)
+            state[free] = futures.most_likely(step_probabilities, step)
+            maps[step_ends[step]] = state
+        probabilities = np.where(is_frozen, np.eye(len(self.classes))[:, start], np.nan)
+        probabilities[:, free] = by_step[-1].clip(0, 1)
+        return Projection(history, probabilities, maps, totals, alpha)
+
+    def _free_units(self, frozen: Where) -> tuple[Array, Array]:
+        """The positions of the units that may change, and a mask of those that are frozen in their class."""
+        has_class = self._history.states[-1] >= 0
+        frozen_rows = self._chosen([] if frozen is None else frozen, "frozen")
+        is_frozen = frozen_rows[self._history.rows] & has_class
+        free = np.flatnonzero(self._setting.usable & has_class & ~is_frozen)
+        if not len(free):
+            raise InputError(
+                Option("frozen"), " leaves no unit free to change. It marks those that keep their class."
+            )
+        return free, is_frozen
+
+    def _require_memory(self, unit_count: int, map_count: int) -> None:
+        """For each map, about eight more arrays by class in a step, and three for each possible transition."""
+        floats_per_unit = len(self.classes) * (map_count + 8) + 3 * self._possible.sum()
+        what = f"A projection of {unit_count:,} units"
+        require_memory(8.0 * unit_count * floats_per_unit, what, "Merge some classes.")
 
     def _step_ends(self, year: Any) -> list[float]:
-        """A fitted period holds what its changes did to each other, so shorter steps would count that twice."""
+        """The year in which each step ends.
+
+        Steps are as long as the fitted periods. Those hold what their changes did to each other, so shorter steps
+        would count that twice.
+        """
         last = self.years[-1]
         step = self._history.step
-        if not is_year(year) or not last < year <= last + _MOST_STEPS * step:
+        if not is_number(year) or not last < year <= last + _MOST_STEPS * step:
             raise InputError(
                 f"Cannot project to {year!r}. Give a year after the last date, {last:g}, and at most "
                 f"{last + _MOST_STEPS * step:g}."
@@ -291,19 +353,21 @@ class TransitionResult(Result):
         return chosen_rows(which, layer.index, option)
 
     def _changed(self, changes: Mapping[str, Any] | None, where: Where, free: Array) -> pd.DataFrame | None:
+        """The free units' rows under a scenario, or None without one."""
         if changes is None:
             if where is not None:
                 raise InputError(
                     Option("where"), " chooses the units for ", Option("changes"), ", so give that too."
                 )
             return None
-        if not (rows := self._chosen(where, "where")).any():
+        rows = self._chosen(where, "where")
+        if not rows.any():
             raise InputError(Option("where"), " chooses none of the units.")
-        return changed_layer(self._layer, self._setting.variables, changes, rows).iloc[
-            self._history.rows[free]
-        ]
+        layer = changed_layer(self._layer, self._setting.variables, changes, rows)
+        return layer.iloc[self._history.rows[free]]
 
     def _field_columns(self) -> dict[str, str]:
+        """For each transition with a field, a column that a shapefile can hold, such as ``f_for_bui``."""
         names: dict[str, str] = {}
         for name in self.carry.index:
             short = "f_" + "_".join(re.sub(r"\W+", "", end)[:3] for end in name.split("->"))
@@ -322,9 +386,8 @@ class TransitionResult(Result):
 
     def _map_columns(self, wanted: Sequence[str]) -> pd.DataFrame:
         states = zip(self.years, self._history.states, strict=True)
-        return self._columns().assign(
-            **{date_column(year): self._history.labels(state) for year, state in states}
-        )
+        observed = {date_column(year): self._history.labels(state) for year, state in states}
+        return self._columns().assign(**observed)
 
     def _themes(self) -> list[Theme]:
         return [
@@ -347,3 +410,9 @@ class TransitionResult(Result):
             ),
             "Impacts": impacts,
         }
+
+
+def _shown_steps(count: int) -> list[int]:
+    """Evenly spaced ones among so many steps, ending with the last."""
+    stride = math.ceil(count / _MOST_MAPS)
+    return sorted(range(count - 1, -1, -stride))

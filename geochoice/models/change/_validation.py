@@ -14,45 +14,49 @@ from geochoice.families.classes import class_positions
 from geochoice.formula.columns import blanks_as_missing
 from geochoice.formula.evaluate import warned
 from geochoice.maps import Theme
-from geochoice.models.change._demand import class_position
 from geochoice.models.change._history import History, built_by
 from geochoice.post.validation import concordance
 from geochoice.results._on_layer import OnLayer
 from geochoice.weights._checks import column_of
 
 _VERDICTS = ("hit", "miss", "false alarm", "wrong hit", "correct rejection")
+_HIT, _MISS, _FALSE_ALARM, _WRONG_HIT, _CORRECT_REJECTION = range(len(_VERDICTS))
 # The last color is for the units that are not at stake.
 _COLORS = ("#009e73", "#0072b2", "#d55e00", "#e69f00", "#ececec", "#c8bfae")
 
 
 def observed_state(history: History, column: Any, year: float) -> Array:
-    """Each unit's position among the classes, from a column or a Series."""
-    layer = history.layer
+    """Each unit's position among the classes in this year, from a column's name or a Series."""
     if isinstance(column, pd.Series):
-        if not column.index.equals(layer.index):
-            if not (
-                column.index.is_unique and layer.index.is_unique and column.index.isin(layer.index).any()
-            ):
-                raise InputError("The observed classes are matched by label. Give them the layer's index.")
-            column = column.reindex(layer.index)
         name = column.name or "observed"
-        values = column
+        values = _aligned(column, history.layer.index)
     else:
         name = column
-        values = column_of(layer, column, "The observed classes")
-    if history.year_built is not None and not values.isin(history.classes).any():
-        state = built_by(values.to_frame(name), name, [year], notes := list[str]())[0]
+        values = column_of(history.layer, column, "The observed classes")
+
+    holds_years = history.year_built is not None and not values.isin(history.classes).any()
+    if holds_years:
+        notes = list[str]()
+        (built,) = built_by(values.to_frame(name), name, [year], notes)
         warned([note for note in notes if note not in history.notes])
-        return state[history.rows]
-    state = np.nan_to_num(class_positions(history.classes, blanks_as_missing(values)), nan=-1).astype(int)
-    state = state[history.rows]
-    if fitted := [
-        date for date, past in zip(history.years, history.states, strict=True) if (past == state).all()
-    ]:
+        return built[history.rows]
+
+    positions = class_positions(history.classes, blanks_as_missing(values))
+    state = np.nan_to_num(positions, nan=-1).astype(int)[history.rows]
+    fitted = [date for date, past in zip(history.years, history.states, strict=True) if (past == state).all()]
+    if fitted:
         warn(
             f"{name!r} holds the classes of {listing(fitted)}, which the fit used. Validate on those of {year:g}."
         )
     return state
+
+
+def _aligned(values: pd.Series, index: pd.Index) -> pd.Series:
+    if values.index.equals(index):
+        return values
+    if not (values.index.is_unique and index.is_unique and values.index.isin(index).any()):
+        raise InputError("The observed classes are matched by label. Give them the layer's index.")
+    return values.reindex(index)
 
 
 class Validation(OnLayer):
@@ -79,64 +83,58 @@ class Validation(OnLayer):
         self,
         history: History,
         year: float,
-        chances: Array,
-        likely: Array,
+        probabilities: Array,
+        predicted: Array,
         observed: Array,
         to: Hashable | None,
     ) -> None:
+        """Made by ``Projection.validate``.
+
+        Parameters
+        ----------
+        probabilities
+            The projection's, shaped (classes, units).
+        predicted, observed
+            The most likely state and the true one, with -1 for a unit that has none.
+        to
+            The class whose gain alone is judged, if any.
+        """
         self._history = history
         self._layer = history.layer
         start = history.states[-1]
-        judged = (likely >= 0) & (observed >= 0)
-        if (lacking := (likely >= 0) & ~judged).any():
-            warn(f"{lacking.sum():,} units have no observed class, and are left out of the validation.")
+        judged = (predicted >= 0) & (observed >= 0)
+        unobserved = (predicted >= 0) & (observed < 0)
+        if unobserved.any():
+            warn(f"{unobserved.sum():,} units have no observed class, and are left out of the validation.")
         self._heading = f"Change from {history.years[-1]:g} to {year:g}"
         self._classes = list(_VERDICTS)
         self._already = np.zeros(len(history.layer), bool)
         if to is not None:
-            code = class_position(to, history, "to")
+            code = history.class_position(to, "to")
+            self._heading = f"Gain of {to} from {history.years[-1]:g} to {year:g}"
             self._classes.append(f"{to} already")
             self._already[history.rows] = start == code
             judged &= start != code
-            start, likely, observed = ((state == code).astype(int) for state in (start, likely, observed))
-            chances = np.array([1 - chances[code], chances[code]])
-            self._heading = f"Gain of {to} from {history.years[-1]:g} to {year:g}"
+            # From here on there are two classes: 1 for that one, and 0 for all others.
+            start = (start == code).astype(int)
+            predicted = (predicted == code).astype(int)
+            observed = (observed == code).astype(int)
+            probabilities = np.array([1 - probabilities[code], probabilities[code]])
         if not judged.any():
             raise InputError("No unit that could change has both a projection and an observed class.")
-        size = len(chances)
-        area = history.area[judged]
-        chances = chances[:, judged]
-        start = start[judged]
-        likely = likely[judged]
-        observed = observed[judged]
-        codes = np.full(len(judged), -1)
-        codes[judged] = _verdicts(start, likely, observed)
+
+        codes = np.where(judged, _verdicts(start, predicted, observed), -1)
         verdicts = pd.Categorical.from_codes(history.on_layer(codes, -1), _VERDICTS)
         self.verdicts = pd.Series(verdicts, history.layer.index, name="verdict")
+        area = history.area[judged]
         sums = {
-            name: np.bincount(codes[judged], w, len(_VERDICTS))
-            for name, w in (("units", None), ("area", area))
+            "units": np.bincount(codes[judged], minlength=len(_VERDICTS)),
+            "area": np.bincount(codes[judged], area, len(_VERDICTS)),
         }
         self.table = pd.DataFrame(sums, list(_VERDICTS))
-
-        def crossed(guess: Array) -> Array:
-            return np.bincount((start * size + guess) * size + observed, area, size**3).reshape(
-                size, size, size
-            )
-
-        model = crossed(likely)
-        stays = np.eye(size)[:, start]
-        shuffled = (
-            model.sum(2)[:, :, None] * model.sum(1)[:, None] / model.sum((1, 2), keepdims=True).clip(1e-300)
+        self.scores = _scores(
+            start[judged], predicted[judged], observed[judged], probabilities[:, judged], area
         )
-        usual = (chances @ stays.T / stays.sum(axis=1).clip(1))[:, start]
-        rivals = {
-            "model": (model, chances),
-            "persistence": (crossed(start), stays),
-            "random": (shuffled, usual),
-        }
-        rows = {name: _of_map(table) | _of_chances(p, start, observed) for name, (table, p) in rivals.items()}
-        self.scores = pd.DataFrame(rows).T[["figure_of_merit", "auc", "log_loss", "quantity", "allocation"]]
 
     def _columns(self) -> pd.DataFrame:
         return pd.DataFrame({"verdict": np.asarray(self.verdicts)})
@@ -154,26 +152,66 @@ class Validation(OnLayer):
         return f"{self._heading}. Areas are in {self._history.measure}.\n{table}\n\n{self.scores.round(4).to_string()}"
 
 
-def _verdicts(start: Array, guess: Array, observed: Array) -> Array:
+def _verdicts(start: Array, predicted: Array, observed: Array) -> Array:
+    """Positions in ``_VERDICTS``."""
     changed = observed != start
-    foreseen = guess != start
-    return np.select(
-        [changed & (guess == observed), changed & ~foreseen, foreseen & ~changed, changed], range(4), 4
-    )
+    foreseen = predicted != start
+    conditions = {
+        _HIT: changed & (predicted == observed),
+        _MISS: changed & ~foreseen,
+        _FALSE_ALARM: foreseen & ~changed,
+        _WRONG_HIT: changed & foreseen & (predicted != observed),
+    }
+    return np.select(list(conditions.values()), list(conditions), _CORRECT_REJECTION)
 
 
-def _of_map(table: Array) -> dict[str, float]:
-    """From the areas by class at the start, guessed class and observed class."""
-    areas = np.bincount(_verdicts(*np.indices(table.shape)).ravel(), table.ravel(), 5) / table.sum()
-    quantity = np.abs(table.sum((0, 2)) - table.sum((0, 1))).sum() / 2 / table.sum()
-    merit = areas[0] / areas[:4].sum() if areas[:4].any() else np.nan
-    return {"figure_of_merit": merit, "quantity": quantity, "allocation": max(areas[1:4].sum() - quantity, 0)}
+def _scores(
+    start: Array, predicted: Array, observed: Array, probabilities: Array, area: Array
+) -> pd.DataFrame:
+    """``Validation.scores``, from the judged units."""
+    size = len(probabilities)
+
+    def cross_table(guess: Array) -> Array:
+        cells = (start * size + guess) * size + observed
+        return np.bincount(cells, area, size**3).reshape(size, size, size)
+
+    model_table = cross_table(predicted)
+    # Placed at random, the predicted class is independent of the observed one within each class at the start.
+    by_predicted = model_table.sum(axis=2, keepdims=True)
+    by_observed = model_table.sum(axis=1, keepdims=True)
+    random_table = by_predicted * by_observed / model_table.sum(axis=(1, 2), keepdims=True).clip(1e-300)
+    at_start = np.eye(size)[:, start]
+    mean_by_start = probabilities @ at_start.T / at_start.sum(axis=1).clip(1)
+
+    rows = {
+        "model": _map_scores(model_table) | _probability_scores(probabilities, start, observed),
+        "persistence": _map_scores(cross_table(start)) | _probability_scores(at_start, start, observed),
+        "random": _map_scores(random_table) | _probability_scores(mean_by_start[:, start], start, observed),
+    }
+    return pd.DataFrame(rows).T[["figure_of_merit", "auc", "log_loss", "quantity", "allocation"]]
 
 
-def _of_chances(chances: Array, start: Array, observed: Array) -> dict[str, float]:
+def _map_scores(table: Array) -> dict[str, float]:
+    """From the areas by class at the start, predicted class and observed class."""
+    verdicts = _verdicts(*np.indices(table.shape))
+    shares = np.bincount(verdicts.ravel(), table.ravel(), len(_VERDICTS)) / table.sum()
+    wrong = shares[[_MISS, _FALSE_ALARM, _WRONG_HIT]].sum()
+    at_stake = shares[_HIT] + wrong
+    predicted_totals = table.sum(axis=(0, 2))
+    observed_totals = table.sum(axis=(0, 1))
+    quantity = np.abs(predicted_totals - observed_totals).sum() / 2 / table.sum()
+    return {
+        "figure_of_merit": shares[_HIT] / at_stake if at_stake else np.nan,
+        "quantity": quantity,
+        "allocation": max(wrong - quantity, 0),
+    }
+
+
+def _probability_scores(probabilities: Array, start: Array, observed: Array) -> dict[str, float]:
     units = np.arange(len(start))
     changed = (observed != start).astype(float)
+    least_probability = 0.5 / len(units)
     return {
-        "auc": concordance(changed, 1 - chances[start, units]) if np.ptp(changed) else np.nan,
-        "log_loss": -np.log(chances[observed, units].clip(0.5 / len(units))).mean(),
+        "auc": concordance(changed, 1 - probabilities[start, units]) if np.ptp(changed) else np.nan,
+        "log_loss": -np.log(probabilities[observed, units].clip(least_probability)).mean(),
     }

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import mannwhitneyu
 
 import geochoice as gc
-from geochoice.models.change._projection import _interval
+from geochoice.models.change._projection import _prediction_interval
 
 
 def test_probabilities_totals_and_map_agree(cells, future):
@@ -76,9 +76,9 @@ def test_demand_is_in_area_not_in_units():
 @pytest.mark.parametrize("draws", [2, 10, 38, 39, 100])
 def test_intervals_cover_with_any_number_of_draws(draws):
     totals = np.random.default_rng(0).normal(100, 1, (draws + 1, 4000, 2))
-    low, high = _interval(totals[1:], 0.05)
+    low, high = _prediction_interval(totals[1:], 0.05)
     assert ((low < totals[0]) & (totals[0] < high)).mean() == pytest.approx(0.95, abs=0.01)
-    assert np.isnan(_interval(totals[:1], 0.05)).all()
+    assert np.isnan(_prediction_interval(totals[:1], 0.05)).all()
 
 
 def test_frozen_by_mask_or_labels_and_changed_regressors(cells, fit, future):

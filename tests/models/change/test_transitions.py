@@ -10,7 +10,7 @@ from scipy import integrate, ndimage, sparse, stats
 import geochoice as gc
 from geochoice.design.observations import Observations
 from geochoice.families.discounted import Discounted
-from geochoice.models.change._transition import _sampler, pace
+from geochoice.models.change._transition import NormalSampler, pace
 
 DATES = {2000: "use2000", 2006: "use2006"}
 
@@ -134,7 +134,7 @@ def test_fields_are_drawn_with_the_inverse_of_their_precision():
         def standard_normal(self, size):
             return next(units)
 
-    draw = _sampler(precision)
+    draw = NormalSampler(precision).draw
     drawn = np.array([draw(Basis()) for _ in range(12)])
     np.testing.assert_allclose(drawn.T @ drawn, np.linalg.inv(precision.toarray()), atol=1e-12)
 

@@ -1,0 +1,149 @@
+"""The rows and regressors of one class's fit."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import withheld
+from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign, choice_design
+from geochoice.inference.likelihood.weak_prior import PRIOR_SD
+from geochoice.models.change._clumps import AtRisk
+from geochoice.models.change._setting import Setting
+from geochoice.values.names import unused_name
+
+#: Of the prior on the coefficient of a share within a distance. On a small layer such shares are nearly collinear
+#: with any smooth regressor, and a projection extrapolates them.
+DISTANT_PRIOR_SD = 0.5
+
+
+class ClassDesign:
+    """The formula's columns, the neighbors' classes and the periods' dummies, for the units at risk of a change.
+
+    Parameters
+    ----------
+    code, ends
+        The class at the start of a period, and the others that it is fitted to become.
+    neighbor_classes
+        Those whose shares around a unit are regressors.
+
+    Attributes
+    ----------
+    rows, fitted
+        The units and periods at risk, and the ``ChoiceDesign`` on them.
+    neighbor_columns
+        For each of the ``neighbor_classes``, its terms' columns: the graph's first, and then each distance's.
+    lasting
+        For each column, whether it applies to a forecast. The periods' dummies do not.
+    """
+
+    def __init__(
+        self, setting: Setting, code: int, ends: Sequence[int], neighbor_classes: Sequence[int]
+    ) -> None:
+        self.rows = _at_risk(setting, code, ends)
+        # The regressors learn their levels and curves from all units, since any may come to have this class. So
+        # the frame has the rows at risk, followed by every usable unit.
+        self._usable = np.flatnonzero(setting.usable)
+        units = np.r_[self.rows.unit, self._usable]
+        periods = np.r_[self.rows.period, np.full(len(self._usable), self.rows.period[0])]
+        frame = setting.frame(units).reset_index(drop=True)
+        neighbor_terms = _add_neighbor_terms(frame, setting, neighbor_classes, periods, units)
+        neighbor_names = [name for names in neighbor_terms.values() for name in names]
+        terms = [setting.specification.formula, *(f"`{name}`" for name in neighbor_names)]
+        self._placeholders = dict.fromkeys(neighbor_names, 0.0)
+        period_name = unused_name("period", frame)
+        if np.ptp(self.rows.period):
+            frame[period_name] = np.array(setting.history.years)[periods]
+            terms.append(f"C({period_name})")
+            self._placeholders[period_name] = frame[period_name].iloc[0]
+        with withheld():  # the layer itself has been reviewed
+            design = choice_design(" + ".join(terms), frame, outcome=False)
+
+        self.fitted = _on_rows_at_risk(design, setting, self.rows)
+        self.neighbor_columns = {
+            other: [design.names.index(name) for name in names] for other, names in neighbor_terms.items()
+        }
+        self.lasting = np.ones(len(design.names), bool)
+        for term in design.regressors.terms:
+            if term.variables == [period_name]:
+                self.lasting[list(term.columns)] = False
+        self._usable_x = design.x[len(self.rows.unit) :].copy()
+        for columns in self.neighbor_columns.values():
+            self._usable_x[:, columns] = 0
+
+    def prior_precision(self) -> Array | None:
+        """Of each coefficient, or None if none has a prior.
+
+        The shares within a distance have one. So has a column that in this class is constant, and so is a second
+        intercept.
+        """
+        x = self.fitted.x
+        is_constant = (np.ptp(x, axis=0) == 0) & (x[0] != 0) & (np.array(self.fitted.names) != "Intercept")
+        ranges = np.ptp(self._usable_x, axis=0)
+        weak_precision = (np.where(ranges > 0, ranges, 1) / PRIOR_SD) ** 2
+        precision = np.where(is_constant, weak_precision, 0)
+        for columns in self.neighbor_columns.values():
+            precision[columns[1:]] = DISTANT_PRIOR_SD**-2
+        return precision if precision.any() else None
+
+    def regressors(self, units: Array, changed: pd.DataFrame | None = None) -> Array:
+        """Any usable units' columns, with zeros for the neighbors' terms. ``changed`` has other values for them."""
+        if changed is None:
+            return self._usable_x[np.searchsorted(self._usable, units)]
+        return self.fitted.regressors.matrix(changed.assign(**self._placeholders))
+
+    def neighbor_index(self, beta: Array, terms: Mapping[int, Array]) -> Array | float:
+        """The neighbors' part of the index. ``terms`` has ``Neighborhood.terms`` by class."""
+        return sum(beta[columns] @ terms[other] for other, columns in self.neighbor_columns.items())
+
+
+def _at_risk(setting: Setting, code: int, ends: Sequence[int]) -> AtRisk:
+    """The usable units that began a period in this class, and stayed or reached one of the ends."""
+    history = setting.history
+    before = history.states[:-1]
+    after = history.states[1:]
+    period, unit = np.nonzero((before == code) & np.isin(after, [code, *ends]) & setting.usable)
+    xy = None if history.xy is None else history.xy[unit]
+    return AtRisk(unit, period, history.lengths[period] / history.step, xy)
+
+
+def _add_neighbor_terms(
+    frame: pd.DataFrame, setting: Setting, classes: Sequence[int], periods: Array, units: Array
+) -> dict[int, list[str]]:
+    """Give the frame, whose rows are these periods and units, each class's terms. Returns their names by class."""
+    neighborhood = setting.neighborhood
+    states = setting.history.states[:-1]
+    totals = [neighborhood.totals(state) for state in states]
+    suffixes = ["", *(f"_{distance:.10g}m" for distance in neighborhood.distances)]
+    names: dict[int, list[str]] = {code: [] for code in classes}
+    for code in classes:
+        pairs = zip(states, totals, strict=True)
+        by_period = np.array([neighborhood.terms(state, code, total) for state, total in pairs])
+        for scale, suffix in enumerate(suffixes):
+            name = unused_name(re.sub(r"\W+", "_", f"near_{setting.history.classes[code]}{suffix}"), frame)
+            frame.loc[:, name] = by_period[periods, scale, units]
+            names[code].append(name)
+    return names
+
+
+def _on_rows_at_risk(design: ChoiceDesign, setting: Setting, rows: AtRisk) -> ChoiceDesign:
+    """The design's first rows, with their outcomes. They are labeled by unit, or by year and unit."""
+    history = setting.history
+    n = len(rows.unit)
+    index = history.layer.index[history.rows[rows.unit]].to_flat_index()
+    if len(history.years) > 2:
+        index = pd.MultiIndex.from_arrays([np.array(history.years)[rows.period], index])
+    outcome = history.classes[history.states[rows.period + 1, rows.unit]]
+    return replace(
+        design,
+        kept=np.ones(n, bool),
+        x=design.x[:n].copy(),
+        outcome=pd.Series(outcome, index, name="becomes"),
+        frame=design.frame.iloc[:n].set_axis(index),
+        notes=[],
+    )

@@ -1,0 +1,76 @@
+"""A fold, or a specification read from JSON, fits the very model that was fitted."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import geochoice as gc
+from geochoice.models.change._fit import fit_transitions
+from geochoice.models.change._specification import TransitionSpecification
+
+DATES = {2000: "use2000", 2006: "use2006"}
+
+
+@pytest.fixture(scope="module")
+def subdivided(grid):
+    """Built in blocks of four cells, and sooner in some regions."""
+    layer = grid(36)
+    block = (layer["row"] // 2 * 18 + layer["col"] // 2).to_numpy()
+    year = 1990 + 30 * np.random.default_rng(0).random(18**2)[block] + 14 * np.sin(layer["row"] / 4)
+    layer["use2000"] = np.where(year <= 1985, "built", "open")
+    layer["use2006"] = np.where(year <= 2005, "built", "open")
+    return layer
+
+
+def test_a_fold_is_the_fit_without_its_outcomes(subdivided):
+    options = {"dates": DATES, "field": 400, "distances": [300]}
+    fit = gc.transitions("x", subdivided, **options)
+    assert "in clumps" in str(fit.summary())
+    assert "open->built" in fit.carry
+    model = fit.models["open"]
+    held_out = model.cross_validate(2)
+
+    fold = held_out.folds.index[held_out.folds == 0]
+    blanked = subdivided.assign(use2006=subdivided["use2006"].drop(fold))
+    with pytest.warns(UserWarning, match="no class"):
+        without = gc.transitions("x", blanked, **options).models["open"]
+    expected = without.predict(model.to_geodataframe().loc[fold], new=True, kind="regional")["built"]
+    np.testing.assert_allclose(held_out.predictions.loc[fold, "built"], expected, atol=1e-3)
+
+    (split,) = model.splits.values()
+    np.testing.assert_allclose(split.cross_validate(2).predictions, held_out.predictions["built"], atol=1e-8)
+
+
+def test_a_refit_on_the_same_outcomes_changes_nothing(cells):
+    dates = DATES | {2014: "use2014"}
+    for result in gc.transitions("x", cells, dates=dates, field=False).models.values():
+        fitted = result._fitted
+        again = fitted.model.refit(fitted.design)
+        pd.testing.assert_series_equal(again.description.params, result.params)
+
+
+@pytest.mark.parametrize("graph", [lambda layer: "rook", lambda layer: gc.weights.knn(layer, 5)])
+def test_a_specification_goes_to_json_and_refits_alike(cells, graph):
+    options = {"distances": np.array([300.0]), "field": 900, "carry": 0.3}
+    fit = gc.transitions(
+        "~ x", cells, dates={2006: "use2006", 2000: "use2000"}, graph=graph(cells), **options
+    )
+    specification = TransitionSpecification.from_json(fit._specification.to_json())
+    assert specification == fit._specification
+    again = fit_transitions(specification, cells)
+    pd.testing.assert_series_equal(again.params, fit.params)
+    pd.testing.assert_frame_equal(again.project(2012, draws=4).totals, fit.project(2012, draws=4).totals)
+
+
+def test_a_graph_without_a_recipe_is_given_again(cells):
+    layer = cells.assign(year=np.random.default_rng(0).integers(1990, 2030, len(cells)))
+    matrix = gc.weights.knn(layer, 5).sparse
+    fit = gc.transitions(
+        "x", layer, dates=range(2000, 2011, 10), year_built="year", graph=matrix, field=False
+    )
+    specification = TransitionSpecification.from_json(fit._specification.to_json())
+    with pytest.raises(gc.InputError, match="Pass it in again"):
+        fit_transitions(specification, layer)
+    pd.testing.assert_series_equal(
+        fit_transitions(specification, layer, {"graph": matrix}).params, fit.params
+    )
