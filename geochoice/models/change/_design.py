@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from geochoice._errors import withheld
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign, choice_design
+from geochoice.geometry.shapes import has_geometry, metric_coordinates
 from geochoice.inference.likelihood.weak_prior import PRIOR_SD
 from geochoice.models.change._clumps import AtRisk
 from geochoice.models.change._setting import Setting
@@ -20,6 +22,24 @@ from geochoice.values.names import unused_name
 #: Of the prior on the coefficient of a share within a distance. On a small layer such shares are nearly collinear
 #: with any smooth regressor, and a projection extrapolates them.
 DISTANT_PRIOR_SD = 0.5
+
+
+@dataclass
+class _DesignOnSharedPlane(ChoiceDesign):
+    """A design whose places are on the plane of the ``field_units``, where the shared field has its knots.
+
+    For a layer in degrees, one class's rows alone would choose another plane.
+    """
+
+    field_units: pd.Series | None = None
+
+    @cached_property
+    def coordinates(self) -> Array | None:
+        if self.field_units is None:
+            return None
+        count = len(self.field_units)
+        shapes = pd.concat([self.field_units, self.frame.geometry[self.kept]], ignore_index=True)
+        return metric_coordinates(shapes, anchor=count)[count:]
 
 
 class ClassDesign:
@@ -139,8 +159,9 @@ def _on_rows_at_risk(design: ChoiceDesign, setting: Setting, rows: AtRisk) -> Ch
     if len(history.years) > 2:
         index = pd.MultiIndex.from_arrays([np.array(history.years)[rows.period], index])
     outcome = history.classes[history.states[rows.period + 1, rows.unit]]
+    field_units = design.frame.geometry.iloc[n:] if has_geometry(design.frame) else None
     return replace(
-        design,
+        _DesignOnSharedPlane(**vars(design), field_units=field_units),
         kept=np.ones(n, bool),
         x=design.x[:n].copy(),
         outcome=pd.Series(outcome, index, name="becomes"),

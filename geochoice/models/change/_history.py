@@ -190,7 +190,7 @@ def _units_by_place(layer: pd.DataFrame, notes: list[str]) -> tuple[Array, Array
     if not has_geometry(layer):
         return np.argsort(ranks), None
     xy = metric_coordinates(layer)
-    placeless = np.isnan(xy).any(axis=1)
+    placeless = np.isnan(xy[:, 0]) | np.isnan(xy[:, 1])
     if placeless.any():
         notes.append(
             f"{placeless.sum():,} rows have no geometry, and are left out: {listing(layer.index[placeless])}."

@@ -41,6 +41,16 @@ def test_a_fold_is_the_fit_without_its_outcomes(subdivided):
     np.testing.assert_allclose(split.cross_validate(2).predictions, held_out.predictions["built"], atol=1e-8)
 
 
+def test_a_class_finds_the_shared_field_in_a_layer_in_degrees(subdivided):
+    layer = subdivided.to_crs(4326)
+    layer.loc[layer["col"] > 24, list(DATES.values())] = "built"  # so the class lies to one side
+    fit = gc.transitions("x", layer, dates=DATES, field=400, distances=[])
+    assert "open->built" in fit.carry
+    model = fit.models["open"]
+    as_new = model.predict(model.to_geodataframe(), new=True, kind="regional")
+    pd.testing.assert_frame_equal(as_new, model.predict(kind="regional"), atol=1e-6)
+
+
 def test_a_refit_on_the_same_outcomes_changes_nothing(cells):
     dates = DATES | {2014: "use2014"}
     for result in gc.transitions("x", cells, dates=dates, field=False).models.values():
