@@ -141,7 +141,7 @@ class Family(Registered, ABC):
         Whether the noise's standard deviation is estimated. Otherwise it is 1.
     standardized
         Whether predictions depend on mean/sd alone. Intervals then stay exact where they round to 0 or 1.
-    unit
+    noise_size
         The usual size of the noise. Searches measure in it, so that they do not depend on the outcome's units.
     parameter_names
         Of the family's own parameters: the noise's scale if it is ``scaled``, and then the ancillary ones.
@@ -155,7 +155,7 @@ class Family(Registered, ABC):
     gaussian = True
     scaled = False
     standardized = False
-    unit = 1.0
+    noise_size = 1.0
     parameter_names: Sequence[str] = ()
 
     # From data to observations.
@@ -234,11 +234,11 @@ class Family(Registered, ABC):
         """The family's own rows of ``check()``, by name, for units that all have an outcome."""
         return {}
 
-    # The family's own parameters. A search holds the scale as log(σ/unit).
+    # The family's own parameters. A search holds the scale as log(σ/noise_size).
 
     def scale(self, own: Array) -> float:
         """The standard deviation of the noise."""
-        return self.unit * float(np.exp(own[0])) if self.scaled else 1.0
+        return self.noise_size * float(np.exp(own[0])) if self.scaled else 1.0
 
     def ancillary(self, own: Array) -> Array:
         """The own parameters other than the scale."""

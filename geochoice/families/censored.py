@@ -90,8 +90,8 @@ class Censored(Family):
                 Option("right"),
                 ", or use a probit or an ordered probit.",
             )
-        family.unit = _residual_sd(design, y, seen)
-        level = y.mean() / family.unit
+        family.noise_size = _residual_sd(design, y, seen)
+        level = y.mean() / family.noise_size
         row_sums = [w.sum(axis=1) for w in design.weights.lags]
         # Only where all rows of a lag's weights have one sum can the intercept make up for another origin.
         equal_sums = all(np.ptp(sums) < 1e-12 for sums in row_sums)
@@ -173,7 +173,7 @@ class Censored(Family):
         y = observations.y
         residual = y - (mean + self.origin)
         z = residual / sd
-        measurement_variance = _MEASUREMENT_VARIANCE * self.unit**2
+        measurement_variance = _MEASUREMENT_VARIANCE * self.noise_size**2
         total_variance = sd**2 + measurement_variance
         cumulants = Cumulants(
             log_z=-(residual**2 / total_variance + np.log(2 * np.pi * total_variance)) / 2,

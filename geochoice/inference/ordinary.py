@@ -175,8 +175,8 @@ def maximize_independent(x: Array, observations: Observations, family: Family, s
     rough_latent, own = family.start(observations)
     if observations.offset is not None:
         rough_latent = rough_latent - observations.offset
-    gram = x.T @ x / family.unit**2 + smooths.precision()
-    beta = np.linalg.lstsq(gram, rough_latent @ x / family.unit**2, rcond=None)[0]
+    gram = x.T @ x / family.noise_size**2 + smooths.precision()
+    beta = np.linalg.lstsq(gram, rough_latent @ x / family.noise_size**2, rcond=None)[0]
     derivatives = partial(independent_derivatives, x, observations, family)
     limits = Limits(x.shape[1], family=family)
     found = maximize_penalized(derivatives, np.r_[beta, own], smooths, limits, gain=1e-14)

@@ -61,17 +61,17 @@ class Component(Registered, ABC):
     evident_df = 0.0
 
     @classmethod
-    def learn(cls, design: ChoiceDesign, unit: float, **options: Any) -> Self:
+    def learn(cls, design: ChoiceDesign, noise_size: float, **options: Any) -> Self:
         """The component for this design.
 
         Parameters
         ----------
-        unit
+        noise_size
             The usual size of the family's noise.
         options
             Plain data, from the specification.
         """
-        return cls(design, unit, **options)  # type: ignore[call-arg]
+        return cls(design, noise_size, **options)  # type: ignore[call-arg]
 
     @property
     def learned_options(self) -> dict[str, Any]:

@@ -23,7 +23,7 @@ class Field(Component):
 
     Parameters
     ----------
-    unit
+    noise_size
         The size of the family's noise.
     spacing
         Of the knots, in meters. By default it follows from the units' places.
@@ -40,11 +40,11 @@ class Field(Component):
     # The data often cannot tell the two terms apart, so log(b/a) has a prior, with a standard deviation of 2.
     hyperprior_precision = np.array([[1, -1], [-1, 1]]) / 4
 
-    def __init__(self, design: ChoiceDesign, unit: float, spacing: float | None = None) -> None:
+    def __init__(self, design: ChoiceDesign, noise_size: float, spacing: float | None = None) -> None:
         xy = _places(design)
         self.spacing = _checked_spacing(design, xy, spacing)
         self._length_unit = "m" if design.frame.crs else "layer units"
-        self._unit = unit
+        self._noise_size = noise_size
         self._lattices: list[Lattice] = []
         self._cover(xy)
 
@@ -60,7 +60,7 @@ class Field(Component):
             self._lattices = [*self._lattices, lattice]
             block, _ = lattice.loadings(xy, uncovered)
             blocks.append(block)
-        self.loadings = self._unit * sparse.hstack(blocks, format="csr")
+        self.loadings = self._noise_size * sparse.hstack(blocks, format="csr")
         by_lattice = [lattice.penalties for lattice in self._lattices]
         self.penalties = [sparse.block_diag(alike, format="csr") for alike in zip(*by_lattice, strict=True)]
 

@@ -23,7 +23,7 @@ class Groups(Component):
 
     Parameters
     ----------
-    unit
+    noise_size
         The size of the family's noise.
     by
         The column that holds each unit's group.
@@ -33,9 +33,9 @@ class Groups(Component):
     role = "group"
     column = "effect"
 
-    def __init__(self, design: ChoiceDesign, unit: float, by: str) -> None:
+    def __init__(self, design: ChoiceDesign, noise_size: float, by: str) -> None:
         self._by = by
-        self._unit = unit
+        self._noise_size = noise_size
         self.title = f"Effect of {by}"
         self.parameter = f"sd_{by}"
         values = _group_values(design, by)
@@ -54,7 +54,7 @@ class Groups(Component):
         codes, _ = level_codes(values, self._levels)
         entries = np.arange(len(values)), codes
         shape = len(values), len(self._levels)
-        self.loadings = sparse.csr_array((np.full(len(values), self._unit), entries), shape)
+        self.loadings = sparse.csr_array((np.full(len(values), self._noise_size), entries), shape)
         self.penalties = [sparse.eye_array(len(self._levels), format="csr")]
 
     def on(self, design: ChoiceDesign) -> Groups:

@@ -42,8 +42,8 @@ class System:
 
     Parameters
     ----------
-    unit
-        None if σ is 1. Otherwise σ is estimated, as log(σ/unit).
+    noise_size
+        None if σ is 1. Otherwise σ is estimated, as log(σ/noise_size).
 
     Attributes
     ----------
@@ -58,14 +58,14 @@ class System:
     """
 
     def __init__(
-        self, process: Process, components: Sequence[Component] = (), unit: float | None = None
+        self, process: Process, components: Sequence[Component] = (), noise_size: float | None = None
     ) -> None:
         self.process = process
         self.components = list(components)
-        self.unit = unit
+        self.noise_size = noise_size
         self.n = process.n
         theta = np.zeros(len(process.names))
-        log_scale = np.zeros(0 if unit is None else 1)
+        log_scale = np.zeros(0 if noise_size is None else 1)
         starts = [component.start for component in components]
         self.start = np.concatenate([theta, *starts, log_scale])
         self.spatial = slice(0, len(theta))
@@ -156,7 +156,7 @@ class Prior:
         self.latent: Latent = system.process.at(params[system.spatial])
         each = zip(system.components, system.parameter_slices, strict=True)
         self.components = [ComponentPrior(component, params[where]) for component, where in each]
-        self.scale = 1.0 if system.unit is None else system.unit * float(np.exp(params[-1]))
+        self.scale = 1.0 if system.noise_size is None else system.noise_size * float(np.exp(params[-1]))
         self._n = system.n
         self._penalty_weights = np.exp(params[system.log_precisions])
 
@@ -210,7 +210,7 @@ class Prior:
                 directions[:, j] = -latent.b(latent.s(state[: self._n], by=j))
             else:
                 directions[:, j] = -latent.b(errors, by=j)
-        if self.system.unit is not None:
+        if self.system.noise_size is not None:
             directions[:, -1] = latent.b(errors)
         return directions / self.scale
 
@@ -252,7 +252,7 @@ class Prior:
         score[system.log_precisions] += (
             self._effective_df_by_psi(covariance) - self.quadratic_forms(state)
         ) / 2
-        if system.unit is not None:
+        if system.noise_size is not None:
             score[-1] += trace / self.scale**2 - self._n
         return score
 

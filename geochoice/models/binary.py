@@ -127,4 +127,5 @@ def logit(
     >>> gc.logit("adopted ~ owners", gc.datasets.town_districts()).converged
     True
     """
+    field = field or False  # any value that asks for none is allowed
     return fit_arguments("binary", link="logit", **locals())

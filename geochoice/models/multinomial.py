@@ -74,4 +74,5 @@ def mlogit(
     >>> fit.predict().sum(axis=1).round(6).unique().tolist()
     [1.0]
     """
+    field = field or False  # any value that asks for none is allowed
     return fit_arguments("multinomial", **locals())

@@ -16,10 +16,10 @@ class RandomSlope(Component):
     role = "slope"
     column = "varying"
 
-    def __init__(self, design, unit, term, by):
+    def __init__(self, design, noise_size, term, by):
         self.title = f"Effect of {term} by {by}"
         self.parameter = f"sd_{term}"
-        self._unit = unit
+        self._noise_size = noise_size
         self._position = design.names.index(term)
         self._by = by
         self.levels = pd.Index([])
@@ -31,7 +31,7 @@ class RandomSlope(Component):
         self.levels = pd.Index([*self.levels, *sorted(set(groups) - set(self.levels))])
         entries = np.arange(len(groups)), self.levels.get_indexer(groups)
         shape = len(groups), len(self.levels)
-        self._membership = sparse.csr_array((np.full(len(groups), self._unit), entries), shape)
+        self._membership = sparse.csr_array((np.full(len(groups), self._noise_size), entries), shape)
         self.loadings = sparse.csr_array(sparse.diags_array(design.x[:, self._position]) @ self._membership)
         self.penalties = [sparse.eye_array(len(self.levels), format="csr")]
 

@@ -61,9 +61,9 @@ class _Fitter:
         self.sweeps = 0
 
         basis, transform = orthonormal(problem.x, problem.penalized, problem.prior)
-        basis *= problem.family.unit
+        basis *= problem.family.noise_size
         self._x = basis
-        self._transform = transform * problem.family.unit
+        self._transform = transform * problem.family.noise_size
         sizes = [len(columns) for columns in problem.smooths]
         fixed = None if problem.prior is None else (self._transform.T * problem.prior) @ self._transform
         self._smooths = Smooths(basis.shape[1] - sum(sizes), sizes, fixed)

@@ -37,7 +37,7 @@ def average_information(at: Posterior, x: Array, ancillary: AncillaryResponse) -
     first_ancillary = k + len(prior.params)
     no_directions = np.zeros_like(ancillary.nu)
     directions = np.column_stack([prior.whitened(x), prior.directions(at.state, at.index), no_directions])
-    if system.unit is not None:
+    if system.noise_size is not None:
         directions[:, first_ancillary - 1] *= np.sqrt(2)  # a variance counts twice, a mean once
     complete = directions.T @ directions
     cross = prior.adjoint(directions)

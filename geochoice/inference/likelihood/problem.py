@@ -68,10 +68,10 @@ class Problem:
 
         Problems that share their process and components share it too, and with it the costly ordering.
         """
-        unit = self.family.unit if self.family.scaled else None
+        noise_size = self.family.noise_size if self.family.scaled else None
         system = self.process.memo.get("system")
-        if system is None or system.components != list(components) or system.unit != unit:
-            system = System(self.process, components, unit)
+        if system is None or system.components != list(components) or system.noise_size != noise_size:
+            system = System(self.process, components, noise_size)
             if components:
                 self.process.memo["system"] = system
         if self.spatial_prior_sd is None:

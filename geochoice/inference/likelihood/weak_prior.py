@@ -28,4 +28,4 @@ def weak_prior(problem: Problem) -> Array:
     inverse_sd = np.where(is_dummy, 1, x.std(axis=0)) / PRIOR_SD
     inverse_sd[is_intercept] = 0 if outcome_varies else np.abs(x[0, is_intercept]) / _INTERCEPT_SD
     inverse_sd[problem.penalized] = 0
-    return (inverse_sd / problem.family.unit) ** 2
+    return (inverse_sd / problem.family.noise_size) ** 2

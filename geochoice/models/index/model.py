@@ -72,10 +72,10 @@ class LatentModel:
         # The ordinary logit has no other method to name, so it alone takes smooth terms without "ml".
         if method.name != "ml" and (process.names or family.gaussian):
             _refuse_smooths(design)
-        if known and known.family.unit == family.unit:
+        if known and known.family.noise_size == family.noise_size:
             components = known.components
         else:
-            components = build_components(specification.components, design, family.unit)
+            components = build_components(specification.components, design, family.noise_size)
         return build_problem(design, family, components, process)
 
     def refit(self, design: ChoiceDesign) -> LatentFit:
@@ -100,9 +100,9 @@ class LatentModel:
         )
 
 
-def build_components(parts: Sequence[Part], design: ChoiceDesign, unit: float = 1.0) -> list[Component]:
-    """The components that a specification names. ``unit`` is the usual size of the family's noise."""
-    return [Component.named(part.key).learn(design, unit, **part.options) for part in parts]
+def build_components(parts: Sequence[Part], design: ChoiceDesign, noise_size: float = 1.0) -> list[Component]:
+    """The components that a specification names. ``noise_size`` is the usual size of the family's noise."""
+    return [Component.named(part.key).learn(design, noise_size, **part.options) for part in parts]
 
 
 def build_problem(

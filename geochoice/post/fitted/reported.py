@@ -114,7 +114,7 @@ class _Report:
             if component in self._slices:
                 log_precision = system_params[self._slices[component]][0]
                 sd = np.exp(-log_precision / 2)
-            deviations[component.parameter] = sd * family.unit
+            deviations[component.parameter] = sd * family.noise_size
         middle = pd.Series([*spatial, *deviations.values()], [*process.names, *deviations], dtype=float)
         return pd.concat([beta, middle, own])
 
