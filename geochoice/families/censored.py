@@ -34,7 +34,7 @@ _SHARE_MATTERS = 0.02  # between the observed and the expected share at a limit,
 
 
 class Censored(Family):
-    """The Tobit, and with no limits the linear model.
+    """The Tobit.
 
     Parameters
     ----------
@@ -82,14 +82,7 @@ class Censored(Family):
         y = observations.y[seen]
         distinct = len(np.unique(y[family._is_inside(y)]))
         if distinct < 3:
-            raise InputError(
-                f"The outcome {name!r} has only {distinct} different values between the limits, but a Tobit needs a "
-                "measurement. Check ",
-                Option("left"),
-                " and ",
-                Option("right"),
-                ", or use a probit or an ordered probit.",
-            )
+            raise family._too_few_values(name, distinct)
         family.noise_size = _residual_sd(design, y, seen)
         level = y.mean() / family.noise_size
         row_sums = [w.sum(axis=1) for w in design.weights.lags]
@@ -109,36 +102,52 @@ class Censored(Family):
             # A heap has five rows, 1% of all, and four times as many as any of the next five values.
             smallest_heap = max(5, len(y) / 100, 4 * from_end[1:6].max())
             if end not in self.limits and from_end[0] >= smallest_heap:
-                yield Message(
-                    f"{name!r} piles up at {end:.10g}, in {from_end[0]:,} rows, but these count as exact values. "
-                    "If the outcome cannot pass that value, give ",
-                    Option(side, float(end)),
-                    ".",
-                )
+                yield self._heap_warning(name, side, float(end), from_end[0])
 
     def observations(self, design: ChoiceDesign) -> Observations:
         outcome = design.outcome
         values = plain(outcome.astype(object) if outcome.dtype == "category" else outcome)
         if values.notna().any() and values.dtype.kind not in "biuf":
             raise InputError(
-                f"The outcome {outcome.name!r} holds text ({listing(values.dropna().unique(), 3)}), but a Tobit needs "
-                "numbers. Convert it ",
+                f"The outcome {outcome.name!r} holds text ({listing(values.dropna().unique(), 3)}), but a "
+                f"{self.name} needs numbers. Convert it ",
                 Advice("with pandas.to_numeric", "in the file"),
                 ".",
             )
         y = self._snapped_to_limits(values.to_numpy(float, na_value=np.nan))
         beyond = (y < self.left) | (y > self.right) | np.isinf(y)
         if beyond.any():
-            raise InputError(
-                f"The outcome {outcome.name!r} is beyond the limits [{self.left:.10g}, {self.right:.10g}] "
-                f"in {beyond.sum():,} rows ({listing(np.unique(y[beyond]), 3)}). "
-                "Set codes for unknown to missing, or give other limits with ",
-                Option("left"),
-                " and ",
-                Option("right"),
-                ".",
-            )
+            raise self._beyond_limits(outcome.name, y[beyond])
         return Observations(y)
+
+    def _too_few_values(self, name: object, distinct: int) -> InputError:
+        return InputError(
+            f"The outcome {name!r} has only {distinct} different values between the limits, but a Tobit needs a "
+            "measurement. Check ",
+            Option("left"),
+            " and ",
+            Option("right"),
+            ", or use a probit or an ordered probit.",
+        )
+
+    def _heap_warning(self, name: object, side: str, end: float, count: int) -> Message:
+        return Message(
+            f"{name!r} piles up at {end:.10g}, in {count:,} rows, but these count as exact values. "
+            "If the outcome cannot pass that value, give ",
+            Option(side, end),
+            ".",
+        )
+
+    def _beyond_limits(self, name: object, y: Array) -> InputError:
+        return InputError(
+            f"The outcome {name!r} is beyond the limits [{self.left:.10g}, {self.right:.10g}] "
+            f"in {len(y):,} rows ({listing(np.unique(y), 3)}). "
+            "Set codes for unknown to missing, or give other limits with ",
+            Option("left"),
+            " and ",
+            Option("right"),
+            ".",
+        )
 
     def _snapped_to_limits(self, y: Array) -> Array:
         """A limit such as log(2) may have been rounded in the data, or stored in single precision."""

@@ -58,6 +58,7 @@ MODELS = {
         Model("sequential_probit", "sequential", _CLASSES + " f_* fse_* e_* ese_*"),
         Model("ordered_probit", "ordered", _CLASSES + " resid" + _LATENT),
         Model("tobit", "censored", "expected exp_field exp_cond uncensored observed resid" + _LATENT),
+        Model("linear", "linear", "expected exp_field exp_cond observed resid" + _LATENT),
         Model("clustered_effects", "panel", "effect effect_se cluster"),
         Model("car_effects", "panel", "effect effect_se"),
     ]

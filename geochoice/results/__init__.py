@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from geochoice.results._classes import MultinomialResult as MultinomialResult
     from geochoice.results._classes import SequentialResult as SequentialResult
     from geochoice.results._latent import BinaryResult as BinaryResult
+    from geochoice.results._latent import NumberResult as NumberResult
     from geochoice.results._latent import OrderedResult as OrderedResult
     from geochoice.results._latent import TobitResult as TobitResult
     from geochoice.results._panel import CarResult as CarResult
@@ -34,6 +35,7 @@ _HOMES = {
     "CrossValidation": "post.validation",
     "FixedResult": "results._panel",
     "MultinomialResult": "results._classes",
+    "NumberResult": "results._latent",
     "OrderedResult": "results._latent",
     "PanelResult": "results._panel",
     "PlanTest": "post.checks.plan_test",

@@ -21,7 +21,7 @@ _BY_OUTCOME_TYPE = {"binary": BinaryResult, "classes": OrderedResult, "number": 
 
 def result_class(family: Family) -> type[LatentResult]:
     """The class for a family's fits. A new family needs none of its own."""
-    return TobitResult if isinstance(family, Censored) else _BY_OUTCOME_TYPE[family.outcome_type]
+    return TobitResult if family.key == Censored.key else _BY_OUTCOME_TYPE[family.outcome_type]
 
 
 def result_of(fitted: Fitted, *, review: bool = True) -> Any:
