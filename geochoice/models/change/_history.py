@@ -21,7 +21,8 @@ from geochoice.formula.evaluate import warned
 from geochoice.geometry.projection import in_degrees, ruler_for
 from geochoice.geometry.shapes import has_geometry, metric_coordinates, repair
 from geochoice.values.names import fold
-from geochoice.weights._checks import column_of, numbers_of
+from geochoice.values.years import event_years
+from geochoice.weights._checks import column_of
 from geochoice.weights._geometric.points import label_ranks
 
 #: A column of classes for each year, or the years at which to read a year-built column.
@@ -29,8 +30,6 @@ Dates: TypeAlias = Mapping[int, Hashable] | Mapping[float, Hashable] | Iterable[
 
 _BUILT = pd.Index(["unbuilt", "built"])
 _MOST_CLASSES = 50  # a column with more values is likelier to hold years or ids
-_CALENDAR = 1000  # later dates are calendar years, beside which a year built of zero or less is a code
-_FAR_FUTURE = 1000  # years after the last date, from which a year built is a code such as 9999
 _MOST_CUMULATIVE_HAZARD = 20  # over the shortest period; a share of 2e-9 would then stay
 _MOST_LEAVING = (
     1 - 1e-6
@@ -281,30 +280,7 @@ def _review_renaming(occurring: Mapping[Any, list[Any]], notes: list[str]) -> No
 
 def built_by(layer: pd.DataFrame, column: Any, years: list[Any], notes: list[str]) -> Array:
     """For each year, 1 for the rows that were built by then. One without a year in the ``column`` is not built."""
-    values = column_of(layer, column, "The year built")
-    if pd.api.types.is_bool_dtype(values.dropna().infer_objects()):
-        raise InputError(f"{column!r} holds booleans, not years.")
-    if pd.api.types.is_datetime64_any_dtype(values):
-        built = values.dt.year.to_numpy(float, na_value=np.nan)
-    else:
-        built = numbers_of(layer, column, "The year built")
-
-    is_code = (built <= 0) & (min(years) > _CALENDAR)
-    if is_code.any():
-        notes.append(
-            f"{column!r} is {listing(np.unique(built[is_code]))} in {is_code.sum():,} rows, which are taken as not "
-            "built, like those with no year. If they are built, give them a year or leave them out."
-        )
-    built = np.where(is_code, np.nan, built)
-
-    latest = built[built < years[-1] + _FAR_FUTURE].max(initial=-np.inf)
-    if latest == -np.inf:
-        raise InputError(f"{column!r} has no years, so nothing is built. Name another column.")
-    if latest < years[-1] - 1:
-        notes.append(
-            f"The last year in {column!r} is {latest:g}, so the years from then to {years[-1]} count as years "
-            "without building. If the records end there, choose an earlier date."
-        )
+    built = event_years(column_of(layer, column, "The year built"), column, years, notes)
     return np.array([built <= year for year in years], int)
 
 
