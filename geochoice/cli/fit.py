@@ -90,11 +90,11 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     data = inputs.read(args, graphs)
     if args.wide is not None:
         data = _long(data, args)
-    for name, column in given(
-        args, ["unit", "time", "chooser", "alternative", "groups", "random", "blocks"]
-    ).items():
+    for name, column in given(args, ["unit", "time", "chooser", "alternative", "groups", "blocks"]).items():
         if isinstance(column, str):  # blocks may be meters
             inputs.require_column(data, column, flag(name))
+    for column in args.random or ():
+        inputs.require_column(data, column, "--random")
     _check_map_columns(data, args)
     units = inputs.Units(data, args, console, key=args.unit or args.chooser)
     if args.drop_hubs:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
@@ -14,8 +16,10 @@ from geochoice.design.choice import ChoiceDesign
 from geochoice.formula.column_types import level_codes
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.latent.component import Component
+from geochoice.values.names import unused_name
 
 _FEWEST_GROUPS = 3  # fewer say next to nothing of a variance
+_LONGEST_COLUMN = 7  # with "_se", the ten characters that a shapefile keeps
 
 
 class Groups(Component):
@@ -27,23 +31,30 @@ class Groups(Component):
         The size of the family's noise.
     by
         The column that holds each unit's group.
+    column
+        The name of the result column that holds the effects.
+    option
+        The argument that asked for them, for messages.
     """
 
     key = "groups"
     role = "group"
-    column = "effect"
 
-    def __init__(self, design: ChoiceDesign, noise_size: float, by: str) -> None:
+    def __init__(
+        self, design: ChoiceDesign, noise_size: float, by: str, column: str = "effect", option: str = "random"
+    ) -> None:
+        self.column = column
+        self._option = option
         self._by = by
         self._noise_size = noise_size
         self.title = f"Effect of {by}"
         self.parameter = f"sd_{by}"
-        values = _group_values(design, by)
+        values = _group_values(design, by, option)
         self._levels = sorted(values.unique(), key=str)
         if not _FEWEST_GROUPS <= len(self._levels) < len(values):
             raise InputError(
                 f"{by!r} has {len(self._levels):,} values in {len(values):,} rows ({listing(self._levels)}), but ",
-                Option("random"),
+                Option(option),
                 f" needs at least {_FEWEST_GROUPS} groups, with several units in some. "
                 f"For a few, put C({by}) in the formula.",
             )
@@ -58,7 +69,7 @@ class Groups(Component):
         self.penalties = [sparse.eye_array(len(self._levels), format="csr")]
 
     def on(self, design: ChoiceDesign) -> Groups:
-        values = _group_values(design, self._by)
+        values = _group_values(design, self._by, self._option)
         _, unseen = level_codes(pd.Index(sorted(values.unique(), key=str), dtype=object), self._levels)
         other = copy(self)
         other._levels = [*self._levels, *unseen]
@@ -72,16 +83,45 @@ class Groups(Component):
         return f"{len(self._levels):,} groups"
 
 
-def _group_values(design: ChoiceDesign, by: str) -> pd.Series:
-    if not isinstance(by, str):
-        raise InputError(Option("random"), f" takes the name of one column, not a {type(by).__name__}.")
+def grouping_options(random: str | Sequence[str] | None) -> list[dict[str, str]]:
+    """The options of ``Groups`` for each column that ``random=`` names.
+
+    The effects of a single grouping go to the column ``effect``, and those of several to columns such as ``e_ward``.
+    """
+    if random is None:
+        return []
+    names = list(random) if isinstance(random, list | tuple) else [random]
+    for name in names:
+        if not isinstance(name, str):
+            raise InputError(
+                Option("random"),
+                f" takes the name of one column or a list of names, not a {type(name).__name__}.",
+            )
+        if names.count(name) > 1:
+            raise InputError(Option("random"), f" names {name!r} twice.")
+    if len(names) == 1:
+        return [{"by": str(names[0])}]
+    columns = short_columns("e_", [str(name) for name in names])
+    return [{"by": name, "column": column} for name, column in columns.items()]
+
+
+def short_columns(prefix: str, names: Sequence[str]) -> dict[str, str]:
+    """A distinct result column for each name, which leaves room for an ending such as ``_se``."""
+    columns: dict[str, str] = {}
+    for name in names:
+        word = re.sub(r"[^a-z0-9]+", "", name.lower())
+        columns[name] = unused_name(prefix + word, columns.values(), _LONGEST_COLUMN)
+    return columns
+
+
+def _group_values(design: ChoiceDesign, by: str, option: str) -> pd.Series:
     require_columns(design.frame, [by])
     values = blanks_as_missing(design.frame[by][design.kept]).astype(object)
     missing = values.isna()
     if missing.any():
         raise InputError(
             f"{by!r}, which ",
-            Option("random"),
+            Option(option),
             f" names, is missing for {missing.sum():,} rows ",
             f"({listing(values.index[missing])}). Give them a group, or leave them out.",
         )

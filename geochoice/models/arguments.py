@@ -29,7 +29,7 @@ def fit_arguments(
     lag: Lag = None,
     error: GraphLike | None = None,
     field: bool | float = False,
-    random: str | None = None,
+    random: str | Sequence[str] | None = None,
     durbin: Durbin = False,
     standardize: bool = True,
     method: str = Method.name,

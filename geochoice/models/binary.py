@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 import pandas as pd
@@ -21,7 +22,7 @@ def probit(
     lag: Lag = None,
     error: GraphLike | None = None,
     field: bool | float = False,
-    random: str | None = None,
+    random: str | Sequence[str] | None = None,
     method: Literal["ml", "pairwise", "marginal", "gmm", "lgmm", "algmm"] = "ml",
     durbin: Durbin = False,
     standardize: bool = True,
@@ -54,7 +55,7 @@ def probit(
         True, or a spacing of knots in meters: adds a regional field, for all that varies from one part of the
         layer to another. On real layers, ρ and λ are too large without it, and many errors too small.
     random
-        A column: adds a random intercept for each of its values.
+        A column, or a list of columns: adds a random intercept for each value of each.
     method
         ``"ml"`` maximizes the full likelihood, evaluated by expectation propagation. ``"pairwise"`` and
         ``"marginal"`` maximize that of pairs of neighbors or of single units. ``"gmm"`` sets generalized
@@ -101,7 +102,7 @@ def logit(
     *,
     lag: Lag = None,
     field: bool | float = False,
-    random: str | None = None,
+    random: str | Sequence[str] | None = None,
     method: Literal["marginal", "gmm", "lgmm", "algmm"] = "marginal",
     durbin: Durbin = False,
     standardize: bool = True,

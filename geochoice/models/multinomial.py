@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Literal
 
 import pandas as pd
@@ -18,7 +18,7 @@ def mlogit(
     *,
     lag: Lag = None,
     field: bool | float = False,
-    random: str | None = None,
+    random: str | Sequence[str] | None = None,
     base: Hashable = None,
     chooser: str | None = None,
     alternative: str | None = None,

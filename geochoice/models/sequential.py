@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from geochoice._typing import GraphLike
@@ -19,7 +21,7 @@ def sequential_probit(
     lag: Lag = None,
     error: GraphLike | None = None,
     field: bool | float = False,
-    random: str | None = None,
+    random: str | Sequence[str] | None = None,
     durbin: Durbin = False,
     standardize: bool = True,
     cov: Cov = None,

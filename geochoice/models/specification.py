@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from numbers import Real
 from typing import Any, Self, TypeAlias
@@ -12,6 +12,7 @@ import numpy as np
 
 from geochoice._errors import InputError, Option
 from geochoice.design.covariance import DRAWS, SEED
+from geochoice.latent.groups import grouping_options
 from geochoice.values.plain_data import from_plain, to_plain
 
 _RECORDS: dict[str, type[JsonRecord]] = {}
@@ -122,7 +123,9 @@ class Specification(JsonRecord):
     codings: dict[str, Any] | None = None
 
 
-def component_parts(field: bool | float | None = False, random: str | None = None) -> tuple[Part, ...]:
+def component_parts(
+    field: bool | float | None = False, random: str | Sequence[str] | None = None
+) -> tuple[Part, ...]:
     """The components that these arguments of ``geochoice.probit`` ask for."""
     parts = []
     if field is None or isinstance(field, bool | np.bool_):
@@ -132,8 +135,7 @@ def component_parts(field: bool | float | None = False, random: str | None = Non
         parts.append(Part("field", {"spacing": float(field)}))
     else:
         raise InputError(Option("field", field), " must be True, False, or a spacing of knots in meters.")
-    if random is not None:
-        parts.append(Part("groups", {"by": random}))
+    parts += [Part("groups", options) for options in grouping_options(random)]
     return tuple(parts)
 
 

@@ -81,7 +81,7 @@ def _add_spatial_flags(parser: argparse.ArgumentParser) -> None:
         const=True,
         type=positive,
     )
-    flags.value("--random", "COLUMN", "add a random intercept for each value of a column")
+    flags.values("--random", "COLUMN", "add a random intercept for each value of these columns")
     flags.switch("--no-standardize", "do not scale each row of weights to sum to one")
 
 
