@@ -6,8 +6,8 @@ import pandas as pd
 
 from geochoice._errors import Advice, InputError, listing
 from geochoice._typing import Array
-from geochoice.formula.column_types import level_codes
 from geochoice.formula.columns import blanks_as_missing, require_columns
+from geochoice.values.ids import id_codes, level_codes
 
 
 def key_values(data: pd.DataFrame, name: str) -> pd.Index:
@@ -30,7 +30,7 @@ def key_values(data: pd.DataFrame, name: str) -> pd.Index:
 
 def key_codes(data: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
     """Each row's position among a key's sorted values, and those values."""
-    codes, labels = key_values(data, name).factorize(sort=True)
+    codes, labels = id_codes(key_values(data, name))
     return codes, labels.rename(name)
 
 

@@ -17,11 +17,11 @@ from formulaic.parser.types import Factor, Term
 from geochoice._errors import InputError, listing
 from geochoice._options import require_memory
 from geochoice._typing import Array
-from geochoice.formula.column_types import level_codes
 from geochoice.formula.columns import BYTES_PER_CELL, refuse_undefined
 from geochoice.formula.expressions import as_input_error, unwrapped
 from geochoice.formula.factors import Side
 from geochoice.formula.quoting import with_names
+from geochoice.values.ids import level_codes
 
 _WIDE_TERM = 5  # a term with no more columns is never blamed for the size of the matrix
 

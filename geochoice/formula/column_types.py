@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from geochoice._errors import InputError, listing
-from geochoice._typing import Array
 from geochoice.formula.columns import plain
+from geochoice.values.ids import level_codes
 from geochoice.values.plain_data import from_plain, to_plain
 
 _TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
@@ -63,7 +63,7 @@ class ColumnType:
     def given_to(self, name: str, column: pd.Series) -> pd.Series:
         """The column with this type, as far as no value changes by it: 2.5 stays 2.5 where integers were fitted."""
         if self.levels:
-            return self._as_levels(column)
+            return self._as_levels(name, column)
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
         column = plain(column)
@@ -87,33 +87,10 @@ class ColumnType:
             typed = column.to_numpy().astype(self.dtype)
         return pd.Series(typed, column.index) if (typed == column).all() else column.astype(float)
 
-    def _as_levels(self, column: pd.Series) -> pd.Series:
+    def _as_levels(self, name: str, column: pd.Series) -> pd.Series:
         """Values that are not levels are kept, since only a term that codes the levels must refuse them."""
-        codes, unknown = level_codes(column, self.levels)
+        codes, unknown = level_codes(column, self.levels, name)
         values = pd.Categorical.from_codes(codes, pd.Index([*self.levels, *unknown], tupleize_cols=False))
         if self.kind == "text":
             return pd.Series(np.asarray(values, object), column.index, object)
         return pd.Series(values.as_ordered() if self.ordered else values, column.index)
-
-
-def level_codes(values: Any, levels: Sequence[Any]) -> tuple[Array, list[Any]]:
-    """Each value's place among the levels followed by the unknown values, or -1 if missing; and those unknown.
-
-    A value is also known by its spelling, since files turn 101 into 101.0 or "101", and an interval into text.
-    """
-    found, distinct = pd.factorize(values)
-    places = {_spelling(level): j for j, level in enumerate(levels)}
-    places |= {level: j for j, level in enumerate(levels)}
-    codes = list[int]()
-    unknown = list[Any]()
-    for value in distinct:
-        codes.append(places.get(value, places.get(_spelling(value), len(levels) + len(unknown))))
-        if codes[-1] >= len(levels):
-            unknown.append(value)
-    return np.array([*codes, -1])[found], unknown
-
-
-def _spelling(value: Any) -> Any:
-    if isinstance(value, float | np.floating):
-        return str(int(value)) if float(value).is_integer() else f"{value:.7g}"
-    return str(value)

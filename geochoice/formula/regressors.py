@@ -13,7 +13,7 @@ from geochoice._errors import InputError, listing, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.formula.coding import category, code_terms, require_room
-from geochoice.formula.column_types import ColumnType, level_codes
+from geochoice.formula.column_types import ColumnType
 from geochoice.formula.columns import (
     BYTES_PER_CELL,
     check_regressor,
@@ -27,6 +27,7 @@ from geochoice.formula.expressions import as_array
 from geochoice.formula.factors import Side, variables_of
 from geochoice.formula.quoting import with_names
 from geochoice.formula.smooth import Smooth, learn_smooths, smooth_columns
+from geochoice.values.ids import level_codes
 from geochoice.values.plain_data import from_plain, to_plain
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from geochoice._errors import InputError, Option, listing
-from geochoice._typing import Sparse
+from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
-from geochoice.formula.column_types import level_codes
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.latent.component import Component
+from geochoice.values.ids import id_codes, level_codes
 from geochoice.values.names import unused_name
 
 _FEWEST_GROUPS = 3  # fewer say next to nothing of a variance
@@ -50,7 +50,7 @@ class Groups(Component):
         self.title = f"Effect of {by}"
         self.parameter = f"sd_{by}"
         values = _group_values(design, by, option)
-        self._levels = sorted(values.unique(), key=str)
+        self._levels = sorted(id_codes(values)[1], key=str)
         if not _FEWEST_GROUPS <= len(self._levels) < len(values):
             raise InputError(
                 f"{by!r} has {len(self._levels):,} values in {len(values):,} rows ({listing(self._levels)}), but ",
@@ -58,22 +58,21 @@ class Groups(Component):
                 f" needs at least {_FEWEST_GROUPS} groups, with several units in some. "
                 f"For a few, put C({by}) in the formula.",
             )
-        self._load(values)
+        self._load(level_codes(values, self._levels)[0])
 
-    def _load(self, values: pd.Series) -> None:
-        """Set the loadings and the penalty for units with these groups."""
-        codes, _ = level_codes(values, self._levels)
-        entries = np.arange(len(values)), codes
-        shape = len(values), len(self._levels)
-        self.loadings = sparse.csr_array((np.full(len(values), self._noise_size), entries), shape)
+    def _load(self, codes: Array) -> None:
+        """Set the loadings and the penalty for units at these places among the groups."""
+        entries = np.arange(len(codes)), codes
+        shape = len(codes), len(self._levels)
+        self.loadings = sparse.csr_array((np.full(len(codes), self._noise_size), entries), shape)
         self.penalties = [sparse.eye_array(len(self._levels), format="csr")]
 
     def on(self, design: ChoiceDesign) -> Groups:
-        values = _group_values(design, self._by, self._option)
-        _, unseen = level_codes(pd.Index(sorted(values.unique(), key=str), dtype=object), self._levels)
+        codes, groups = id_codes(_group_values(design, self._by, self._option))
+        places, unseen = level_codes(groups, self._levels, self._by)
         other = copy(self)
         other._levels = [*self._levels, *unseen]
-        other._load(values)
+        other._load(places[codes])
         return other
 
     def loading_slopes(self) -> dict[int, Sparse]:
@@ -116,7 +115,7 @@ def short_columns(prefix: str, names: Sequence[str]) -> dict[str, str]:
 
 def _group_values(design: ChoiceDesign, by: str, option: str) -> pd.Series:
     require_columns(design.frame, [by])
-    values = blanks_as_missing(design.frame[by][design.kept]).astype(object)
+    values = blanks_as_missing(design.frame[by][design.kept])
     missing = values.isna()
     if missing.any():
         raise InputError(

@@ -1,0 +1,77 @@
+"""One rule for ids, however they are spelled."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import geochoice as gc
+from geochoice.values.ids import id_codes, level_codes, match_ids
+
+SPELLINGS = {
+    "integer": lambda ids: ids,
+    "nullable": lambda ids: ids.astype("Int64"),
+    "float": lambda ids: ids.astype(float),
+    "text": lambda ids: ids.astype(str),
+    "float text": lambda ids: ids.astype(float).astype(str),
+    "padded": lambda ids: ids.astype(str).str.zfill(16),
+    "spaced": lambda ids: ids.astype(str) + " ",
+    "exponent": lambda ids: ids.map("{:.15e}".format),
+    "decimal": lambda ids: ids.map(lambda value: Decimal(f"{value}.00")),
+    "category": lambda ids: ids.astype(str).astype("category"),
+}
+
+
+@pytest.mark.parametrize("digits", [2, 10, 15])
+def test_any_two_spellings_match_exactly(digits):
+    rng = np.random.default_rng(digits)
+    ids = pd.Series(10 ** (digits - 1) + rng.permutation(40))
+    rows = rng.integers(0, 40, 100)
+    for spell_known in SPELLINGS.values():
+        for spell in SPELLINGS.values():
+            codes, unknown = level_codes(spell(ids[rows]), list(spell_known(ids[:30])))
+            assert np.array_equal(np.minimum(codes, 30), np.minimum(rows, 30))
+            assert len(unknown) == len(set(rows[rows >= 30]))
+
+
+def test_decimal_codes_are_exact():
+    tracts = 250173531 + np.arange(1, 13) / 100
+    expected = [*range(8), -1, -1, -1, -1]
+    assert list(match_ids(tracts, tracts[:8]).positions) == expected
+    assert list(match_ids(tracts, [f"{code:.2f}" for code in tracts[:8]]).positions) == expected
+    single = np.array([0.1, 3531.02], np.float32)
+    assert list(match_ids(single, [3531.02, 0.1]).positions) == [1, 0]
+    assert list(match_ids(single.astype(float), ["3531.020", "0.1"]).positions) == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("ids", "known", "expected"),
+    [
+        (["1.1", "1.10"], [1.1], [0, -1]),
+        (["1.10"], ["1.1"], [-1]),
+        ([7], ["07", "007"], [-1]),
+        ([7], ["07", "7"], [1]),
+        (["07", "007"], [7], [-1, -1]),
+        (["007"], ["07"], [-1]),
+    ],
+)
+def test_ids_that_a_column_tells_apart_are_not_merged(ids, known, expected):
+    with pytest.warns(gc.GeochoiceWarning, match="'lot'.*look alike"):
+        codes, _ = level_codes(pd.Series(ids, name="lot"), known)
+    assert list(np.where(codes < len(known), codes, -1)) == expected
+
+
+def test_ids_within_a_column():
+    assert list(id_codes(pd.Series([7, "7", 8.0, " 8", None, "12E3", 12000]))[0]) == [0, 0, 1, 1, -1, 3, 2]
+    with pytest.warns(gc.GeochoiceWarning, match="'07' and '7' look alike"):
+        assert len(id_codes(pd.Series(["7", "07"]))[1]) == 2
+
+
+@pytest.mark.parametrize(("first", "dtype"), [(1000010010, np.float32), (10**17, float)])
+def test_floats_that_have_lost_digits_are_reported(first, dtype):
+    exact = pd.Series(first + np.arange(5), name="lot")
+    with pytest.warns(gc.GeochoiceWarning, match="'lot'.*too few digits"):
+        id_codes(exact.astype(dtype))
+    with pytest.warns(gc.GeochoiceWarning, match="too few digits"):
+        level_codes(exact.astype(dtype), list(exact))
