@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from geochoice._registered import Registered
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.linalg import Pattern
 
-#: What a component explains: differences between regions, between groups, or in a regressor's effect.
-Role: TypeAlias = Literal["region", "group", "slope"]
+#: What a component explains: differences between regions, between groups, in a regressor's effect, or in how
+#: regions change.
+Role: TypeAlias = Literal["region", "group", "slope", "change"]
 
 
 class Component(Registered, ABC):
-    """A term Kz of the latent index, where z ~ N(0, R⁻¹) and R = Σⱼ exp(ψⱼ)Rⱼ.
+    """A term Kz of the latent index, where z ~ N(0, R⁻¹) and R = Σⱼ wⱼRⱼ, with weights w = exp(ψ) by default.
 
     Attributes
     ----------
@@ -32,16 +35,20 @@ class Component(Registered, ABC):
         K, with a row for each unit and a column for each effect. It is in units of the family's noise, so that
         z and ψ do not depend on the outcome's units.
     penalties
-        The matrices Rⱼ. Their sum must be positive definite.
+        The matrices Rⱼ. R must be positive definite at any ψ.
     start
         Where the search for the log-precisions ψ begins.
     hyperprior_precision
         The precision of a weak normal prior on ψ around ``start``. Zeros mean none.
     parameter
         The name under which its standard deviation stands among the parameters, if it has only one ψ.
-    intrinsic
-        Whether its prior leaves its level nearly free. Its mean over the units is then reported as a part of the
-        intercept, and marginal predictions use its estimated mean and variance in place of its prior.
+    level_loadings
+        None unless it is *intrinsic*: its prior leaves its level nearly free. Then these are the columns by which
+        that level acts, with one entry in each row: ones for a field, or a dummy for each period. The levels are
+        reported as a part of the coefficients that give the same columns, and marginal predictions use them and the
+        estimated variance around them in place of the prior.
+    carried
+        For an intrinsic component on further units: the share of the fitted effects that reaches each unit.
     negligible_df
         With fewer effective parameters than this, and still shrinking, it is taken to be absent.
     evident_df
@@ -56,7 +63,8 @@ class Component(Registered, ABC):
     start: Array = np.array([2.0])  # a standard deviation of 0.37 times the noise's
     hyperprior_precision: Array = np.zeros((1, 1))
     parameter: str | None = None
-    intrinsic = False
+    level_loadings: Sparse | None = None
+    carried: Array | float = 1.0
     negligible_df = 0.02
     evident_df = 0.0
 
@@ -97,6 +105,42 @@ class Component(Registered, ABC):
     def describe(self) -> str:
         """Its structure, for the summary."""
 
+    def penalty_weights(self, psi: Array) -> tuple[Array, Array]:
+        """The weights w at these parameters, and their derivatives, with a row for each Rⱼ."""
+        weights = np.exp(psi)
+        return weights, np.diag(weights)
+
+    def continued(self, design: ChoiceDesign, psi: Array, sd: float) -> Component:
+        """``on(design)``, for predictions from a fit.
+
+        An intrinsic prior says little of a field's size. Left to it, units that need new effects would be far too
+        uncertain, and their expected total wrong. So their loadings are scaled to make up what the fitted effects
+        do not carry to them, up to the variance that the fitted units have.
+
+        Parameters
+        ----------
+        psi, sd
+            The estimate of its parameters, and its standard deviation over the fitted units.
+        """
+        other = self.on(design)
+        if other.level_loadings is None or other.size == self.size:
+            return other
+        is_new = np.arange(other.size) >= self.size
+        new_loadings = sparse.csr_array(other.loadings * is_new)
+        prior_covariance = ComponentPrior(other, psi).covariance
+        prior_variance = (new_loadings @ prior_covariance).multiply(new_loadings).sum(axis=1)
+        wanted_variance = (1 - other.carried**2) * (sd * other.level_loadings.sum(axis=1)) ** 2
+        scale = np.sqrt(wanted_variance / np.maximum(prior_variance, 1e-300))
+        scaled = copy(other)
+        scaled.loadings = sparse.csr_array(
+            other.loadings * ~is_new + sparse.diags_array(scale) @ new_loadings
+        )
+        return scaled
+
+    @property
+    def intrinsic(self) -> bool:
+        return self.level_loadings is not None
+
     @property
     def size(self) -> int:
         """The number of its effects."""
@@ -121,19 +165,19 @@ class Component(Registered, ABC):
 
 
 class ComponentPrior:
-    """The distribution of a component's z at given log-precisions ψ.
+    """The distribution of a component's z at given parameters ψ.
 
     Attributes
     ----------
-    weights
-        exp(ψ).
+    weights, weight_slopes
+        Those of ``Component.penalty_weights``.
     factor
         The Cholesky factor of R.
     """
 
-    def __init__(self, component: Component, log_precisions: Array) -> None:
+    def __init__(self, component: Component, psi: Array) -> None:
         self.component = component
-        self.weights = np.exp(log_precisions)
+        self.weights, self.weight_slopes = component.penalty_weights(psi)
         self._pattern, self._penalties = component.penalties_on_pattern
         self.factor = self._pattern.factor(self.weights @ self._penalties)
 
@@ -147,10 +191,10 @@ class ComponentPrior:
         return self._pattern.matrix(self._inverse)
 
     @property
-    def log_det_gradient(self) -> Array:
-        """The gradient of log|R| by ψ."""
-        return self.weights * self._pattern.trace(self._penalties, self._inverse)
+    def traces(self) -> Array:
+        """tr(RⱼR⁻¹) for each j."""
+        return self._pattern.trace(self._penalties, self._inverse)
 
     def penalty_products(self, z: Array) -> Array:
-        """exp(ψⱼ)Rⱼz in column j, which is the derivative of Rz by ψⱼ."""
-        return self.weights * np.column_stack([penalty @ z for penalty in self.component.penalties])
+        """Rⱼz in column j."""
+        return np.column_stack([penalty @ z for penalty in self.component.penalties])

@@ -33,7 +33,6 @@ class Field(Component):
     role = "region"
     column = "field"
     title = "Regional field"
-    intrinsic = True
     negligible_df = 3.0  # its level and its two slopes on crowding
     evident_df = 25.0  # chosen by trial
     start = np.array([1.0, 1.0])
@@ -60,6 +59,8 @@ class Field(Component):
             self._lattices = [*self._lattices, lattice]
             block, _ = lattice.loadings(xy, uncovered)
             blocks.append(block)
+        self.level_loadings = sparse.csr_array(np.ones((len(xy), 1)))
+        self.carried = (np.diff(blocks[0].indptr) > 0).astype(float)
         self.loadings = self._noise_size * sparse.hstack(blocks, format="csr")
         by_lattice = [lattice.penalties for lattice in self._lattices]
         self.penalties = [sparse.block_diag(alike, format="csr") for alike in zip(*by_lattice, strict=True)]

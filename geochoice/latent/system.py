@@ -47,8 +47,8 @@ class System:
 
     Attributes
     ----------
-    state_slices, parameter_slices
-        For each component, where its effects are in the state, and where its ψ is among the parameters.
+    state_slices, parameter_slices, penalty_slices
+        For each component, where its effects are in the state, its ψ among the parameters, and its Rⱼ among all.
     spatial, log_precisions
         Where θ and all the ψ are among the parameters.
     start, hyperprior_precision
@@ -73,10 +73,27 @@ class System:
         self.parameter_slices = _slices(len(theta), [len(start) for start in starts])
         self.state_slices = _slices(self.n, [component.size for component in components])
         hyperpriors = [component.hyperprior_precision for component in components]
+        self.penalty_slices = _slices(0, [len(component.penalties) for component in components])
         # θ and log σ have no prior, so their blocks are zeros.
         self.hyperprior_precision = linalg.block_diag(np.diag(theta), *hyperpriors, np.diag(log_scale))
         no_columns = sparse.csr_array((self.n, 0))
         self.loadings = sparse.hstack([no_columns, *(c.loadings for c in components)], format="csr")
+
+    @cached_property
+    def level_loadings(self) -> Sparse:
+        """The intrinsic components' ``level_loadings`` side by side."""
+        blocks = [c.level_loadings for c in self.components if c.level_loadings is not None]
+        return sparse.hstack([sparse.csr_array((self.n, 0)), *blocks], format="csr")
+
+    @cached_property
+    def uncarried_loadings(self) -> Sparse:
+        """The same times the share of each level that K lacks, as it does at units that no fitted effect reaches."""
+        blocks = [
+            sparse.diags_array(np.broadcast_to(1.0 - c.carried, self.n)) @ c.level_loadings
+            for c in self.components
+            if c.level_loadings is not None
+        ]
+        return sparse.hstack([sparse.csr_array((self.n, 0)), *blocks], format="csr")
 
     def at(self, params: Array) -> Prior:
         """The system at these parameters."""
@@ -85,6 +102,13 @@ class System:
     def for_each_effect(self, values: Sequence[bool]) -> Array:
         """A mask over z, from a value for each component."""
         return np.repeat(np.array(values, bool), [component.size for component in self.components])
+
+    def loadings_of(self, component: Component) -> tuple[Sparse, Sparse]:
+        """``loadings`` and ``level_loadings``, with zeros in the columns of all other components."""
+        is_it = [other is component for other in self.components]
+        level_counts = [0 if c.level_loadings is None else c.level_loadings.shape[1] for c in self.components]
+        loadings = self.loadings * self.for_each_effect(is_it)
+        return loadings, sparse.csr_array(self.level_loadings * np.repeat(is_it, level_counts))
 
     @cached_property
     def loading_slopes(self) -> dict[int, Sparse]:
@@ -158,7 +182,7 @@ class Prior:
         self.components = [ComponentPrior(component, params[where]) for component, where in each]
         self.scale = 1.0 if system.noise_size is None else system.noise_size * float(np.exp(params[-1]))
         self._n = system.n
-        self._penalty_weights = np.exp(params[system.log_precisions])
+        self._penalty_weights = np.concatenate([[], *(component.weights for component in self.components)])
 
     def precision(self) -> Array:
         """The values on the system's pattern."""
@@ -214,26 +238,28 @@ class Prior:
             directions[:, -1] = latent.b(errors)
         return directions / self.scale
 
-    def quadratic_forms(self, state: Array) -> Array:
-        """z'Rz, split into a term for each ψ."""
+    def _quadratic_forms(self, state: Array) -> Array:
+        """z'Rⱼz for each penalty."""
         each = zip(self.components, self.system.state_slices, strict=True)
         terms = [state[rows] @ component.penalty_products(state[rows]) for component, rows in each]
         return np.concatenate([[], *terms])
 
-    def _effective_df_by_psi(self, covariance: Array) -> Array:
-        """tr(exp(ψⱼ)Rⱼ(R⁻¹ − C)) for each ψ, where C is the effects' posterior covariance."""
+    def penalty(self, state: Array) -> float:
+        """z'Rz"""
+        return float(self._penalty_weights @ self._quadratic_forms(state))
+
+    def _trace_reductions(self, covariance: Array) -> Array:
+        """tr(Rⱼ(R⁻¹ − C)) for each penalty, where C is the effects' posterior covariance."""
         if not self.components:
             return np.zeros(0)
         places, rows, cols = self.system.effect_entries
         posterior_traces = self.system.penalties @ (covariance[places] * np.where(rows == cols, 1, 2))
-        prior_traces = np.concatenate([component.log_det_gradient for component in self.components])
-        return prior_traces - self._penalty_weights * posterior_traces
+        return np.concatenate([component.traces for component in self.components]) - posterior_traces
 
     def effective_df(self, covariance: Array) -> list[float]:
         """Each component's effective number of parameters, given the state's covariance on the pattern."""
-        by_parameter = np.zeros(len(self.params))
-        by_parameter[self.system.log_precisions] = self._effective_df_by_psi(covariance)
-        return [float(by_parameter[where].sum()) for where in self.system.parameter_slices]
+        by_penalty = self._penalty_weights * self._trace_reductions(covariance)
+        return [float(by_penalty[where].sum()) for where in self.system.penalty_slices]
 
     def score(self, state: Array, covariance: Array, index: Array, log_det_gradient: Array) -> Array:
         """The expected gradient of the state's log-density by the system's parameters.
@@ -249,9 +275,10 @@ class Prior:
         score = self.innovations(state, index) @ self.directions(state, index)
         trace, trace_gradient = system.gram.traces(self.latent.theta, covariance)
         score[system.spatial] += log_det_gradient - trace_gradient / (2 * self.scale**2)
-        score[system.log_precisions] += (
-            self._effective_df_by_psi(covariance) - self.quadratic_forms(state)
-        ) / 2
+        by_weight = (self._trace_reductions(covariance) - self._quadratic_forms(state)) / 2
+        each = zip(self.components, system.parameter_slices, system.penalty_slices, strict=True)
+        for component, parameters, penalties in each:
+            score[parameters] += by_weight[penalties] @ component.weight_slopes
         if system.noise_size is not None:
             score[-1] += trace / self.scale**2 - self._n
         return score

@@ -13,7 +13,9 @@ RECORD = json.loads(calls.RECORD.read_text())
 
 # Wrong results of the release, which are no longer compared. A key is "case/entry/column/row", in which * stands
 # for any text, and its value says what was wrong. The right result has a test of its own.
-CORRECTED: dict[str, str] = {}
+CORRECTED: dict[str, str] = {
+    "probit field/* far/*": "beyond a field, predictions were drawn toward a half",
+}
 
 # A number may move by this share of itself plus this share of its column's largest number. That is room for a
 # search that stops at another point within its own tolerance, and for nothing else.

@@ -47,7 +47,7 @@ def average_information(at: Posterior, x: Array, ancillary: AncillaryResponse) -
     ):
         own = slice(k + where.start, k + where.stop)
         # The average information of a log-precision is half this quadratic form.
-        cross[rows, own] = -component.penalty_products(at.state[rows]) / np.sqrt(2)
+        cross[rows, own] = -component.penalty_products(at.state[rows]) @ component.weight_slopes / np.sqrt(2)
         complete[own, own] = cross[rows, own].T @ component.factor.solve(cross[rows, own])
 
     last = slice(first_ancillary, None)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign
 from geochoice.design.observations import Observations
 from geochoice.families.base import Family
 from geochoice.families.likelihood import Likelihood
@@ -126,6 +127,14 @@ class Solution:
         if self.sites is None:
             return converge(prior, index, likelihood)
         return Posterior(prior, index, likelihood, self.sites)
+
+    def components_on(self, design: ChoiceDesign) -> list[Component]:
+        """The components that the data showed, for predictions at changed or further units."""
+        if self.effects is None:
+            return []
+        _, of_system, _ = self.split()
+        each = zip(self.system.components, self.system.parameter_slices, self.effects.sd, strict=True)
+        return [component.continued(design, of_system[where], sd) for component, where, sd in each]
 
     def release(self) -> None:
         """Free the posterior. It is made again when it is needed."""

@@ -174,7 +174,7 @@ class Posterior:
 
     def log_likelihood(self, log_det_a: float) -> float:
         """The approximate log-likelihood, given log|A|. It is stationary in the sites at their fixed point."""
-        of_prior = self.prior.half_log_det(log_det_a) - self.prior.quadratic_forms(self.state).sum() / 2
+        of_prior = self.prior.half_log_det(log_det_a) - self.prior.penalty(self.state) / 2
         return float(of_prior - self.logdet / 2 + self.unit_terms.sum())
 
     def gradient(self, x: Array, log_det_gradient: Array, state: Array | None = None) -> Array:

@@ -10,25 +10,26 @@ from scipy import sparse
 from geochoice._typing import Array, Sparse
 from geochoice.inference.estimate import delta_errors
 from geochoice.inference.likelihood.propagation import Posterior
-from geochoice.latent.system import Prior
+from geochoice.latent.component import Component
+from geochoice.latent.system import Prior, System
 
 
 @dataclass
 class RandomEffects:
     """The effects given the outcomes, at the estimates.
 
-    The *level* is the mean over the fitted units of the components that are ``intrinsic`` (see ``Component``).
+    The *levels* are the least-squares coefficients of each intrinsic component on its ``level_loadings``, over the
+    fitted units. For a field that is its mean.
 
     Attributes
     ----------
     mean, covariance, slopes
         Their mean, their covariance on the system's pattern, and the mean's derivative by each parameter.
     level_weights, level_covariance
-        The weights of z in the level, and z's covariance with it.
-    intrinsic_sd
-        The root mean square of the intrinsic components over the fitted units, around the level.
-    effective_df
-        Each component's effective number of parameters.
+        The weights of z in each level, a row each; and z's covariance with each, a column each.
+    sd, effective_df
+        For each component: its standard deviation over the fitted units around its levels, or 0 if it is not
+        intrinsic; and its effective number of parameters.
     sizes, fitted
         How many effects of each component were estimated, and where they are among those of further units.
     """
@@ -36,9 +37,9 @@ class RandomEffects:
     mean: Array
     covariance: Sparse
     slopes: Array
-    level_weights: Array
+    level_weights: Sparse
     level_covariance: Array
-    intrinsic_sd: float
+    sd: list[float]
     effective_df: list[float]
     sizes: list[int]
     fitted: Array
@@ -50,25 +51,38 @@ class RandomEffects:
         n = system.n
         mean = posterior.state[n:].copy()
         places, rows, cols = system.effect_entries
-        triangle = sparse.csr_array(
-            (posterior.covariance[places] * np.where(rows == cols, 0.5, 1), (rows, cols))
-        )
-        covariance = triangle + triangle.T
-        intrinsic = system.loadings * system.for_each_effect([c.intrinsic for c in system.components])
-        level_weights = intrinsic.sum(axis=0) / n
-        level_covariance = posterior.solve(np.r_[np.zeros(n), level_weights])[n:]
-        uncertainty = _variances(intrinsic, covariance).mean() - level_weights @ level_covariance
-        return cls(
+        halved = posterior.covariance[places] * np.where(rows == cols, 0.5, 1)
+        triangle = sparse.csr_array((halved, (rows, cols)))
+        level_weights = sparse.csr_array(sparse.block_diag([_level_weights(c) for c in system.components]))
+        level_covariance = np.zeros(level_weights.T.shape)
+        if level_covariance.size:
+            on_state = np.concatenate([np.zeros((n, level_weights.shape[0])), level_weights.T.toarray()])
+            level_covariance = posterior.solve(on_state)[n:]
+        effects = cls(
             mean,
-            covariance,
+            triangle + triangle.T,
             slopes,
             level_weights,
             level_covariance,
-            intrinsic_sd=float(np.sqrt(max(np.var(intrinsic @ mean) + uncertainty, 0))),
+            sd=[],
             effective_df=posterior.prior.effective_df(posterior.covariance),
             sizes=[component.size for component in system.components],
             fitted=np.arange(len(mean)),
         )
+        effects.sd = [effects._sd_of(system, component) for component in system.components]
+        return effects
+
+    def _sd_of(self, system: System, component: Component) -> float:
+        if component.level_loadings is None:
+            return 0.0
+        values, _, variance = self.around_levels(*system.loadings_of(component))
+        squares = component.level_loadings.power(2).sum()
+        return float(np.sqrt(max(values @ values + variance.sum(), 0) / squares))
+
+    @property
+    def intrinsic_sd(self) -> float:
+        """The standard deviation of the intrinsic components together."""
+        return float(np.linalg.norm(self.sd))
 
     def under(self, prior: Prior) -> RandomEffects:
         """The same for components that have gained effects, of which only the ``prior`` is known."""
@@ -85,7 +99,7 @@ class RandomEffects:
             mean=embedding @ self.mean,
             covariance=embedding @ self.covariance @ embedding.T + is_new @ prior_covariance,
             slopes=embedding @ self.slopes,
-            level_weights=embedding @ self.level_weights,
+            level_weights=self.level_weights @ embedding.T,
             level_covariance=embedding @ self.level_covariance,
             fitted=fitted,
         )
@@ -95,30 +109,27 @@ class RandomEffects:
         return self.mean + self.slopes @ change
 
     @property
-    def level_variance(self) -> float:
-        return float(self.level_weights @ self.level_covariance)
+    def level_cov(self) -> Array:
+        """The covariance matrix of the levels, at known parameters."""
+        return self.level_weights @ self.level_covariance
 
     def variance(self, loadings: Sparse) -> Array:
         """Of each unit's Kz."""
         return _variances(loadings, self.covariance)
 
-    def at_units(self, loadings: Sparse, cov: Array, less_level: bool) -> tuple[Array, Array]:
-        """Each unit's Kz, and its standard error.
+    def around_levels(self, loadings: Sparse, level_loadings: Sparse) -> tuple[Array, Array, Array]:
+        """Each unit's Kz less its ``level_loadings`` times the levels.
 
-        Parameters
-        ----------
-        cov
-            The covariance of the parameters, whose uncertainty counts too.
-        less_level
-            Whether the level is taken off, as it is when the intercept reports it.
+        Returns the mean of that, its derivatives by the parameters, and its variance where those are known.
         """
-        values = loadings @ self.mean
-        slopes = loadings @ self.slopes
-        variance = self.variance(loadings)
-        if less_level:
-            values -= self.level_weights @ self.mean
-            slopes -= self.level_weights @ self.slopes
-            variance += self.level_variance - 2 * (loadings @ self.level_covariance)
+        values = loadings @ self.mean - level_loadings @ (self.level_weights @ self.mean)
+        slopes = loadings @ self.slopes - level_loadings @ (self.level_weights @ self.slopes)
+        with_levels = level_loadings @ self.level_cov - 2 * (loadings @ self.level_covariance)
+        return values, slopes, self.variance(loadings) + level_loadings.multiply(with_levels).sum(axis=1)
+
+    def at_units(self, loadings: Sparse, level_loadings: Sparse, cov: Array) -> tuple[Array, Array]:
+        """``around_levels`` and its standard error, for parameters with the covariance ``cov``."""
+        values, slopes, variance = self.around_levels(loadings, level_loadings)
         return values, delta_errors(slopes, cov, variance)
 
     def variance_of_sums(self, weights: Array, posterior: Posterior) -> Array:
@@ -130,6 +141,14 @@ class RandomEffects:
         return (on_state * posterior.solve(on_state)).sum(axis=0) + (on_new * (self.covariance @ on_new)).sum(
             axis=0
         )
+
+
+def _level_weights(component: Component) -> Sparse:
+    """The matrix that takes a component's effects to its levels. Its level columns never share a row."""
+    columns = component.level_loadings
+    if columns is None:
+        return sparse.csr_array((0, component.size))
+    return sparse.diags_array(1 / columns.power(2).sum(axis=0)) @ columns.T @ component.loadings
 
 
 def _variances(loadings: Sparse, covariance: Sparse) -> Array:

@@ -134,7 +134,7 @@ class Forecast:
     # Marginal predictions.
 
     def _marginal(self, prior: Prior, change: Array) -> Surface:
-        """An intrinsic component counts with its level and its variance over the fitted units, and any other with
+        """An intrinsic component counts with its levels and its variance over the fitted units, and any other with
         its prior."""
         latent = prior.latent
         effects = self.effects
@@ -146,14 +146,17 @@ class Forecast:
             variance = (prior.scale * latent.sd) ** 2
         else:
             variance = self._latent_variance(prior, np.where(self._intrinsic, _PINNED, 0))
-        multiplier = latent.solve_s(np.ones(len(x)))
-        level = effects.level_weights @ effects.mean_after(change)
-        sd = np.sqrt(variance + (effects.intrinsic_sd * multiplier) ** 2)
-        surface = self._surface(prior, change, mean + level * multiplier, sd)
+        system = self._system
+        for component, sd in zip(system.components, effects.sd, strict=True):
+            if component.level_loadings is not None:  # it is smooth, so neighbors share its value
+                variance = variance + (sd * latent.solve_s(component.level_loadings.sum(axis=1))) ** 2
+        by_level = latent.solve_s(system.level_loadings.toarray())
+        levels = effects.level_weights @ effects.mean_after(change)
+        surface = self._surface(prior, change, mean + by_level @ levels, np.sqrt(variance))
         (block,) = surface.blocks
         level_slopes = effects.level_weights @ effects.slopes[:, : len(self._beta)]
-        block.derivative = lambda: latent.solve_s(x + level_slopes)
-        block.effects_variance = effects.level_variance * multiplier**2
+        block.derivative = lambda: latent.solve_s(x + system.level_loadings @ level_slopes)
+        block.effects_variance = ((by_level @ effects.level_cov) * by_level).sum(axis=1)
         return surface
 
     @cached_property
@@ -178,7 +181,7 @@ class Forecast:
         system = self._system
         x = self._problem.x
         z = effects.mean_after(change)
-        mean = latent.solve_s(x @ self._beta + system.loadings @ z)
+        mean = latent.solve_s(x @ self._beta + system.loadings @ z + self._uncarried(z))
         effects_sd = self._effects_sd(latent)
         noise_sd = prior.scale * latent.sd
         surface = self._surface(
@@ -186,12 +189,17 @@ class Forecast:
         )
         (block,) = surface.blocks
         by_beta = effects.slopes[:, : len(self._beta)]
-        block.derivative = lambda: latent.solve_s(x + system.loadings @ by_beta)
+        block.derivative = lambda: latent.solve_s(x + system.loadings @ by_beta + self._uncarried(by_beta))
         block.effects = EffectsInIndex(
             z, by_beta, system.loadings, system.loading_slopes, self._variance_of_sums, self._added_variance
         )
         block.effects_variance = effects_sd**2
         return surface
+
+    def _uncarried(self, z: Array) -> Array:
+        """The part of the levels that Kz lacks, at units beyond the fitted effects. ``z`` may have columns."""
+        assert self.effects is not None
+        return self._system.uncarried_loadings @ (self.effects.level_weights @ z)
 
     def _effects_sd(self, latent: Latent) -> Array:
         """The standard deviation of S⁻¹Kz, given the outcomes."""
@@ -261,7 +269,10 @@ class Forecast:
             sites[:, ~problem.observations.seen] = (
                 0  # the site of an outcome that is now unknown would fade slowly
             )
-        return converge(self.prior, problem.x @ self._beta, problem.likelihood(self._ancillary), sites)
+        index = problem.x @ self._beta
+        if self.effects is not None:
+            index += self._uncarried(self.effects.mean)
+        return converge(self.prior, index, problem.likelihood(self._ancillary), sites)
 
     def _conditional(self) -> Surface:
         cavity = self._solution.cavity if self._on_fitted_units else None

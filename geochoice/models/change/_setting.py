@@ -82,6 +82,8 @@ class Setting:
             return []
         field = copy(self.field)
         field.loadings = sparse.csr_array(self.loadings[units])
+        field.level_loadings = sparse.csr_array(np.ones((len(units), 1)))
+        field.carried = 1.0
         return [field]
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
@@ -18,7 +19,7 @@ from geochoice.latent.autoregressive import Process
 from geochoice.latent.component import Component
 from geochoice.post.description import Description, has_full_likelihood
 from geochoice.post.fitted.base import Fitted, Guess, Model, model_title, outcome_fact
-from geochoice.post.fitted.reported import constant_direction, reported_estimate, smooth_terms
+from geochoice.post.fitted.reported import level_directions, reported_estimate, smooth_terms
 from geochoice.post.fitted.variables import UnitVariables
 
 SMOOTHS_HIDDEN = "The smooth terms' coefficients are not shown. The report and plot_effect draw their shapes."
@@ -78,7 +79,7 @@ class LatentFit(Fitted):
             x=design.x,
             observations=self.family.observations(observed),
             process=self._process_on(design),
-            components=[component.on(design) for component in self.solution.system.components],
+            components=self.solution.components_on(design),
         )
         return Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
 
@@ -125,9 +126,9 @@ class LatentFit(Fitted):
         effects = self.solution.effects
         if effects is None or component not in system.components:
             return np.zeros(system.n), np.zeros(system.n)
-        is_own_effect = system.for_each_effect([other is component for other in system.components])
-        level_is_in_intercept = component.intrinsic and bool(constant_direction(self.design).any())
-        return effects.at_units(system.loadings * is_own_effect, self.cov, level_is_in_intercept)
+        loadings, level_loadings = system.loadings_of(component)
+        is_reported = level_directions(self.solution).any(axis=0)  # as a part of the coefficients
+        return effects.at_units(loadings, sparse.csr_array(level_loadings * is_reported), self.cov)
 
     # The summary.
 
@@ -184,7 +185,7 @@ class LatentFit(Fitted):
         effective_df = effects.effective_df[found.index(component)]
         fact = f"{component.describe()}, {effective_df:,.1f} effective parameters"
         if component.intrinsic:  # it has no standard deviation among the parameters
-            return f"standard deviation {effects.intrinsic_sd:.3g} on the latent scale; {fact}"
+            return f"standard deviation {effects.sd[found.index(component)]:.3g} on the latent scale; {fact}"
         return fact
 
 

@@ -15,6 +15,7 @@ from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.problem import Solution
 
 _STEP = 1e-4  # of a standard error, for the central differences of the delta method
+_EXACT = 1e-10  # relative; what rounding leaves of a least-squares coefficient that is zero
 
 
 def smooth_terms(design: ChoiceDesign, *, whole: bool = False) -> dict[str, list[int]]:
@@ -35,21 +36,31 @@ def smooth_terms(design: ChoiceDesign, *, whole: bool = False) -> dict[str, list
     return own | lagged
 
 
-def constant_direction(design: ChoiceDesign) -> Array:
-    """The coefficients that add one to every unit's index: the intercept, or every level of a category. Else zeros."""
-    direction = np.zeros(len(design.names))
-    for term in design.regressors.terms:
-        if (design.x[:, term.columns].sum(axis=1) == 1).all():
-            direction[term.columns] = 1
-            break
-    return direction
+def level_directions(solution: Solution) -> Array:
+    """For each level of the intrinsic components, a column of the coefficients that give its loadings.
+
+    For a field that is the intercept, or every level of a category. It is zeros if no coefficients do.
+    """
+    problem = solution.problem
+    wanted = solution.system.level_loadings.toarray()
+    directions = np.zeros((problem.x.shape[1], wanted.shape[1]))
+    if not wanted.size:
+        return directions
+    plain = np.setdiff1d(np.arange(problem.x.shape[1]), problem.penalized)
+    size = np.abs(problem.x[:, plain]).max(axis=0).clip(1e-300)
+    x = problem.x[:, plain] / size
+    found = np.linalg.lstsq(x, wanted, rcond=None)[0]
+    found[np.abs(found) < _EXACT * np.abs(wanted).max(axis=0)] = 0
+    is_spanned = np.abs(x @ found - wanted).max(axis=0) < np.sqrt(_EXACT) * np.abs(wanted).max(axis=0)
+    directions[plain] = found / size[:, None] * is_spanned
+    return directions
 
 
 def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimate, list[str]]:
     """The estimate as users see it, with its covariance by the delta method, and its parameters' names.
 
     Standard deviations take the place of log-precisions, and the family gives its own parameters their form.
-    The mean of an intrinsic component joins the intercept, with which it would otherwise trade off. That
+    The levels of an intrinsic component join the coefficients that they would otherwise trade off with. That
     component's own parameters are left out, since its size says more.
     """
     problem = solution.problem
@@ -76,24 +87,25 @@ class _Report:
     Attributes
     ----------
     center, cov
-        The mean and covariance of that: the search's parameters, then the error of the intrinsic components'
-        mean, then a standard deviation for each component that reports one, used if it is absent.
+        The mean and covariance of that: the search's parameters, then the errors of the intrinsic components'
+        levels, then a standard deviation for each component that reports one, used if it is absent.
     """
 
     def __init__(self, solution: Solution, design: ChoiceDesign) -> None:
         self._solution = solution
         self._names = design.names
-        self._constant = constant_direction(design)
+        self._directions = level_directions(solution)
         self._slices = dict(zip(solution.system.components, solution.system.parameter_slices, strict=True))
         self._components = [component for component in solution.problem.components if component.parameter]
 
         effects = solution.effects
-        variances = [effects.level_variance if effects else 0.0]
+        level_cov = effects.level_cov if effects else np.zeros((0, 0))
+        variances = []
         for component in self._components:
             # At zero the log-likelihood is a parabola in a standard deviation, whose curvature gives its error.
             variances.append(0 if component in self._slices else -0.5 / solution.absent[component.column])
-        self.center = np.r_[solution.estimate.params, np.zeros(len(variances))]
-        self.cov = linalg.block_diag(solution.estimate.cov, np.diag(variances))
+        self.center = np.r_[solution.estimate.params, np.zeros(len(level_cov) + len(variances))]
+        self.cov = linalg.block_diag(solution.estimate.cov, level_cov, np.diag(variances))
 
     def at(self, point: Array) -> pd.Series:
         """The reported parameters, at a point like ``center``."""
@@ -101,12 +113,12 @@ class _Report:
         family = solution.problem.family
         process = solution.problem.process
         count = len(solution.estimate.params)
-        params, level_error, absent_sd = np.split(point, [count, count + 1])
+        params, level_errors, absent_sd = np.split(point, [count, count + self._directions.shape[1]])
         beta, system_params, ancillary = solution.split(params)
         spatial = system_params[: len(process.names)]
         own = np.r_[system_params[len(system_params) - family.scaled :], ancillary]
 
-        beta = pd.Series(beta + (self._level(params) + level_error) * self._constant, self._names)
+        beta = pd.Series(beta + self._directions @ (self._levels(params) + level_errors), self._names)
         beta, own = family.reported(beta, own, process.multiplier(spatial))
 
         deviations = {}
@@ -118,9 +130,9 @@ class _Report:
         middle = pd.Series([*spatial, *deviations.values()], [*process.names, *deviations], dtype=float)
         return pd.concat([beta, middle, own])
 
-    def _level(self, params: Array) -> float:
-        """The intrinsic components' mean over the units, which moves with the parameters."""
+    def _levels(self, params: Array) -> Array:
+        """The intrinsic components' levels, which move with the parameters."""
         effects = self._solution.effects
         if effects is None:
-            return 0.0
-        return float(effects.level_weights @ effects.mean_after(params - self._solution.estimate.params))
+            return np.zeros(0)
+        return effects.level_weights @ effects.mean_after(params - self._solution.estimate.params)
