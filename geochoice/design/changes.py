@@ -16,10 +16,8 @@ from geochoice.design.identification import are_dummies, dummy_levels
 from geochoice.design.variable import SEVERAL, Variable
 from geochoice.formula.quoting import with_names
 from geochoice.formula.regressors import Regressors
-from geochoice.formula.smooth import smooth_columns
+from geochoice.formula.smooth import smooth_columns, smooth_slopes
 
-_STEP = 1e-6  # of a smooth's difference quotient, relative to its argument's interquartile range
-_LEAST_STEP = 1e-12  # relative to the value, so that rounding does not swallow the step
 _SAMPLED_ROWS = 200  # to show whether a threshold differs from row to row
 _JUMP_DIGITS = 9  # to which a jump's place is known, relative to the variable's range
 
@@ -164,11 +162,10 @@ class Changes:
         if name in self.discrete:
             now = self._x[:, plain + moving]
             return Change(name, plain + moving, at(np.ones_like(here)) - now, at(np.zeros_like(here)) - now)
-        lower, upper = np.quantile(np.unique(here), [0.25, 0.75])
-        step = _STEP * (upper - lower) + _LEAST_STEP * np.abs(here)
-        up = np.minimum(here + step, here.max())
-        down = np.maximum(here - step, here.min())
-        return Change(name, plain + moving, (at(up) - at(down)) / (up - down)[:, None])
+        slopes = np.hstack(
+            [np.ones((len(here), len(plain))), smooth_slopes(regressors.smooths, self._readings, code)]
+        )
+        return Change(name, plain + moving, slopes[:, np.isin(columns, plain + moving)])
 
     @cached_property
     def _rows(self) -> list[_Row]:

@@ -14,6 +14,7 @@ from geochoice._errors import Advice, InputError, Option, check_choice, listing
 from geochoice._typing import Array, Sparse
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.geometry.shapes import has_geometry, metric_coordinates
+from geochoice.values.ids import id_codes
 from geochoice.weights._checks import argument, check_count, check_distance
 
 KINDS = ("hac", "robust", "cluster", "bootstrap")
@@ -160,7 +161,7 @@ def _group_codes(groups: Any, frame: pd.DataFrame, kept: Array) -> Array:
         column = pd.Series(np.asarray(groups, object), frame.index)
     else:
         raise InputError(f"groups must name one column, or hold a value for each of the {len(frame):,} rows.")
-    codes, levels = pd.factorize(blanks_as_missing(column[kept]))
+    codes, levels = id_codes(blanks_as_missing(column[kept]), sort=False)
     missing = codes < 0
     if missing.any():
         raise InputError(

@@ -15,6 +15,7 @@ from geochoice._options import require_memory
 from geochoice._typing import Array, GraphLike, Sparse
 from geochoice.geometry.places import Places, joined_layers
 from geochoice.geometry.shapes import has_geometry, shapes_in
+from geochoice.values.ids import label_positions
 from geochoice.values.names import counted
 from geochoice.weights._alignment import copies_note, stacked_rows, units_by_place
 from geochoice.weights._checks import argument
@@ -84,7 +85,7 @@ class Source:
         """For each further row, the unit that the graph already has for it and no other row uses; or -1."""
         if self.whole is None:
             return np.full(len(further), -1)
-        found = self.whole[1].get_indexer(further.index.to_flat_index())
+        found = label_positions(further.index.to_flat_index(), self.whole[1])
         found[np.isin(found, self.units)] = -1
         if self.origin is not None and has_geometry(self.origin.layer) and has_geometry(further):
             places = Places(self.origin.layer.geometry)
@@ -226,7 +227,7 @@ def _positions(labels: pd.Index, index: pd.Index, name: str) -> Array:
             f"The data's index has repeated labels ({listing(index[index.duplicated()].unique())}), so rows cannot "
             f"be matched to {name}. Give each row its own label, then build the graph."
         )
-    positions = labels.get_indexer(index)
+    positions = label_positions(index, labels)
     unknown = positions < 0
     if unknown.any():
         raise InputError(

@@ -7,7 +7,7 @@ import pandas as pd
 from geochoice._errors import Advice, InputError, listing
 from geochoice._typing import Array
 from geochoice.formula.columns import blanks_as_missing, require_columns
-from geochoice.values.ids import id_codes, level_codes
+from geochoice.values.ids import id_codes, label_positions, level_codes
 
 
 def key_values(data: pd.DataFrame, name: str) -> pd.Index:
@@ -45,11 +45,11 @@ def find_keys(data: pd.DataFrame, name: str, known: pd.Index, complaint: str) ->
 
 def require_units(units: pd.Index, labels: pd.Index, unit: str, where: str) -> None:
     """Refuse ``units``, values of the column ``unit``, that are not among the labels of what ``where`` names."""
-    unknown = units[~units.isin(labels)]
+    unknown = units[label_positions(units, labels.unique()) < 0]
     if len(unknown):
         raise InputError(
             f"{len(unknown):,} of the {len(units):,} units in {unit!r} are missing from {where}: {listing(unknown)}. "
-            f"Its labels look like {listing(labels, 3)}. They must be the values of {unit!r}, of the same type: ",
+            f"Its labels look like {listing(labels, 3)}. They must be the values of {unit!r}: ",
             Advice(f"start from layer.set_index({unit!r})", "match the ids in the files"),
             ", or drop the rows of those units.",
         )

@@ -11,6 +11,7 @@ from geochoice._typing import Array, Sparse
 from geochoice.formula.response import Response
 from geochoice.geometry.places import Places
 from geochoice.geometry.shapes import has_geometry, metric_coordinates, shapes_in
+from geochoice.values.ids import label_positions
 
 _NEW = Message("If they are further units, predict for them with ", Option("new", True), ".")
 _SAME_SPOT = 0.01  # of a new unit's longest link
@@ -54,7 +55,7 @@ def _rows_by_label(frame: pd.DataFrame, data: pd.DataFrame) -> Array:
         raise InputError(
             "Rows are matched to the fitted units by label, but the index has repeated labels. ", _NEW
         )
-    rows = frame.index.get_indexer(data.index)
+    rows = label_positions(data.index, frame.index)
     unknown = rows < 0
     if unknown.any():
         raise InputError(

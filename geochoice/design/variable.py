@@ -16,6 +16,7 @@ from geochoice._errors import InputError
 from geochoice._typing import Array
 from geochoice.formula.quoting import alias
 from geochoice.formula.regressors import Regressors
+from geochoice.formula.smooth import smooth_slopes
 
 FEW = 4  # the most states or jumps that get a row each, unless the formula has a column for each
 SEVERAL = 12  # the most values of a text column that get a row each
@@ -79,12 +80,38 @@ class Variable:
         """
         if self.codes == [alias(self.name)] and self._is_own_column():
             return np.ones((len(self.values), 1))
+        regressors = self._regressors
+        of_smooths = [j for term in regressors.terms if term.penalized for j in term.columns]
+        is_smooth = np.isin(self.columns, of_smooths)
+        plain = [j for j in self.columns if j not in of_smooths]
+        every_argument = dict.fromkeys(
+            code for smooth in regressors.smooths for code in smooth.term.arguments
+        )
+        arguments = [code for code in every_argument if code in self.codes]
+        differenced = self._differenced(plain, arguments)
+        if not arguments:
+            return differenced
+
+        # The chain rule, so that a smooth has the same slope as it has by term.
+        readings = {
+            code: found[:, 0] for code, found in regressors.readings(self._frame, every_argument).items()
+        }
+        rate = np.zeros((len(self.values), len(self.columns)))
+        rate[:, ~is_smooth] = differenced[:, : len(plain)]
+        for code, inner in zip(arguments, differenced.T[len(plain) :], strict=True):
+            outer = smooth_slopes(regressors.smooths, readings, code)[:, np.isin(of_smooths, self.columns)]
+            rate[:, is_smooth] += outer * inner[:, None]
+        return rate
+
+    def _differenced(self, columns: list[int], arguments: list[str]) -> Array:
+        """The difference quotients of these columns of the matrix, and then of these arguments of smooths."""
+        regressors = self._regressors
         values = self.values.to_numpy(float, na_value=np.nan)
         low = np.nanmin(values)
         high = np.nanmax(values)
         span = high - low or abs(high)
         step = _STEP * np.clip(np.abs(values), _LEAST_SIZE * span, span)
-        here = self._x[:, self.columns]
+        here = np.hstack([self._x[:, columns], *regressors.readings(self._frame, arguments).values()])
         size = np.abs(here).max(axis=0)
 
         def moved(rows: Array, *steps: int) -> Array:
@@ -93,10 +120,11 @@ class Variable:
             allowed = wanted.clip(low, high) if high > low else wanted
             frame = self._frame.iloc[np.tile(rows, len(steps))]
             try:
-                x = self._regressors.at(frame, self.name, allowed, strict=False)
+                x = regressors.at(frame, self.name, allowed, strict=False)
+                readings = regressors.readings(regressors.changed(frame, self.name, allowed), arguments)
             except InputError:  # such as an operation for integers only
                 return np.full((len(steps), *here[rows].shape), np.nan)
-            x = np.where((allowed == wanted)[:, None], x[:, self.columns], np.nan)
+            x = np.where((allowed == wanted)[:, None], np.hstack([x[:, columns], *readings.values()]), np.nan)
             return x.reshape(len(steps), len(rows), -1)
 
         def agree(first: Array, second: Array, rows: Any) -> Array:

@@ -34,6 +34,12 @@ _SPANNED = 1e-6  # a line of which other columns leave less than this share is a
 _EQUAL = 1e-6  # variances of components that differ by a smaller share have no order
 _NO_VARIANCE = 1e-9  # what rounding leaves of a component that the simpler columns span
 
+_STEP = 1e-6  # of a difference quotient, relative to the argument's interquartile range
+_LEAST_STEP = 1e-12  # relative to the value, so that rounding does not swallow the step
+_HEAP_WIDTH = 1e-4  # of an argument's range without its tails: wide enough for the slivers of an overlay
+_HEAP_SHARE = 0.005  # of the rows; over ten times what a normal variable has within that width
+_LEAST_HEAP = 10  # rows; fewer ties are usual wherever values are rounded
+
 
 class SmoothTerm(NamedTuple):
     """A smooth as written: its name, its arguments' code, and the most penalized columns that it may have."""
@@ -187,6 +193,42 @@ def smooth_columns(smooths: Sequence[Smooth], values: Mapping[str, Array]) -> li
         blocks += [(values[code] - smooth.centers[code])[:, None] for code in smooth.linear]
         blocks.append(wiggles[smooth.term])
     return blocks
+
+
+def smooth_slopes(smooths: Sequence[Smooth], values: Mapping[str, Array], code: str) -> Array:
+    """The derivatives of all ``smooth_columns`` by one argument, whose code is given.
+
+    A smooth may step between a heap of ties and the next value, however near that is, so its derivative there is
+    noise. The rows of a heap get the slope of a chord instead: see ``_chord_ends``.
+    """
+    here = values[code]
+    lower, upper = np.quantile(np.unique(here), [0.25, 0.75])
+    step = _STEP * (upper - lower) + _LEAST_STEP * np.abs(here)
+    heaped, chord_start, chord_end = _chord_ends(here)
+    down = np.where(heaped, chord_start, np.maximum(here - step, here.min()))
+    up = np.where(heaped, chord_end, np.minimum(here + step, here.max()))
+    below, above = (np.hstack(smooth_columns(smooths, {**values, code: end})) for end in (down, up))
+    return np.asarray((above - below) / (up - down)[:, None])
+
+
+def _chord_ends(values: Array) -> tuple[Array, Array, Array]:
+    """Which rows lie in a heap, and the two ends of each row's chord.
+
+    On each side a chord passes half as many rows as the heap has, and at most half of those on that side. So its
+    slope is the better known, the more rows it counts for. Where it would only reach the next value, as among whole
+    numbers that are about equally frequent, there is no heap.
+    """
+    ordered = np.sort(values)
+    n = len(ordered)
+    low, high = np.quantile(np.unique(ordered), [0.01, 0.99])
+    width = _HEAP_WIDTH * (high - low)
+    first = np.searchsorted(ordered, values - width)
+    last = np.searchsorted(ordered, values + width, side="right") - 1
+    size = last - first + 1
+    start = ordered[first - (np.minimum(size, first) + 1) // 2]
+    end = ordered[last + (np.minimum(size, n - 1 - last) + 1) // 2]
+    passes_next = (start < ordered[np.maximum(first - 1, 0)]) | (end > ordered[np.minimum(last + 1, n - 1)])
+    return passes_next & (size >= max(_LEAST_HEAP, _HEAP_SHARE * n)), start, end
 
 
 def _learn(term: SmoothTerm, values: Mapping[str, Array], wiggles: Mapping[SmoothTerm, Array]) -> Smooth:

@@ -6,7 +6,7 @@ Files change how an id is spelled: 7 becomes ``7.0``, ``"7"`` or ``"7.0"``, and 
    of accents. A number is written with all its digits, and no others.
 2. Between two columns, a number is also the text that reads as that number. Two texts that read as one whole
    number are the same id too, unless both columns have leading zeros, which shows that neither lost them.
-3. The second step never merges ids that either column tells apart, such as ``"1.1"`` and ``"1.10"``.
+3. The second step is left out if either column has ids that differ only in such ways, as do ``"1.1"`` and ``"1.10"``.
 
 Ids that read as one number and are kept apart get a warning, and so do floats too large to hold every digit.
 """
@@ -15,8 +15,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 from numbers import Number
 from typing import Any, NamedTuple
@@ -79,10 +79,10 @@ def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> Matches:
     texts = [spelling(value) for value in ids]
     known_texts = [spelling(value) for value in known]
     numbers = [_number(text) for text in texts]
-    spellings_of = Counter(number for _, number in set(zip(texts, numbers, strict=True)))
     candidates = defaultdict(list)
     for j, text in enumerate(known_texts):
         candidates[_number(text)].append(j)
+    spelling_matters = len(set(numbers)) < len(set(texts)) or len(candidates) < len(set(known_texts))
     both_padded = any(map(_PADDED.match, texts)) and any(map(_PADDED.match, known_texts))
 
     kept_apart = []
@@ -92,7 +92,7 @@ def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> Matches:
             continue
         if positions[i] < 0:
             positions[i] = next((j for j in alike if known_texts[j] == texts[i]), -1)
-        if positions[i] < 0 and len(alike) == 1 and spellings_of[numbers[i]] == 1:
+        if positions[i] < 0 and not spelling_matters:
             one_is_number = isinstance(value, Number) or isinstance(known[alike[0]], Number)
             if one_is_number or ("." not in numbers[i] and not both_padded):
                 positions[i] = alike[0]
@@ -101,7 +101,7 @@ def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> Matches:
     return Matches(positions, warnings + _kept_apart(kept_apart))
 
 
-def level_codes(values: Any, levels: Sequence[Any], name: str | None = None) -> tuple[Array, list[Any]]:
+def level_codes(values: Any, levels: Collection[Any], name: str | None = None) -> tuple[Array, list[Any]]:
     """Each value's place among the levels followed by the unknown values, or -1 if missing; and those unknown.
 
     ``name`` is the column's, for warnings. It is by default the name that ``values`` has.
@@ -115,8 +115,17 @@ def level_codes(values: Any, levels: Sequence[Any], name: str | None = None) -> 
     return np.r_[codes, -1][found], unknown
 
 
-def id_codes(values: Any, name: str | None = None) -> tuple[Array, pd.Index]:
-    """Each value's place among a column's sorted distinct ids, or -1 if missing; and those ids.
+def label_positions(labels: pd.Index, known: pd.Index) -> Array:
+    """Each label's position among distinct ``known`` ones, or -1. Labels that all match as they are cost little."""
+    positions = known.get_indexer(labels)
+    if (positions >= 0).all() and (labels.dtype.kind == "f") == (known.dtype.kind == "f"):
+        return positions
+    codes, _ = level_codes(labels.to_flat_index(), known.to_flat_index(), labels.name)
+    return np.where(codes < len(known), codes, -1)
+
+
+def id_codes(values: Any, name: str | None = None, *, sort: bool = True) -> tuple[Array, pd.Index]:
+    """Each value's place among a column's distinct ids, or -1 if missing; and those ids, sorted or as they come.
 
     An id that the column holds in several ways, such as 7 and ``"7"``, is given as the first of them in order.
 
@@ -126,7 +135,7 @@ def id_codes(values: Any, name: str | None = None) -> tuple[Array, pd.Index]:
     column = pd.Index(values, tupleize_cols=False)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Index(np.asarray(column), tupleize_cols=False)
-    codes, distinct = column.factorize(sort=True)
+    codes, distinct = column.factorize(sort=sort)
     warnings = _lost_digits(distinct)
     if distinct.dtype.kind in "OU":
         merged, texts = pd.factorize(np.array([spelling(value) for value in distinct], object))

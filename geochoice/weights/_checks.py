@@ -16,6 +16,7 @@ from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.geometry.projection import extent, looks_like_degrees, total_bounds
 from geochoice.geometry.shapes import geometry_of
+from geochoice.values.ids import id_codes
 from geochoice.values.suspect_codes import no_data_note
 
 _BYTES_PER_LINK = 64  # at the peak of a build, the Graph included
@@ -55,7 +56,7 @@ def column_of(layer: Any, column: Any, option: str) -> pd.Series:
 def codes_of(frame: Any, column: Any, option: str) -> tuple[Array, pd.Index]:
     """A number for each value of a column, -1 where it is missing, and the values."""
     try:
-        return pd.factorize(column_of(frame, column, option))
+        return id_codes(column_of(frame, column, option), sort=False)
     except TypeError:
         raise InputError(f"{option} needs one value per unit, but column {column!r} holds lists.") from None
 

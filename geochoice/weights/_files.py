@@ -18,6 +18,7 @@ from geochoice.io.atomic import replacing
 from geochoice.io.encoding import check_encoding, decode
 from geochoice.io.paths import FilePath, existing_path, local_path
 from geochoice.io.tables.cells import as_text
+from geochoice.values.ids import label_positions
 from geochoice.values.names import fold
 from geochoice.weights._alignment import misfit, misfit_note
 from geochoice.weights._checks import column_of
@@ -261,18 +262,15 @@ def _match(links: Links, header: Header, layer: Any, key: str | None, where: str
     ids = links.ids
     (keys, what) = _keys(layer, header, key, where)
     wanted = pd.Index([text.strip() for text in _as_text(keys)], dtype=object)
-    spelled = ids
-    if not wanted.isin(ids).all():  # one side may have lost its leading zeros, or gained decimals
-        plain = [each.str.replace(r"^0*(\d+)(\.0*)?$", r"\1", regex=True) for each in (wanted, ids)]
-        if all(each.is_unique for each in plain):
-            wanted, spelled = plain
     if not wanted.is_unique:
         repeated = listing(wanted[wanted.duplicated()].unique())
         raise InputError(f"{what} cannot be matched to {where}, because it repeats {repeated}.")
-    position = spelled.get_indexer(wanted)
+    position = label_positions(
+        pd.Index(keys, tupleize_cols=False) if keys.dtype.kind in "iuf" else wanted, ids
+    )
     unmatched = position < 0
     left_out = header.n - len(ids)
-    doubtful = key is None and keys is layer.index and _counts_from_one(spelled, header, keys)
+    doubtful = key is None and keys is layer.index and _counts_from_one(ids, header, keys)
     if (
         unmatched.sum() > left_out
         or unmatched.all()

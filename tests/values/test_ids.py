@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import geochoice as gc
+from geochoice._errors import withheld
+from geochoice.io.join import join_by_key
 from geochoice.values.ids import id_codes, level_codes, match_ids
 
 SPELLINGS = {
@@ -75,3 +77,37 @@ def test_floats_that_have_lost_digits_are_reported(first, dtype):
         id_codes(exact.astype(dtype))
     with pytest.warns(gc.GeochoiceWarning, match="too few digits"):
         level_codes(exact.astype(dtype), list(exact))
+
+
+@pytest.fixture(scope="module")
+def lots():
+    rng = np.random.default_rng(0)
+    layer = gc.datasets.town_districts()[["geometry"]].reset_index(drop=True)
+    layer["lot"] = 1000010010 + rng.permutation(len(layer))
+    layer["ward"] = rng.integers(1, 7, len(layer))
+    layer["x"] = rng.normal(size=len(layer))
+    layer["y"] = layer["x"] + layer["ward"] % 2 * 2 - 1 + rng.normal(size=len(layer)) > 0
+    return layer
+
+
+@pytest.mark.parametrize("name", ["float", "float text", "padded", "category"])
+def test_graphs_groups_and_joins_take_any_spelling(name, lots, tmp_path):
+    spell = SPELLINGS[name]
+    graph = gc.weights.knn(lots.set_index("lot"), 4)
+    fit = gc.probit("y ~ x", lots.set_index("lot"), lag=graph, random="ward")
+    other = lots.assign(lot=spell(lots["lot"]), ward=spell(lots["ward"])).set_index("lot").iloc[::-1]
+    assert np.allclose(gc.probit("y ~ x", other, lag=graph, random="ward").params, fit.params, atol=1e-3)
+    assert np.allclose(fit.predict(other, kind="regional")[::-1], fit.predict(kind="regional"))
+
+    left = lots[["lot"]]
+    right = pd.DataFrame({"id": spell(lots["lot"]), "x": lots["x"]}).iloc[::-1]
+    with withheld():
+        joined = join_by_key(left, right, ("lot", "id"), ("left", "right"))
+    assert joined["x"].equals(lots["x"])
+
+
+def test_clusters_in_mixed_spellings(lots):
+    mixed = lots.assign(ward=lots["ward"].astype(object).mask(lots["x"] > 0, lots["ward"].astype(str)))
+    with withheld():  # that the clusters are few
+        clean, other = (gc.probit("y ~ x", each, method="marginal", groups="ward") for each in (lots, mixed))
+    assert np.allclose(clean.bse, other.bse)

@@ -23,6 +23,7 @@ from geochoice.formula.columns import plain, require_frame
 from geochoice.formula.evaluate import evaluate_formula
 from geochoice.geometry.places import Places
 from geochoice.geometry.shapes import has_geometry, shapes_in
+from geochoice.values.ids import label_positions
 from geochoice.weights._convert import is_labeled, to_matrix
 
 _ABSORBED = 3e-6  # the share of a column's own variation that must be left within groups
@@ -226,7 +227,8 @@ def _area_layer(
     if areas is not None:
         layer = _indexed_areas(areas, unit)
         require_units(units, layer.index, unit, "areas")
-        return layer[layer.index.isin(units)]
+        positions = label_positions(units, layer.index)
+        return layer.iloc[np.sort(positions)].set_axis(units[np.argsort(positions)].rename(layer.index.name))
     geometry = data.active_geometry_name if has_geometry(data) else None
     blank = (data.geometry.is_empty | data.geometry.isna()).to_numpy() if geometry else np.zeros(len(data))
     order = np.lexsort((period, blank, area))
@@ -302,7 +304,7 @@ def _adjacency(
                 "order in the data. Pass a Graph to match by label, or areas= in the order of the matrix."
             )
             warn(notes[-1])
-        positions = order.get_indexer(layer.index)
+        positions = label_positions(layer.index, order)
         graph = sparse.csr_array(graph)[positions][:, positions]
     elif is_labeled(graph):
         require_units(layer.index, to_matrix(graph)[1], unit, "the graph")

@@ -12,6 +12,7 @@ import pandas as pd
 
 from geochoice._errors import Advice, InputError, Message, check_choice, listing, warn
 from geochoice._typing import Array, Graph, LabeledGraph, Sparse
+from geochoice.values.ids import label_positions
 from geochoice.weights._checks import (
     check_count,
     codes_of,
@@ -210,7 +211,7 @@ def _find(names: pd.Index, labels: pd.Index, option: str) -> Array:
         raise InputError(
             f"{option} has these regions more than once: {listing(labels[labels.duplicated()])}."
         )
-    at = labels.get_indexer(names)
+    at = label_positions(names, labels)
     if (at < 0).any():
         raise InputError(
             f"{option} must be labeled by region, but it lacks {listing(names[at < 0])}. Its labels are "

@@ -15,6 +15,7 @@ from geochoice._errors import InputError, listing, warn
 from geochoice._typing import Array, Graph, LabeledGraph, LayerLike, Sparse
 from geochoice.geometry.projection import Ruler, flatten, in_degrees, ruler_for
 from geochoice.geometry.shapes import has_geometry, repair
+from geochoice.values.ids import label_positions
 from geochoice.weights._alignment import units_by_place
 from geochoice.weights._checks import both_extents, column_of, in_one_crs, units_of
 from geochoice.weights._convert import among, check_labels, to_graph, to_matrix
@@ -71,7 +72,7 @@ def drop_shared_plans(
         raise InputError(f"min_share must be a number from 0 to 1, not {min_share!r}.")
     check_labels(layer.index)
     matrix, labels = to_matrix(graph)
-    position = layer.index.to_flat_index().get_indexer(labels)
+    position = label_positions(labels, layer.index.to_flat_index())
     units = np.flatnonzero(position >= 0)
     if len(units) < len(labels) and (len(units) < len(layer) or not len(layer)):
         raise InputError(
