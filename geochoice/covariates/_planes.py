@@ -61,18 +61,47 @@ class Pair:
         units, features = (_on_the_globe(each, ruler) for each in self._geometries)
         rows = np.flatnonzero(~shapely.is_missing(units))
         features = _narrow(parts(features)[0])
-        (here, size) = _balls(units[rows], ruler)
-        (there, reach) = _balls(features, ruler)
-        cells = pd.DataFrame((here - here.min(axis=0)) // _CELL)
-        for group in cells.groupby([0, 1, 2]).indices.values():
-            middle = group[np.linalg.norm(here[group] - here[group].mean(axis=0), axis=1).argmin()]
-            radius = (np.linalg.norm(here[group] - here[middle], axis=1) + size[group]).max()
-            apart = np.linalg.norm(there - here[middle], axis=1)
-            limit = 2 * radius + (apart + reach).min() if nearest else radius
-            near = features[apart - reach <= 1.01 * limit + 1]
-            origin = shapely.get_coordinates(units[rows[middle]])[0]
-            flat = [_flattened(shapes, origin, ruler.geod) for shapes in (units[rows[group]], near)]
-            yield rows[group], flat[0], parts(flat[1])[0], 1.0
+        for group, _, flat_units, flat_features in _local_planes(units[rows], features, ruler, nearest, 0):
+            yield rows[group], flat_units, parts(flat_features)[0], 1.0
+
+    def planes_of_points(self, radius: float) -> Iterator[tuple[Array, Array, Array, Array, float]]:
+        """Groups of units, if the other layer is single points that matter within ``radius`` meters.
+
+        Each has the units' rows and shapes, the points' rows and shapes, and the meters in a unit.
+        """
+        units, points = map(clean, self._geometries)
+        ruler = ruler_for(self.crs, shapely.bounds(np.r_[units, points]))
+        if ruler.geod is not None:
+            units, points = (_on_the_globe(each, ruler) for each in self._geometries)
+        rows = np.flatnonzero(~shapely.is_missing(units))
+        numbers = np.flatnonzero(~shapely.is_missing(points))
+        if ruler.geod is None:
+            yield rows, units[rows], numbers, points[numbers], ruler.unit
+        elif len(numbers):
+            planes = _local_planes(units[rows], points[numbers], ruler, False, radius)
+            for group, near, flat_units, flat_points in planes:
+                yield rows[group], flat_units, numbers[near], flat_points, 1.0
+
+
+def _local_planes(
+    units: Array, features: Array, ruler: Ruler, nearest: bool, margin: float
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """For units in degrees that lie together: which they are, which features matter, and both on a plane.
+
+    Features matter if they may be within ``margin`` meters of a unit, or with ``nearest`` be the nearest.
+    """
+    here, size = _balls(units, ruler)
+    there, reach = _balls(features, ruler)
+    cells = pd.DataFrame((here - here.min(axis=0)) // _CELL)
+    for group in cells.groupby([0, 1, 2]).indices.values():
+        middle = group[np.linalg.norm(here[group] - here[group].mean(axis=0), axis=1).argmin()]
+        radius = (np.linalg.norm(here[group] - here[middle], axis=1) + size[group]).max()
+        apart = np.linalg.norm(there - here[middle], axis=1)
+        limit = 2 * radius + (apart + reach).min() if nearest else radius + margin
+        near = apart - reach <= 1.01 * limit + 1
+        origin = shapely.get_coordinates(units[middle])[0]
+        flat_units = _flattened(units[group], origin, ruler.geod)
+        yield group, near, flat_units, _flattened(features[near], origin, ruler.geod)
 
 
 def _on_the_globe(geometry: gpd.GeoSeries, ruler: Ruler) -> Array:

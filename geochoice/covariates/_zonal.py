@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, Literal, Protocol, TypeAlias, get_args
 
 import geopandas as gpd
@@ -11,23 +10,21 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geochoice._errors import InputError, Message, MissingExtraError, Option, check_choice, listing, warn
+from geochoice._errors import InputError, Message, Option, check_choice, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array, LayerLike, PathLike
 from geochoice.covariates._cells import coverage
+from geochoice.covariates._raster import Band, opened
 from geochoice.covariates._shapes import clean, not_meeting, parts, reprojected
+from geochoice.covariates._statistics import Summary
 from geochoice.geometry.projection import in_degrees, ruler_for
-from geochoice.io.paths import existing_path
 from geochoice.values.nodata import Code, NoData
+from geochoice.values.suspect_codes import CodeWatch
 from geochoice.weights._checks import check_count, in_one_crs, units_of
 
-Statistic: TypeAlias = Literal["mean", "sum", "min", "max", "std", "median", "majority", "count"]
+Statistic: TypeAlias = Literal["mean", "sum", "min", "max", "std", "median", "majority", "count", "shares"]
 
-# Formats that hold their own cells. Others, such as VRT, may refer to servers.
-_DRIVERS = (
-    "GTiff HFA AIG AAIGrid GRASSASCIIGrid EHdr ENVI RST SAGA GSBG GPKG OpenFileGDB netCDF JP2OpenJPEG PNG XYZ"
-)
-_TILE = 2048  # cells along a side of what is read at once
+_TILE = 2048  # cells along a side of a group of units that are read together
 _BATCH = 1_000_000  # cells in the boxes of the units that are measured at once
 _BYTES_PER_CELL = 150
 
@@ -45,7 +42,8 @@ def zonal(
     *,
     band: int = 1,
     na: Code | list[Code] | None = None,
-) -> pd.Series:
+    variable: str | None = None,
+) -> pd.Series | pd.DataFrame:
     """A statistic of a raster's cells under each unit. It needs the extra ``geochoice[raster]``.
 
     A cell counts by the part of it that a polygon covers, or by a line's length in it, so a unit smaller
@@ -59,16 +57,21 @@ def zonal(
         A local file, such as a GeoTIFF, or a dataset that rasterio has open.
     stat
         ``"majority"`` is the value that covers most, for classes. ``"count"`` is the number of cells with
-        data. It and ``"sum"`` take each cell's covered part.
+        data. It and ``"sum"`` take each cell's covered part. ``"shares"`` gives each class's share of the
+        ground that has data.
     band
         The band, counted from 1.
     na
-        Codes for no data, besides the one that the raster states.
+        Codes for no data, besides those that the raster states. Unmistakable ones, such as -9999 among
+        heights, are left out with a warning even if they are not given; ``na=[]`` takes them as values.
+    variable
+        The raster's name, where a netCDF file, GeoPackage or geodatabase holds several; or a TIFF's page.
 
     Returns
     -------
-    pandas.Series
-        On the layer's index; missing where a unit has no cell with data (``"count"`` is 0 there).
+    pandas.Series or pandas.DataFrame
+        On the layer's index; missing where a unit has no cell with data (``"count"`` is 0 there). For
+        ``"shares"``, a frame with a column for each class, labeled by its value.
 
     Examples
     --------
@@ -86,70 +89,94 @@ def zonal(
     geometry = units_of(layer)
     band = check_count("band", band)
     codes = NoData.parse(na)
-    result = np.full(len(geometry), np.nan)
-    suspects: set[float] = set()
-    with _opened(raster) as data:
-        if band > data.count:
-            raise InputError(Option("band", band), f" is past the raster's last, which is {data.count}.")
-        single, unit, sides = _on_grid(geometry, data)
-        if stat == "count":
-            result[~(geometry.isna() | geometry.is_empty)] = 0
-        for batch in _batches(single, unit):
-            owner, cells, weights = coverage(single[batch], sides)
-            stored = codes.blank(pd.DataFrame({"value": _read(data, band, cells)}))["value"].to_numpy(float)
-            suspects.update(stored[np.isin(stored, (-9999, -32768)) | (np.abs(stored) > 1e30)][:1].tolist())
-            values = stored * data.scales[band - 1] + data.offsets[band - 1]
-            known = np.isfinite(stored)
-            rows, group = np.unique(unit[batch][owner[known]], return_inverse=True)
-            if len(rows):
-                result[rows] = _summarize(stat, group, values[known], weights[known])
-    if suspects:
+    with opened(raster, variable, band) as data:
+        pieces = _on_grid(geometry, data)
+        summary, watch = _measure(geometry, pieces, data, stat, codes)
+        if na is None or codes.codes:
+            certain, doubtful = watch.verdict()
+            _warn_of_codes(certain, doubtful)
+            if certain:
+                summary, _ = _measure(geometry, pieces, data, stat, codes.including(certain))
+    return summary.result()
+
+
+def _measure(
+    geometry: gpd.GeoSeries, pieces: tuple[Array, Array, Array], data: Band, stat: str, codes: NoData
+) -> tuple[Summary, CodeWatch]:
+    """One pass over the cells under the units."""
+    single, unit, sides = pieces
+    summary = Summary(stat, geometry.index)
+    watch = CodeWatch()
+    if stat == "count":
+        summary.values[~(geometry.isna() | geometry.is_empty)] = 0
+    for batch in _batches(single, unit):
+        owner, cells, weights = coverage(single[batch], sides)
+        stored = data.read(cells, codes)
+        known = ~np.isnan(stored)
+        watch.see(stored[known])
+        summary.add(unit[batch][owner[known]], stored[known] * data.scale + data.offset, weights[known])
+    return summary, watch
+
+
+def _warn_of_codes(certain: list[float], doubtful: list[float]) -> None:
+    def holds(codes: list[float]) -> str:
+        return "The raster holds " + " and ".join(f"{code:.10g}" for code in codes[:3])
+
+    if certain:
         warn(
             Message(
-                f"The raster holds {listing(sorted(suspects))}, which was taken as a value. If it means no data, pass ",
-                Option("na", min(suspects)),
+                f"{holds(certain)}, far from its other values, so those cells were left out as having no data. "
+                "To confirm that, pass ",
+                Option("na", certain[0] if len(certain) == 1 else certain[:3]),
+                "; to take them as values, pass ",
+                Option("na", []),
                 ".",
             )
         )
-    return pd.Series(result, geometry.index, name=stat)
+    if doubtful:
+        warn(
+            Message(
+                f"{holds(doubtful)}, which was taken as a value. If it means no data, pass ",
+                Option("na", doubtful[0]),
+                "; if not, pass ",
+                Option("na", []),
+                ".",
+            )
+        )
 
 
-@contextmanager
-def _opened(raster: Any) -> Iterator[Any]:
-    if hasattr(raster, "read_masks"):
-        yield raster
+def _check_placed(geometry: gpd.GeoSeries, data: Band) -> None:
+    """Without a geotransform a raster has only columns and rows, which a layer with no CRS may share."""
+    if data.is_placed:
         return
-    try:
-        import rasterio
-    except ImportError as error:
-        raise MissingExtraError("A raster needs rasterio: install the extra geochoice[raster].") from error
-    path = existing_path(raster)
-    try:
-        with rasterio.Env(), rasterio.io.DatasetReader(str(path), driver=_DRIVERS.split()) as data:
-            yield data
-    except rasterio.errors.RasterioIOError as error:
+    problem = "The raster has no geotransform, so nothing says where its cells are."
+    if geometry.crs or data.crs:
         raise InputError(
-            f"{path.name!r} cannot be read as a raster ({error.__cause__ or error}). Save it as a GeoTIFF, or "
-            "open it with rasterio and pass the dataset."
-        ) from error
+            f"{problem} Put its world file (such as .tfw) beside it, or georeference it in a GIS. If it has "
+            "control points or an uneven grid, warp it to a regular one."
+        )
+    warn(f"{problem} The layer's coordinates were taken as its columns and rows.")
 
 
-def _on_grid(geometry: gpd.GeoSeries, data: Any) -> tuple[Array, Array, Array]:
+def _on_grid(geometry: gpd.GeoSeries, data: Band) -> tuple[Array, Array, Array]:
     """The single parts of the units that are on the raster, in columns and rows; their units; a cell's sides."""
+    _check_placed(geometry, data)
     grid = shapely.box(0, 0, data.width, data.height)
-    matrix = np.reshape(data.transform, (3, 3))[:2]
-    outline = shapely.transform(grid, lambda cells: cells @ matrix[:, :2].T + matrix[:, 2])
-    area = gpd.GeoSeries([outline], crs=data.crs.to_wkt() if data.crs else None)
+    matrix = data.matrix
+    outline = shapely.transform(grid, lambda cells: cells @ data.matrix[:, :2].T + data.matrix[:, 2])
+    area = gpd.GeoSeries([outline], crs=data.crs)
     if geometry.crs and area.crs:
         placed = geometry if geometry.crs == area.crs else reprojected(geometry, area.crs, "The layer")
     else:
         placed = in_one_crs(geometry, area, "raster")[0]
     sides = np.hypot(*matrix[:, :2])
     turns = [0]
-    if placed.crs and placed.crs.is_geographic:  # the raster may count longitudes from 0 or from -180
-        shapes = placed.to_numpy()
-        placed = gpd.GeoSeries(in_degrees(shapes, ruler_for(placed.crs, np.empty((0, 4)))))
-        sides[0] *= np.cos(np.radians(np.nanmedian(shapely.bounds(shapes)[:, 1])))
+    if placed.crs and placed.crs.is_geographic:  # in degrees or grads, counted from 0 or from -180
+        ruler = ruler_for(placed.crs, np.empty((0, 4)))
+        placed = gpd.GeoSeries(in_degrees(placed.to_numpy(), ruler))
+        matrix = ruler.to_degrees(matrix.T).T
+        outline = shapely.transform(outline, ruler.to_degrees)
+        sides[0] *= np.cos(np.radians(np.nanmedian(placed.bounds["miny"])))
         turns += [-360, 360]
     shapes = clean(placed)
     single, unit = parts(shapes)
@@ -194,34 +221,3 @@ def _batches(single: Array, unit: Array) -> Iterator[Array]:
     )
     units["cells"] = units.groupby(["y", "x"])["cells"].cumsum() // _BATCH
     yield from units.loc[unit].groupby(["y", "x", "cells"]).indices.values()
-
-
-def _read(data: Any, band: int, cells: Array) -> Array:
-    """The values of cells given as (column, row); NaN where the raster has no data."""
-    cells = cells.clip(0, [data.width - 1, data.height - 1])
-    values = np.empty(len(cells))
-    tiles = cells // (2 * _TILE) @ [1, data.width]
-    for tile in pd.unique(tiles):
-        own = cells[tiles == tile]
-        (left, top) = own.min(axis=0).tolist()
-        (right, bottom) = (own.max(axis=0) + 1).tolist()
-        window = data.read(band, window=((top, bottom), (left, right)), masked=True)
-        values[tiles == tile] = window[own[:, 1] - top, own[:, 0] - left].astype(float).filled(np.nan)
-    return values
-
-
-def _summarize(stat: Statistic, group: Array, values: Array, weights: Array) -> Array:
-    """The weighted statistic of each group. Groups are numbered from 0, and none is empty."""
-    if stat in ("min", "max"):
-        return pd.Series(values).groupby(group).agg(stat).to_numpy()
-    count = np.bincount(group, weights)
-    total = np.bincount(group, weights * values)
-    if stat in ("median", "majority"):
-        shares = pd.Series(weights / count[group]).groupby([group, values]).sum()
-        # Rounded, so that a tie goes to the lower value whatever the CRS.
-        merit = shares.round(6) if stat == "majority" else shares.groupby(level=0).cumsum().round(6) >= 0.5
-        best = merit.reset_index(drop=True).groupby(shares.index.get_level_values(0)).idxmax()
-        return shares.index.get_level_values(1)[best].to_numpy()
-    if stat == "std":
-        return np.sqrt(np.bincount(group, weights * (values - (total / count)[group]) ** 2) / count)
-    return {"count": count, "sum": total, "mean": total / count}[stat]

@@ -20,6 +20,7 @@ ByColumn: TypeAlias = Mapping[str, Code | Iterable[Code]]
 Codes: TypeAlias = Code | ByColumn | Iterable[Code | ByColumn]
 
 _HUGE = 1e30  # such codes are the limits of a float, which nobody types with every digit
+_PAST_COUNTS = 1e15  # no count or amount is this large
 _LARGEST = np.finfo(float).max
 
 
@@ -32,6 +33,14 @@ class NoData:
     @classmethod
     def parse(cls, na: Codes | None) -> NoData:
         return cls(() if na is None else tuple(_pairs(na, None)))
+
+    def including(self, codes: Iterable[Code]) -> NoData:
+        """These codes and further ones for all columns."""
+        return NoData((*self.codes, *_pairs(codes, None)))
+
+    def matches(self, values: Array) -> Array:
+        """Which of some numbers are a code for all columns."""
+        return self._find(None, pd.Series(values))
 
     def _for(self, name: object) -> list[Code]:
         return [code for column, code in self.codes if column is None or fold(column) == fold(name)]
@@ -105,5 +114,7 @@ def _equal(column: pd.Series, code: Code) -> Array:
     values = column.to_numpy(float, na_value=np.nan)
     if abs(number) > _HUGE:  # -1.8e308 itself is past the limit, and reads as infinity
         return np.abs(values.clip(-_LARGEST, _LARGEST) / np.clip(number, -_LARGEST, _LARGEST) - 1) < 0.01
-    single = float(np.float32(number)) if number % 1 else number
+    # In double precision, a whole number next to the code is another number: 100000000 is not 99999999.
+    was_rounded = number % 1 or abs(number) >= _PAST_COUNTS or str(column.dtype).lower().startswith("float32")
+    single = float(np.float32(number)) if was_rounded else number
     return (values == number) | (values == single)

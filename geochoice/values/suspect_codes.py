@@ -14,8 +14,55 @@ _NINES = [10.0**digits - 1 for digits in range(3, 11)]
 _LOW = [-99.0, -999.9, -9999.9, -9998, -8888, -32767, -32768, 1 - 2**31, -(2**31), -(2.0**63)]
 _LOW += [-code for code in (*_NINES, 666666666, 888888888, 222222222)]  # the last three are the US Census's
 _HIGH = [*_NINES, 999.9, 9999.9, 255, 32767, 65535, 2**31 - 1, 2**32 - 1, 2.0**63]
+_LOW += [-9.99e8, -1e20]  # GrADS's, and that of climate models
+_HIGH += [1e15, 1e20]  # NASA's reanalyses', and that of climate models
 _HUGE = 1e30  # the limits of single and double precision, however they were rounded
 _FLOAT32_LIMIT = 3e38  # just under the largest 32-bit float, which rasters use for no data
+# A raster's code outside this range is left out. One within it, such as 255 or 9999, may be a class or a count.
+_PLAUSIBLE = (-999, 32767)
+_APART = 2  # a code is apart if it is this many times as far from zero as any other value on its side
+_USUAL = (-9999, -32768)  # reported even among values like them
+
+
+class CodeWatch:
+    """Finds the no-data codes among a raster's values, which it sees a part at a time."""
+
+    def __init__(self) -> None:
+        self._candidates: set[float] = set()
+        self._low = np.inf
+        self._high = -np.inf
+
+    def see(self, values: Array) -> None:
+        """Take note of finite values."""
+        coded = _known(values) | (np.abs(values) >= _HUGE) | (values == np.iinfo(np.int8).min)
+        self._candidates.update(np.unique(values[coded]).tolist())
+        self._low = values[~coded].min(initial=self._low)
+        self._high = values[~coded].max(initial=self._high)
+
+    def verdict(self) -> tuple[list[float], list[float]]:
+        """The codes that cannot be values, and those that may be."""
+        certain = []
+        doubtful = []
+        is_mask = self._low == self._high == 0 and len(self._candidates) == 1  # such as 0 and 255
+        for code in sorted(self._candidates):
+            plausible = _PLAUSIBLE[0] < code < _PLAUSIBLE[1] or (is_mask and 0 < code <= 65535)
+            apart = code < _APART * min(self._low, 0) or code > _APART * max(self._high, 0)
+            beyond = not self._low <= code <= self._high
+            if apart and not plausible:
+                certain.append(code)
+            elif is_mask and code == 255:
+                continue
+            elif apart or code in _USUAL or (beyond and not plausible):
+                doubtful.append(code)
+        return list(map(_plain, certain)), list(map(_plain, doubtful))
+
+
+def _plain(code: float) -> float:
+    """A code as it was meant: 1e20 and not the nearest 32-bit float, and -9999 without a decimal point."""
+    if code % 1 == 0 and abs(code) <= 2**32:
+        return int(code)
+    is_single = abs(code) <= float(np.finfo(np.float32).max) and float(np.float32(code)) == code
+    return float(str(np.float32(code))) if is_single else code
 
 
 def no_data_note(
