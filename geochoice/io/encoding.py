@@ -15,7 +15,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp932", "gbk", "cp949", "big5")
+_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp932", "gbk", "cp949", "cp950")
+# Windows saves text under these names in its own code pages, which have more letters.
+_WINDOWS_PAGES = {
+    "shift_jis": "cp932",
+    "big5": "cp950",
+    "gb2312": "gb18030",
+    "gbk": "gb18030",
+    "euc_kr": "cp949",
+    "tis-620": "cp874",
+    "iso8859-11": "cp874",
+    "iso8859-1": "cp1252",
+    "iso8859-9": "cp1254",
+}
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _DECODED = re.compile("[^\x00-\x7f\udc80-\udcff]")
 # Western text has accents among plain letters. Other scripts, read as Western, give runs of accents
@@ -43,6 +55,18 @@ def decodes(data: bytes, encoding: str) -> bool:
     except UnicodeError:
         return False
     return True
+
+
+def as_windows_means(encoding: str, data: bytes) -> str:
+    """The Windows code page that goes by an encoding's name, unless only the encoding itself fits the bytes."""
+    page = _WINDOWS_PAGES.get(encoding, encoding)
+    return encoding if not decodes(data, page) and decodes(data, encoding) else page
+
+
+def widened(encoding: str, data: bytes) -> str:
+    """An encoding that the user named, or its Windows code page if the bytes need that."""
+    page = _WINDOWS_PAGES.get(encoding)
+    return page if page and not decodes(data, encoding) else encoding
 
 
 def mostly_utf8(data: bytes) -> bool:
@@ -98,7 +122,7 @@ def decode(data: bytes, encoding: str | None, where: str) -> str:
         odd = data[1:_SNIFFED_BYTES:2].count(0)
         if abs(even - odd) > min(len(data), _SNIFFED_BYTES) / 5:
             encoding = "utf-16-be" if even > odd else "utf-16-le"
-    encoding = encoding or guess_encoding(data, where)
+    encoding = widened(encoding, data) if encoding else guess_encoding(data, where)
     try:
         return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+import unicodedata
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -28,7 +30,20 @@ def local_path(path: FilePath) -> Path:
             f"{name!r} is a URL or a GDAL virtual path, and geochoice uses local files only. "
             "Give the path of a file on this computer; download the data first if need be."
         )
-    return Path(full)
+    return _as_stored(Path(full))
+
+
+def _as_stored(path: Path) -> Path:
+    """The path with its accents as the disk has them, joined to their letters or apart."""
+    if str(path).isascii() or os.path.lexists(path) or path.parent == path:
+        return path
+    folder = _as_stored(path.parent)
+    typed = unicodedata.normalize("NFC", path.name)
+    with suppress(OSError):
+        for name in sorted(os.listdir(folder)):
+            if unicodedata.normalize("NFC", name) == typed:
+                return folder / name
+    return folder / path.name
 
 
 def existing_path(path: FilePath) -> Path:
@@ -43,11 +58,19 @@ def existing_path(path: FilePath) -> Path:
     raise InputError(f"There is no file {str(full)!r}.{hint}")
 
 
+def _caseless(name: str) -> str:
+    """A name in lower case, with each accent joined to its letter. macOS stores them apart."""
+    return unicodedata.normalize("NFC", name).lower()
+
+
 def companions(path: Path) -> dict[str, Path]:
-    """The files that share a file's stem in any letter case, by lower-case suffix (``".shp.xml"`` too)."""
-    stem = path.stem.lower() + "."
-    found = [other for other in path.parent.iterdir() if other.name.lower().startswith(stem)]
+    """The files that share a file's stem, by lower-case suffix (``".shp.xml"`` too).
+
+    The stems may differ in letter case, and in how accents are stored.
+    """
+    stem = _caseless(path.stem) + "."
+    found = [other for other in path.parent.iterdir() if _caseless(other.name).startswith(stem)]
     exact = [other for other in found if other.name.startswith(path.stem + ".")]
-    if sum(other.name.lower() == path.name.lower() for other in found) > 1:
-        found = exact  # two datasets whose names differ only by case
-    return {other.name.lower()[len(stem) - 1 :]: other for other in found + exact}
+    if sum(_caseless(other.name) == _caseless(path.name) for other in found) > 1:
+        found = exact  # two datasets whose names differ only in those ways
+    return {_caseless(other.name)[len(stem) - 1 :]: other for other in found + exact}

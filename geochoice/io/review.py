@@ -11,6 +11,7 @@ import shapely
 from pyproj import CRS
 
 from geochoice._errors import Advice, InputError, Message, Option, listing, warn
+from geochoice.geometry.crs import code_of
 from geochoice.values.names import counted
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|fid|pid|pin|apn|key|fips|geoid|objectid)$)|[a-z]I[Dd]$")
@@ -85,7 +86,7 @@ def _settle_crs(layer: gpd.GeoDataFrame, crs: CRS | None, where: str) -> tuple[g
                 f"The CRS given, {crs.name}, is in degrees, but the coordinates of {where} are not "
                 f"({_extent(layer)}). Check whether x and y are swapped, or pass the CRS that they are in."
             )
-        if stated is not None and not impossible and not _same(stated, crs):
+        if stated is not None and not impossible and not _same(layer.geometry, crs):
             raise InputError(
                 f"{where} states its CRS, {stated.name}, and ",
                 Option("crs"),
@@ -121,9 +122,12 @@ def _settle_crs(layer: gpd.GeoDataFrame, crs: CRS | None, where: str) -> tuple[g
     return layer.set_crs(None, allow_override=True), [note]
 
 
-def _same(first: CRS, second: CRS) -> bool:
-    code = first.to_epsg()
-    return first.equals(second, ignore_axis_order=True) or (code is not None and code == second.to_epsg())
+def _same(shapes: gpd.GeoSeries, given: CRS) -> bool:
+    """Whether the CRS given is the one stated, or adds only the datum that it lacks."""
+    if shapes.crs.equals(given, ignore_axis_order=True):
+        return True
+    code = code_of(shapes.set_crs(given, allow_override=True), "EPSG")
+    return code is not None and code == f"EPSG:{shapes.crs.to_epsg()}"
 
 
 def _null_island(layer: gpd.GeoDataFrame) -> list[str]:

@@ -7,6 +7,7 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -18,6 +19,7 @@ from geochoice.io.formats import parquet
 from geochoice.io.formats.gdal import read_database, scratch_folder
 from geochoice.io.formats.geojson import read_json
 from geochoice.io.formats.shapefile import FIELDS_SUFFIX, read_shapefile
+from geochoice.io.formats.table_logs import current_files, folder_opener
 from geochoice.io.request import Request
 from geochoice.io.tables.delimited import read_delimited
 from geochoice.io.tables.workbook import read_workbook
@@ -34,6 +36,9 @@ _READERS: dict[str, Callable[[Path, Request], pd.DataFrame]] = {
 # What a folder or an archive is searched for: tables count only where it holds no layer.
 _LAYERS = (".shp", ".gpkg", ".gdb", ".fgb", ".geojson", ".topojson", *parquet.SUFFIXES)
 _TABLES = (".csv", ".tsv", ".xlsx", ".json", ".dbf")
+# A folder is searched two levels deep, and further through partitions and the logs of tables.
+_DEPTHS = ("*", "*/*", "*=*/**/*", "*/_delta_log/*", "*/metadata/*")
+_UTF8_NAME = 0x800  # the flag of a zip archive's member
 
 
 def is_table(path: Path) -> bool:
@@ -47,11 +52,10 @@ def read_file(path: Path, request: Request) -> pd.DataFrame:
     where = request.where
     try:
         if path.is_dir() and suffix != ".gdb":
-            inside = (
-                item.relative_to(path) for depth in ("*", "*/*", "*=*/**/*") for item in path.glob(depth)
-            )
-            items = _datasets(item.as_posix() for item in inside)
-            whole = _read_parts(items, lambda item: (path / item).open("rb"), request)
+            inside = {item.relative_to(path).as_posix() for depth in _DEPTHS for item in path.glob(depth)}
+            opener = folder_opener(path)
+            items = _datasets(current_files(inside, opener, where))
+            whole = _read_parts(items, opener, request)
             if whole is not None:
                 return whole
             member, request = _choose_member(items, request)
@@ -121,15 +125,28 @@ def _choose_member(items: list[PurePosixPath], request: Request) -> tuple[PurePo
     return choices[0], replace(request, layer=layer, where=f"{choices[0].name!r} in {request.where}")
 
 
+def _member_name(item: zipfile.ZipInfo) -> str:
+    """Its name with forward slashes. macOS writes names in UTF-8 without saying so."""
+    name = item.filename
+    if not item.flag_bits & _UTF8_NAME:
+        with suppress(UnicodeError):
+            name = name.encode("cp437").decode("utf-8")
+    return name.replace("\\", "/")
+
+
 def _read_archive(path: Path, request: Request) -> pd.DataFrame:
     """Unpack only the chosen dataset, into a temporary folder."""
     where = request.where
     with scratch_folder() as folder:
         try:
             with zipfile.ZipFile(path) as archive:
-                files = {i.filename.replace("\\", "/"): i for i in archive.infolist() if not i.is_dir()}
-                items = _datasets(files)
-                whole = _read_parts(items, lambda item: io.BytesIO(archive.read(files[str(item)])), request)
+                files = {_member_name(item): item for item in archive.infolist() if not item.is_dir()}
+
+                def opener(item: PurePosixPath) -> IO[bytes]:
+                    return io.BytesIO(archive.read(files[str(item)]))
+
+                items = _datasets(current_files(files, opener, where))
+                whole = _read_parts(items, opener, request)
                 if whole is not None:
                     return whole
                 member, request = _choose_member(items, request)

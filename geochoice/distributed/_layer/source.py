@@ -18,6 +18,8 @@ from pyproj import CRS
 
 from geochoice._errors import Advice, InputError, Message
 from geochoice._typing import Array
+from geochoice.io.formats.parquet import described_schema, in_order
+from geochoice.io.formats.table_logs import current_files, folder_opener
 from geochoice.io.paths import FilePath, existing_path
 
 _SUFFIXES = (".parquet", ".geoparquet", ".parq", ".pq")
@@ -118,7 +120,7 @@ class Source:
 
 
 def open_source(path: FilePath, least_rows: int) -> Source:
-    """Read the footers. A folder's files are taken in the order of their names, Hive partitions included."""
+    """Read the footers. A folder's files are taken in the order of their numbers, Hive partitions included."""
     if isinstance(path, pd.DataFrame):
         raise InputError("A tiled fit reads a file that the workers can reach, not a frame. " + _CONVERT)
     root = existing_path(path)
@@ -164,13 +166,15 @@ def _files(folder: Path) -> list[Path]:
         hidden = any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
         return file.suffix.lower() in _SUFFIXES and file.is_file() and not hidden
 
-    return sorted(filter(counts, folder.rglob("*")), key=str)
+    names = [file.relative_to(folder).as_posix() for file in folder.rglob("*")]
+    current = current_files(names, folder_opener(folder), repr(str(folder)))
+    return in_order(filter(counts, (folder / name for name in current)))
 
 
 def _footer(file: Path) -> tuple[pa.Schema, tuple[str, str, Any]]:
     """A file's schema, and its geometry's name, encoding and CRS."""
     try:
-        schema = ds.dataset(str(file), format="parquet").schema
+        schema = described_schema(file)
         geo = json.loads((schema.metadata or {})[b"geo"])
         column = geo["columns"][geo["primary_column"]]
         crs = column.get("crs", "OGC:CRS84")

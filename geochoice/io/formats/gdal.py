@@ -20,11 +20,13 @@ import pyarrow as pa
 import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
+from pyproj import CRS
 from pyproj.exceptions import CRSError
 from shapely.errors import ShapelyError
 
 from geochoice._errors import InputError, Option, listing, warn
 from geochoice._typing import Array
+from geochoice.geometry.crs import SAME_PLACE, code_of, displacement
 from geochoice.io.formats.styles import STYLE_TABLE
 from geochoice.io.parser_messages import overheard
 from geochoice.io.request import Request
@@ -201,9 +203,14 @@ def write_source(frame: pd.DataFrame, path: Path, driver: str, **options: Any) -
             shutil.copyfile(path, alias)
         with translated(doing, advice):
             pyogrio.write_arrow(table, alias, driver=driver, **spatial, **options)
+            if driver == "ESRI Shapefile" and frame.crs is not None and frame.crs.is_bound:
+                # Esri's dialect has no place for a shift to WGS 84.
+                alias.with_suffix(".prj").write_text(frame.crs.to_wkt("WKT1_GDAL"), encoding="utf-8")
             found = pyogrio.read_info(alias, layer=options.get("layer"), force_feature_count=True)
         if found["features"] != len(frame) or (spatial.get("crs") and not found["crs"]):
             raise InputError(f"{doing} failed: the file does not give back what was written. {advice}")
+        if spatial.get("crs") and found["crs"] != spatial["crs"]:
+            _check_place(frame.geometry, found["crs"], path.name)
         for part in Path(folder).iterdir():  # a move would bring the temporary folder's permissions along
             shutil.copyfile(part, path.with_suffix(part.suffix))
     if disguised:
@@ -254,5 +261,13 @@ def _describe(shapes: gpd.GeoSeries) -> dict[str, Any]:
         kind = f"{kinds[0]} Z"
     else:
         kind = kinds[0]
-    code = shapes.crs and shapes.crs.to_epsg()
-    return {"geometry_type": kind, "crs": f"EPSG:{code}" if code else shapes.crs and shapes.crs.to_wkt()}
+    return {"geometry_type": kind, "crs": shapes.crs and (code_of(shapes, "EPSG") or shapes.crs.to_wkt())}
+
+
+def _check_place(shapes: gpd.GeoSeries, stored: str, file: str) -> None:
+    meters = displacement(shapes, CRS(stored))
+    if meters > SAME_PLACE:
+        warn(
+            f"{file!r} cannot hold the layer's CRS exactly, and the one that it states puts the layer "
+            f"{meters:.3g} m away. Reproject the layer to a CRS with an EPSG code, or write a .parquet file."
+        )

@@ -11,6 +11,7 @@ import geopandas as gpd
 import pandas as pd
 
 from geochoice._errors import InputError, listing, warn
+from geochoice.geometry.crs import code_of
 from geochoice.io.atomic import blaming_a_full_disk
 from geochoice.io.encoding import decode
 from geochoice.io.formats.gdal import choose_layer, read_source, scratch_folder, with_geometry, write_source
@@ -162,13 +163,14 @@ def _column(values: list[Any]) -> Any:
 
 def write_geojson(frame: gpd.GeoDataFrame, path: Path) -> None:
     """In the layer's own CRS if that has a code, else in longitude and latitude."""
+    code = code_of(frame.geometry)
     if frame.crs is None:
         warn(f"The layer has no CRS, and other programs will take {path.name!r} for longitude and latitude.")
-    elif frame.crs.to_authority() is None:
+    elif code is None:
         warn(f"GeoJSON can name a CRS only by its code, so {path.name!r} is in longitude and latitude.")
         frame = frame.to_crs("EPSG:4326")
     else:
-        frame = frame.set_crs(frame.crs.to_authority(), allow_override=True)
+        frame = frame.set_crs(code, allow_override=True)
     times = frame.select_dtypes(["datetime", "datetimetz"])
     frame = frame.assign(**{name: iso_text(times[name]) for name in times})
     with blaming_a_full_disk(path, frame):

@@ -13,7 +13,14 @@ import pandas as pd
 import pyogrio
 
 from geochoice._errors import InputError, Option, listing, warn
-from geochoice.io.encoding import check_encoding, decodes, guess_encoding, mostly_utf8
+from geochoice.io.encoding import (
+    as_windows_means,
+    check_encoding,
+    decodes,
+    guess_encoding,
+    mostly_utf8,
+    widened,
+)
 from geochoice.io.formats.gdal import has_signature, link, read_source, scratch_folder, translated
 from geochoice.io.paths import companions
 from geochoice.io.request import Request
@@ -26,6 +33,7 @@ FIELDS_SUFFIX = ".fields.json"
 # GDAL has the table of a .dbf's language bytes, but for these two.
 _BEYOND_GDAL = {0x7D: "cp1255", 0x7E: "cp1256"}
 _SAYS_NOTHING = (0x00, 0x03, 0x57)  # the Western ones are written whatever the text is
+_OTHER_NAMES = {"31j": "cp932", "54936": "gb18030", "20932": "euc_jp", "51949": "euc_kr"}  # of Windows
 _SHP_HEADER = 100
 
 
@@ -136,8 +144,9 @@ def _place_index(parts: dict[str, Path], index: Path, where: str) -> int:
 
 def _stated_encoding(path: Path) -> str | None:
     """The code page in a .cpg file, which Esri spells as in ``ANSI 1252``, ``88591`` and ``65001``."""
-    name = re.sub(r"(?i)^(ansi|oem|windows|iso(?=.?8859))[\s_-]*", "", _small_text(path))
+    name = re.sub(r"(?i)^(ansi|oem|windows|x(?=-)|iso(?=.?8859))[\s_-]*", "", _small_text(path))
     name = re.sub(r"^(?:8859[_-]?|2859(?=\d$))(\d+)$", r"iso8859-\1", name).replace("65001", "utf-8")
+    name = _OTHER_NAMES.get(name.lower(), name)
     with suppress(InputError):
         return check_encoding(f"cp{name}" if name.isdigit() else name)
     return None
@@ -172,7 +181,8 @@ def _recode(frame: pd.DataFrame, request: Request, stated: str | None) -> pd.Dat
     raw = {text: text.encode("latin-1", "replace") for text in texts}
     data = b"\n".join(raw.values())
     where = request.where
-    encoding = request.encoding
+    encoding = request.encoding and widened(request.encoding, data)
+    stated = stated and as_windows_means(stated, data)
     if encoding is None:
         # Legacy text is almost never valid UTF-8 by chance, so the bytes outrank a stale .cpg file.
         utf8 = decodes(data, "utf-8") and (stated is None or len(data.decode()) < len(data))
