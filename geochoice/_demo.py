@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +12,7 @@ from geochoice._errors import withheld
 from geochoice.io.atomic import replacing
 
 
-def run(folder: Path = Path("geochoice-demo")) -> None:
+def run(folder: Path = Path("geochoice-demo"), say: Callable[[str], None] = print) -> None:
     """Fit the town's parcels, print the fit beside the truth, check it, and write a GeoPackage and a map."""
     folder = Path(folder)
     try:
@@ -30,30 +31,31 @@ def run(folder: Path = Path("geochoice-demo")) -> None:
             f"{str(folder)!r} has a town.gpkg or town.html that the demo did not write. Choose another folder."
         )
     tolerance = truth["weights"]["tolerance"]
-    print(
+    say(
         f"Which of a simulated town's {len(parcels):,} parcels are built on? Parcels within {tolerance} m "
         "are neighbors.\nFitting a spatial lag probit with a regional field.\n",
-        flush=True,
     )
     fit = gc.probit(truth["formula"], parcels, lag=f"queen:{tolerance}", field=True)
-    print(fit.summary())
+    say(str(fit.summary()))
     _print_table(
-        "Estimates beside the truth that the town was drawn from", _beside(fit.tidy(), truth["params"])
+        say, "Estimates beside the truth that the town was drawn from", _beside(fit.tidy(), truth["params"])
     )
     checks = fit.check()
-    _print_table("Does this model suit these data?", checks.drop(columns="advice"))
+    _print_table(say, "Does this model suit these data?", checks.drop(columns="advice"))
     for advice in filter(None, checks["advice"].dropna()):
-        print(advice)
+        say(advice)
     impacts = fit.impacts()[["direct", "indirect", "total"]]
-    _print_table("Average impacts on the probability: on the parcel itself, on others, and in all", impacts)
+    _print_table(
+        say, "Average impacts on the probability: on the parcel itself, on others, and in all", impacts
+    )
 
     fit.to_file(layer, overwrite=True)
     with replacing(page, overwrite=True) as draft:
         fit.explore("prob", tooltip=["area", "zoning", "station_km", "slope"], title="Simulated town").save(
             draft
         )
-    print(f"\nWrote {layer}: the parcels with their fitted probabilities.")
-    print(f"Wrote {page}: a map to open in a browser.")
+    say(f"\nWrote {layer}: the parcels with their fitted probabilities.")
+    say(f"Wrote {page}: a map to open in a browser.")
 
 
 def _holds_a_fit(path: Path, parcels: pd.DataFrame) -> bool:
@@ -72,7 +74,7 @@ def _beside(tidy: pd.DataFrame, params: dict[str, float]) -> pd.DataFrame:
     return table
 
 
-def _print_table(heading: str, table: pd.DataFrame) -> None:
-    print(
+def _print_table(say: Callable[[str], None], heading: str, table: pd.DataFrame) -> None:
+    say(
         f"\n{heading}\n{table.rename_axis(None).to_string(float_format='{:.3f}'.format, col_space=9, na_rep='')}"
     )

@@ -7,12 +7,14 @@ import os
 import sys
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
 from geochoice._errors import Advice, InputError, MemoryLimitError
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 _NOTEBOOKS = ("ipykernel", "marimo")  # the packages whose streams lead to a cell
 _ASSUMED_BYTES = 16e9  # where the platform does not report its memory
 
@@ -36,14 +38,36 @@ class _WindowsMemory(ctypes.Structure):
     )
 
 
+def _cgroup_limits() -> list[int]:
+    """The memory limits of this process's control group and of those above it, which bind it too.
+
+    A container may see its own group, or one above it, as the root. So every tail of the path is tried.
+    """
+    paths = [""]
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text(encoding="utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):  # version 2 names none
+                paths.append(path)
+    groups = set()
+    for path in paths:
+        names = [name for name in path.split("/") if name not in ("", "..")]
+        ends = combinations_with_replacement(range(len(names) + 1), 2)
+        groups |= {Path(*names[start:stop]) for start, stop in ends}
+    limits = []
+    for group in groups:
+        for file in (_CGROUPS / group / "memory.max", _CGROUPS / "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                limits.append(int(file.read_text(encoding="utf-8")))
+    return limits
+
+
 def _default_memory_limit() -> float:
     """Half of the least of physical memory, the container's limit and the address-space limit."""
     limits: list[float] = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    limits += _cgroup_limits()
     if sys.platform == "win32":
         status = _WindowsMemory(ctypes.sizeof(_WindowsMemory))
         if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):

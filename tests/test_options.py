@@ -49,6 +49,6 @@ def test_on_windows_the_memory_limit_follows_the_machine(succeeds, limit, monkey
     with monkeypatch.context() as windows:
         windows.setattr(ctypes, "windll", SimpleNamespace(kernel32=kernel32), raising=False)
         windows.setattr(sys, "platform", "win32")
-        windows.setattr(_options, "_CGROUP_LIMITS", ())
+        windows.setattr(_options, "_cgroup_limits", list)
         windows.delattr(os, "sysconf", raising=False)
         assert _options._default_memory_limit() == limit

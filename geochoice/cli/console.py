@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import errno
 import os
+import re
 import shlex
 import stat
 import sys
@@ -22,6 +24,8 @@ _FOR_PROGRAMMERS = (
     ResourceWarning,
     ImportWarning,
 )
+# What a terminal obeys rather than shows: control codes but for tab and newline, and marks that reorder text.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class UsageError(InputError):
@@ -140,7 +144,18 @@ def _typed(name: str, value: object) -> str:
     if value is None:
         return f"no {name}"
     words = map(str, value if isinstance(value, list | tuple) else [value])
-    return " ".join([name, *(repr(word) if word in ".," else shlex.quote(word) for word in words)])
+    return " ".join([name, *(_quoted(word) for word in words)])
+
+
+def _quoted(word: str) -> str:
+    """A word as this system's shell takes it. cmd.exe knows only double quotes, which PowerShell knows too."""
+    if sys.platform != "win32":
+        return repr(word) if word in ".," else shlex.quote(word)
+    if word != "." and re.fullmatch(r"[\w+:./\\-]+", word):
+        return word
+    # A quote is doubled, and so are the backslashes before one.
+    escaped = re.sub(r'(\\+)(?="|\Z)', r"\1\1", word).replace('"', '""')
+    return f'"{escaped}"'
 
 
 def either(choices: Sequence[str]) -> str:
@@ -149,11 +164,17 @@ def either(choices: Sequence[str]) -> str:
 
 
 def _print(text: str, stream: TextIO) -> None:
-    """Neither a terminal that lacks a letter nor a reader that left, as ``head`` does, stops the work."""
+    """Print with control codes spelled out, since values from a file may hold them.
+
+    Neither a terminal that lacks a letter nor a reader that left, as ``head`` does, stops the work.
+    """
+    text = _CONTROLS.sub(lambda code: ascii(code[0])[1:-1], text)
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:  # Windows gives the latter
+            raise
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
 

@@ -10,4 +10,4 @@ from geochoice.cli.console import Console
 
 
 def run(args: Namespace, console: Console) -> None:
-    _demo.run(Path(args.folder).expanduser())
+    _demo.run(Path(args.folder).expanduser(), console.say)

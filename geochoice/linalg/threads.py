@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TypeVar
 
@@ -19,8 +21,36 @@ from geochoice._options import options
 T = TypeVar("T")
 Result = TypeVar("Result")
 
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+_SINGLE_THREADED = 1  # BLAS_THREADING_SINGLE_THREADED in vecLib's thread_api.h
+
 _controller = cache(ThreadpoolController)
 _this_thread = threading.local()
+
+
+@cache
+def _accelerate() -> ctypes.CDLL | None:
+    """Apple's BLAS, if its threads can be set, as they can from macOS 15. threadpoolctl does not know it."""
+    if sys.platform == "darwin":
+        with suppress(OSError):
+            library = ctypes.CDLL(_ACCELERATE)
+            return library if hasattr(library, "BLASSetThreading") else None
+    return None
+
+
+@contextmanager
+def _serial_accelerate() -> Iterator[None]:
+    """The setting is the calling thread's own."""
+    library = _accelerate()
+    if library is None:
+        yield
+        return
+    before = library.BLASGetThreading()
+    library.BLASSetThreading(_SINGLE_THREADED)
+    try:
+        yield
+    finally:
+        library.BLASSetThreading(before)
 
 
 @contextmanager
@@ -33,7 +63,7 @@ def serial_blas() -> Iterator[None]:
     if getattr(_this_thread, "serial", False):
         yield
         return
-    with _controller().limit(limits=1, user_api="blas"):
+    with _controller().limit(limits=1, user_api="blas"), _serial_accelerate():
         _this_thread.serial = True
         try:
             yield
