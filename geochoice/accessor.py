@@ -13,7 +13,7 @@ from geochoice.models.registry import MODELS
 
 _BUILDERS = ("contiguity", "knn", "distance_band", "drop_shared_plans", "between_regions", "neighbor_mean")
 _FOLDERS = dict.fromkeys(_BUILDERS, "weights") | dict.fromkeys(
-    ("distance_to", "share", "zonal"), "covariates"
+    ("distance_to", "from_points", "share", "zonal"), "covariates"
 )
 _FOLDERS["transitions"] = "models.change"
 
