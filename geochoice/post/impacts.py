@@ -3,30 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, Option, check_choice, withheld
+from geochoice._errors import InputError, Option, check_choice, listing, warn, withheld
 from geochoice._typing import Array
 from geochoice.design.changes import Changes
 from geochoice.design.linear import LinearRows
+from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.inference.prediction.impacts import Contrast, average_impacts
+from geochoice.inference.prediction.surface import Surface
 from geochoice.post.description import Description
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts_table import impacts_table
-from geochoice.post.selection import Where, chosen_rows
+from geochoice.post.selection import Where, chosen_rows, on_index
 
+_MOST_GROUPS = 1_000  # each costs a pass over the layer, and more are nearly always an id or a measurement
 _MOST_LISTED = 6  # discrete changes in the summary's footnote
 
 
 def impacts(
-    fitted: Fitted, alpha: float = 0.05, by: str = "term", where: Where = None, on: str | None = None
+    fitted: Fitted,
+    alpha: float = 0.05,
+    by: str = "term",
+    where: Where = None,
+    on: str | None = None,
+    groups: str | pd.Series | None = None,
 ) -> pd.DataFrame:
     """See ``ChoiceResult.impacts``."""
-    chosen = fitted.variables.units(fitted_rows(fitted, where))[fitted.design.kept]
-    contrasts = fitted.variables.contrasts(fitted.baseline, by)
-    return summed_effects(fitted, contrasts, chosen / chosen.sum(), alpha, on).rename_axis(by)
+    rows = fitted_rows(fitted, where)
+    surface = fitted.baseline
+    contrasts = fitted.variables.contrasts(surface, by)
+
+    def mean_over(rows: Array) -> pd.DataFrame:
+        chosen = fitted.variables.units(rows)[fitted.design.kept]
+        return summed_effects(fitted, contrasts, chosen / chosen.sum(), alpha, on, surface).rename_axis(by)
+
+    if groups is None:
+        return mean_over(rows)
+    codes, levels = _group_codes(fitted.layer, groups, rows)
+    # All groups share the contrasts and the nudged surfaces, each of which costs a factor.
+    contrasts = list(contrasts)
+    surface = replace(surface, nudges=list(surface.nudges()).copy)
+    tables = [mean_over(codes == code) for code in range(len(levels))]
+    return pd.concat(tables, keys=levels, names=[levels.name, by])
+
+
+def _group_codes(layer: pd.DataFrame, groups: str | pd.Series, rows: Array) -> tuple[Array, pd.Index]:
+    """Each row's position among the sorted groups of these ``rows``, or -1 for none, and those groups."""
+    if isinstance(groups, str):
+        require_columns(layer, [groups])
+        column = layer[groups]
+    elif pd.api.types.is_list_like(groups):
+        column = on_index(groups, layer.index, "groups")
+    else:
+        raise InputError(Option("groups"), " takes a column's name, or a Series with each unit's group.")
+    values = blanks_as_missing(column)[rows]
+    missing = values.isna()
+    if missing.all():
+        raise InputError(Option("groups"), " is missing for all the units.")
+    if missing.any():
+        warn(
+            f"{missing.sum():,} rows have no group ({listing(values.index[missing])}), and count toward none."
+        )
+    codes = np.full(len(rows), -1)
+    codes[rows], levels = pd.factorize(values, sort=True)
+    if len(levels) > _MOST_GROUPS:
+        raise InputError(
+            Option("groups"),
+            f" has {len(levels):,} values, and at most {_MOST_GROUPS:,} are taken. Cut a number into classes, or "
+            "for each unit's own effect use unit_impacts().",
+        )
+    return codes, pd.Index(levels, name="group" if column.name is None else column.name)
 
 
 def fitted_rows(fitted: Fitted, where: Where) -> Array:
@@ -54,7 +104,12 @@ def chosen_outputs(fitted: Fitted, on: str | None = None) -> dict[int, str]:
 
 
 def summed_effects(
-    fitted: Fitted, contrasts: Iterable[Contrast], weights: Array, alpha: float, on: str | None = None
+    fitted: Fitted,
+    contrasts: Iterable[Contrast],
+    weights: Array,
+    alpha: float,
+    on: str | None = None,
+    surface: Surface | None = None,
 ) -> pd.DataFrame:
     """The impacts table of weighted sums over the units, with a row for each output and contrast.
 
@@ -64,9 +119,13 @@ def summed_effects(
         One for each unit in the fit.
     alpha, on
         As for ``ChoiceResult.impacts``.
+    surface
+        Stands in for the fit's ``baseline``.
     """
     outputs = chosen_outputs(fitted, on)
-    names, values, jacobian, effects_variance = average_impacts(fitted.baseline, contrasts, weights)
+    names, values, jacobian, effects_variance = average_impacts(
+        surface or fitted.baseline, contrasts, weights
+    )
 
     def by_output(array: Array) -> Array:
         return np.concatenate([array[:, position] for position in outputs])

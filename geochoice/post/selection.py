@@ -38,7 +38,7 @@ def chosen_rows(where: Any, index: pd.Index, option: str = "where") -> Array:
     if len(given) and not pd.api.types.is_hashable(given.iloc[0]):
         raise InputError(Option(option), " takes a mask or labels, not a list of lists or of arrays.")
     if _is_mask(given):
-        return _on_index(where, index, option).astype(object).isin([1]).to_numpy()
+        return on_index(where, index, option).astype(object).isin([1]).to_numpy()
     unknown = pd.Index(where).difference(index)
     if len(unknown):
         raise InputError(Option(option), f" names labels that are not in the layer: {listing(unknown)}.")
@@ -56,7 +56,7 @@ def _is_mask(given: pd.Series) -> bool:
     return bool(given.isin([0, 1]).all()) and not given.is_unique
 
 
-def _on_index(values: Any, index: pd.Index, name: str) -> pd.Series:
+def on_index(values: Any, index: pd.Index, name: str) -> pd.Series:
     """A Series matched by label; other sequences by position; one value repeated."""
     if isinstance(values, pd.Series) and not values.index.equals(index):
         if not values.index.is_unique or len(index.difference(values.index)):
@@ -91,7 +91,7 @@ def changed_layer(
             )
         new = change(_for_arithmetic(frame[name][rows])) if callable(change) else change
         values = frame[name].to_numpy(object, copy=True)
-        values[rows] = _on_index(new, frame.index[rows], f"The new {name!r}").to_numpy(object)
+        values[rows] = on_index(new, frame.index[rows], f"The new {name!r}").to_numpy(object)
         frame = frame.assign(**{name: plain(pd.Series(values)).to_numpy()})
     return frame
 

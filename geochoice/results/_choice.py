@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal
 
 import pandas as pd
@@ -12,6 +12,10 @@ from geochoice.inference.prediction.forecast import Kind
 from geochoice.maps import Theme
 from geochoice.post.checks.plan_test import PlanTest, plan_test
 from geochoice.post.checks.review import check
+from geochoice.post.explaining.contributions import explain, reasons
+from geochoice.post.explaining.importance import importance
+from geochoice.post.explaining.term_tests import term_tests
+from geochoice.post.explaining.unit_impacts import unit_impacts
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import impacts, quiet_discrete_note
 from geochoice.post.layer.columns import map_columns, result_columns
@@ -24,6 +28,7 @@ from geochoice.post.validation import CrossValidation, cross_validate, make_fold
 from geochoice.report.parts import Sections
 from geochoice.report.sections import choice_sections, plot_effect
 from geochoice.results._base import Result
+from geochoice.results._explanations import Explanation, Importance, UnitImpacts
 from geochoice.results._scenario import Scenario
 
 
@@ -90,6 +95,7 @@ class ChoiceResult(Result):
         by: Literal["term", "variable"] = "term",
         where: Where = None,
         on: Literal["expected", "uncensored"] | None = None,
+        groups: str | pd.Series | None = None,
     ) -> pd.DataFrame:
         """Average effects on the prediction: a unit's own (direct), spilled over (indirect), and their sum.
 
@@ -109,6 +115,9 @@ class ChoiceResult(Result):
             other units make the change.
         on
             For a Tobit: the expected outcome (the default), or the chance of being uncensored.
+        groups
+            A column, or a Series. Each of its values then has the rows that ``where`` would give for its units,
+            under a first level of the index.
 
         Returns
         -------
@@ -116,7 +125,107 @@ class ChoiceResult(Result):
             ``direct``, ``indirect`` and ``total``, each also with the endings ``_se`` (delta method), ``_low``
             and ``_high``. For classes the rows are named ``class:term``, and sum to zero over the classes.
         """
-        return impacts(self._fitted, alpha, by, where, on)
+        return impacts(self._fitted, alpha, by, where, on, groups)
+
+    def unit_impacts(
+        self, changes: Mapping[str, NewValues], *, where: Where = None, on: Hashable | None = None
+    ) -> UnitImpacts:
+        """Where does acting pay most? For each unit, the change in expected outcomes if it alone is changed.
+
+        Parameters
+        ----------
+        changes
+            As for ``scenario``.
+        where
+            The candidates: a mask or labels. The others' rows are NaN. By default, all.
+        on
+            A class, or for a Tobit ``"uncensored"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the layer's index: ``direct``, the unit's own change; ``indirect``, the sum of all other units'; and
+            ``total``. For classes without ``on``, each has a column per class beneath it. The frame has ``plot``,
+            ``explore``, ``to_geodataframe`` and ``to_file``.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("adopted ~ owners + station_km", gc.datasets.town_districts(), lag="queen")
+        >>> fit.unit_impacts({"station_km": lambda km: km / 2}).nlargest(3, "total").shape
+        (3, 3)
+        """
+        return UnitImpacts.of(unit_impacts(self._fitted, changes, where, on), self._fitted, on)
+
+    def importance(self, *, together: Mapping[str, Sequence[str]] | None = None) -> Importance:
+        """What matters most? The model is fitted again without each variable, the neighbors and each component.
+
+        The loss is the mean log loss of the conditional predictions, with Akaike's correction for the parameters.
+
+        Parameters
+        ----------
+        together
+            Further rows, each with its name and the rows that it leaves out at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The most important first. ``loss`` is the rise in the loss without it, which is small if others can
+            stand in for it, and ``loss_se`` its standard error. ``alone`` is the fall in the loss from a constant to
+            a model with nothing else. ``plot()`` draws them.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("adopted ~ owners + station_km", gc.datasets.town_districts(), lag="queen")
+        >>> sorted(fit.importance().index)
+        ['neighbors', 'owners', 'station_km']
+        """
+        return Importance(importance(self._fitted, together))
+
+    def explain(self, *, on: Hashable | None = None) -> Explanation:
+        """Why does each unit have its prediction? A row adds up to ``predict(kind="conditional")``.
+
+        A spatial logit has no conditional predictions, so its rows add up to the marginal ones.
+
+        Parameters
+        ----------
+        on
+            A class, or for a Tobit ``"uncensored"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the layer's index: ``base``, the prediction for a unit that is average in every way, and what each
+            variable adds to it; then, where they apply, ``neighbors``, ``field`` and each grouping. For classes
+            without ``on``, each has a column per class beneath it. ``plot()`` draws all units, or one.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("adopted ~ owners + station_km", gc.datasets.town_districts(), lag="queen")
+        >>> fit.explain().columns.tolist()
+        ['base', 'owners', 'station_km', 'neighbors']
+        """
+        return Explanation.of(explain(self._fitted, on), self._fitted, on)
+
+    def test_terms(self) -> pd.DataFrame:
+        """Does each term matter at all? One test for all its coefficients, in all classes, given the other terms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and each Durbin term, and the columns ``statistic`` (chi-squared), ``df`` and
+            ``p_value``. A smooth term's ``df`` is that of its test, and not how far it bends.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("adopted ~ owners + s(station_km)", gc.datasets.town_districts())
+        >>> fit.test_terms().index.tolist()
+        ['owners', 's(station_km)']
+        """
+        return term_tests(self._fitted)
 
     def scenario(self, changes: Mapping[str, NewValues], *, where: Where = None) -> Scenario:
         """Change regressors on chosen units, and see every unit's prediction change.
@@ -253,6 +362,13 @@ class ChoiceResult(Result):
 
     def _map_layer(self) -> pd.DataFrame:
         return self._fitted.design.frame  # in long data, each chooser once
+
+    def _reasons(self) -> pd.DataFrame | None:
+        return reasons(self._fitted)
+
+    @property
+    def _reasons_heading(self) -> str:
+        return "Main reasons" if self._fitted.classes is None else "Main reasons for the most likely class"
 
     def _themes(self) -> list[Theme]:
         return themes(self._fitted)

@@ -149,6 +149,20 @@ def moves(surface: Surface, shifts: Shifts, known: dict[tuple[Block, int], Array
     return both
 
 
+def unlagged_moves(block: Block, columns: Sequence[int], shift: Array) -> tuple[Array, Array]:
+    """What each unit's shift adds to its own Xβ + Kz, and through the Durbin terms to a neighbor's of weight 1.
+
+    Both are shaped (units, the block's indexes).
+    """
+    shifted = _ShiftedBlock(block, columns, shift)
+    beta, durbin_beta = np.split(block.beta[shifted.met], [len(columns)])
+    own = shift @ beta
+    if shifted.loadings is not None:
+        assert block.effects is not None
+        own += (shifted.loadings @ block.effects.mean)[:, None]
+    return own, shift[:, [column in block.lagged for column in columns]] @ durbin_beta
+
+
 def added_variances(surface: Surface, shifts: Shifts, rate: bool = False) -> Array | None:
     """What the shifts add to the variance of each unit's indexes, shaped as the ``moves``.
 

@@ -31,12 +31,23 @@ class Link(Protocol):
     def slopes(self, mean: Array) -> Array:
         """Shaped (units, outputs, indexes)."""
 
+    def take(self, units: Array) -> Link:
+        """The link of the units at these positions."""
+
+    def typical(self) -> Link:
+        """The link if the noise of every unit had the mean variance."""
+
 
 class NormalLink(Link, Protocol):
     """A link that averages over a normal y* around each index. A surface with random effects has one."""
 
     def widened(self, variance: Array) -> Link:
         """The link with this added to the variance of y*, shaped (units, indexes)."""
+
+
+def typical_sd(sd: Array) -> Array:
+    """The root mean square over the units, for each of them."""
+    return np.full(sd.shape, np.sqrt(np.mean(sd**2, axis=0)))
 
 
 @dataclass
@@ -54,6 +65,13 @@ class FamilyLink:
 
     def slopes(self, mean: Array) -> Array:
         return self.likelihood.slopes(mean[:, 0], self.sd)[:, :, None]
+
+    def take(self, units: Array) -> FamilyLink:
+        observations = self.likelihood.observations.take(units)
+        return FamilyLink(self.likelihood._replace(observations=observations), self.sd[units])
+
+    def typical(self) -> FamilyLink:
+        return FamilyLink(self.likelihood, typical_sd(self.sd))
 
     def widened(self, variance: Array) -> FamilyLink:
         return FamilyLink(self.likelihood, np.sqrt(self.sd**2 + variance[:, 0]))

@@ -17,7 +17,7 @@ from geochoice.inference.estimate import Estimate
 from geochoice.inference.methods.multinomial import noise_scale
 from geochoice.inference.methods.multinomial_logit import Utility, log_probabilities
 from geochoice.inference.prediction.forecast import Kind
-from geochoice.inference.prediction.surface import Block, Surface
+from geochoice.inference.prediction.surface import Block, Surface, typical_sd
 from geochoice.latent.autoregressive import Latent, Process
 from geochoice.post.description import Description
 from geochoice.post.fitted.base import Fitted, Model, model_title, outcome_fact
@@ -46,6 +46,12 @@ class _Softmax:
         diagonals = np.einsum("ioo->io", slopes)  # a view
         diagonals += scaled
         return slopes
+
+    def take(self, units: Array) -> _Softmax:
+        return _Softmax(self.scale[units], None if self.available is None else self.available[units])
+
+    def typical(self) -> _Softmax:
+        return _Softmax(typical_sd(self.scale), self.available)
 
 
 class MultinomialFit(Fitted):

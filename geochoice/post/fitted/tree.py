@@ -17,7 +17,7 @@ from geochoice.families.classes import class_positions, class_shares
 from geochoice.families.links import PROBIT
 from geochoice.inference.estimate import Estimate, Test
 from geochoice.inference.prediction.forecast import Kind
-from geochoice.inference.prediction.surface import Block, Surface
+from geochoice.inference.prediction.surface import Block, Surface, typical_sd
 from geochoice.post.description import Description
 from geochoice.post.fitted.base import KINDS, Fitted, Model, model_title, outcome_fact
 from geochoice.post.fitted.latent import SMOOTHS_HIDDEN, LatentFit, family_link
@@ -133,6 +133,12 @@ class _Paths:
             self.sides == 0
         )
         return self(mean)[:, :, None] * log_slopes
+
+    def take(self, units: Array) -> _Paths:
+        return replace(self, sd=self.sd[units])
+
+    def typical(self) -> _Paths:
+        return replace(self, sd=typical_sd(self.sd))
 
     def widened(self, variance: Array) -> _Paths:
         return replace(self, sd=np.sqrt(self.sd**2 + variance))
