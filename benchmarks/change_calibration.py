@@ -35,6 +35,7 @@ class Design(NamedTuple):
     lasting: float = 0
     passing: float = 0
     reach: float = 3  # in cells
+    boom: float = 0  # the standard deviation of a period's own level; 0.2 is about 50% on the hazard
 
 
 DESIGNS = {
@@ -43,6 +44,9 @@ DESIGNS = {
     "lasting field": Design((2000, 2005, 2010, 2018), lasting=0.35),
     "half-lasting field": Design((2000, 2006, 2012), lasting=0.25, passing=0.25),
     "clumps": Design((2000, 2006, 2012), passing=0.7, reach=0.8),
+    "passing field": Design((2000, 2005, 2010, 2015, 2020), lasting=0.15, passing=0.3),
+    "booms, three dates": Design((2000, 2004, 2008, 2012), boom=0.2),
+    "booms, five dates": Design((2000, 2003, 2006, 2009, 2012, 2015), boom=0.2),
 }
 
 
@@ -62,6 +66,8 @@ def simulated(design: Design, seed: int) -> gpd.GeoDataFrame:
     lasting, graph = design.lasting * pattern(design.reach), gc.weights.contiguity(layer)
     for begin, end in zip(design.dates, design.dates[1:], strict=False):
         layer["hidden"] = lasting + design.passing * pattern(design.reach)
+        if design.boom:
+            layer["hidden"] += design.boom * rng.normal()
         options = {"start": f"use{begin}", "dates": [begin, end], "graph": graph, "seed": rng}
         layer[f"use{end}"] = gc.simulate.history("x + hidden", layer, PARAMS, **options)[f"use{end}"]
     return layer
@@ -90,6 +96,7 @@ def measure(name: str, replications: int) -> list[object]:
         name,
         np.mean(covered),
         total["p"] / total["y"],
+        -np.log(every["p"].where(every["y"], 1 - every["p"])).mean(),
         f"{np.mean(carried):.2f}" if carried else "",
         curve,
     ]
@@ -99,6 +106,6 @@ if __name__ == "__main__":
     gc.options.progress = False
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
     print_table(
-        ["history", "95% intervals cover", "projected / true gain", "carry", "probability: share built"],
+        ["history", "95% intervals cover", "projected / true gain", "log loss", "carry", "probability: share built"],
         (measure(name, count) for name in sys.argv[2:] or DESIGNS),
     )

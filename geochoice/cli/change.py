@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -29,6 +29,7 @@ def run(args: Namespace, console: Console) -> None:
     check_map_flags(args)
     graph = args.graph or graph_name("queen")
     dates = _dates(args)
+    changing = _changing(args.changing)
     demand = {label: _number(area, "--demand") for label, area in _pairs(args.demand, "--demand").items()}
     inputs.check_graph_flags(args, [graph])
     outputs = Outputs(args, console, _FORMATS, inputs.input_files(args, [graph]))
@@ -41,10 +42,17 @@ def run(args: Namespace, console: Console) -> None:
         if args.validate is not None:
             inputs.require_column(layer, args.validate, "--validate")
         frozen = args.frozen and inputs.chosen_by(layer, args.frozen, "--frozen", "chooses")
-        changes = {name: _values(layer, name, text) for name, text in _pairs(args.set, "--set").items()}
+        changes = {
+            name: _values(layer, name, text, changing) for name, text in _pairs(args.set, "--set").items()
+        }
         options = given(args, ["year_built", "distances", "field", "carry"])
         result: Any = gc.transitions(
-            args.formula, layer, dates=dates, graph=units.for_model(graph, cut=True), **options
+            args.formula,
+            layer,
+            dates=dates,
+            changing=changing,
+            graph=units.for_model(graph, cut=True),
+            **options,
         )
         tables = Tables(result, args, console)
         tables.show()
@@ -87,7 +95,25 @@ def _dates(args: Namespace) -> Any:
     return {_number(year, "--dates"): column for year, column in _pairs(args.dates, "--dates").items()}
 
 
-def _values(layer: pd.DataFrame, name: str, text: str) -> Any:
+def _changing(words: Sequence[str] | None) -> dict[str, dict[float, str]]:
+    """From words such as ``price:1985=p85``."""
+    changing: dict[str, dict[float, str]] = {}
+    for key, column in _pairs(words, "--changing").items():
+        name, _, year = key.rpartition(":")
+        if not name:
+            raise UsageError(f"--changing takes NAME:YEAR=COLUMN, as in price:1985=p85, not {key}={column}.")
+        changing.setdefault(name, {})[_number(year, "--changing")] = column
+    return changing
+
+
+def _values(layer: pd.DataFrame, name: str, text: str, changing: Collection[str]) -> Any:
+    """What ``--set`` gives a regressor. For one that changes by date, it is worked out from each step's values."""
+    if name in changing:
+        return lambda values: _evaluated(layer.assign(**{name: values}), name, text)
+    return _evaluated(layer, name, text)
+
+
+def _evaluated(layer: pd.DataFrame, name: str, text: str) -> Any:
     try:
         return layer.eval(text.strip(), engine="python", local_dict={}, global_dict={})
     except Exception as error:

@@ -45,6 +45,7 @@ def add_command(commands: Commands) -> None:
         "--dates", "DATE", "YEAR=COLUMN for each date, or years alone with --year-built", required=True
     )
     flags.value("--year-built", "COLUMN", "the year in which each unit was built, missing if it is not")
+    flags.values("--changing", "NAME:YEAR=COLUMN", "a regressor's column at each date, as in price:1985=p85")
     flags.value("--graph", "GRAPH", "which units are neighbors (queen)", type=graph_name)
     flags.values("--distances", "METERS", "also count the classes within these", nargs="*", type=positive)
     flags.value("--field", "SPACING", "the meters between the regional field's knots", type=positive)

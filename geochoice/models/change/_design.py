@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from geochoice._errors import withheld
+from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign, choice_design
+from geochoice.formula.columns import BYTES_PER_CELL
 from geochoice.geometry.shapes import has_geometry, metric_coordinates
 from geochoice.inference.likelihood.weak_prior import PRIOR_SD
 from geochoice.models.change._clumps import AtRisk
@@ -66,19 +68,24 @@ class ClassDesign:
         self, setting: Setting, code: int, ends: Sequence[int], neighbor_classes: Sequence[int]
     ) -> None:
         self.rows = _at_risk(setting, code, ends)
+        _require_memory(setting, self.rows, neighbor_classes)
         # The regressors learn their levels and curves from all units, since any may come to have this class. So
-        # the frame has the rows at risk, followed by every usable unit.
-        self._usable = np.flatnonzero(setting.usable)
-        units = np.r_[self.rows.unit, self._usable]
-        periods = np.r_[self.rows.period, np.full(len(self._usable), self.rows.period[0])]
-        frame = setting.frame(units).reset_index(drop=True)
+        # the frame has the rows at risk, followed by every usable unit, in each period if regressors change.
+        other_periods, other_units = np.nonzero(
+            setting.usable if setting.variables.changing else setting.usable[:1]
+        )
+        self._usable = other_units
+        units = np.r_[self.rows.unit, other_units]
+        periods = np.r_[self.rows.period, other_periods]
+        frame = setting.frame(units, periods).reset_index(drop=True)
         neighbor_terms = _add_neighbor_terms(frame, setting, neighbor_classes, periods, units)
         neighbor_names = [name for names in neighbor_terms.values() for name in names]
         terms = [setting.specification.formula, *(f"`{name}`" for name in neighbor_names)]
         self._placeholders = dict.fromkeys(neighbor_names, 0.0)
         period_name = unused_name("period", frame)
         if np.ptp(self.rows.period):
-            frame[period_name] = np.array(setting.history.years)[periods]
+            fitted_periods = np.r_[self.rows.period, np.full(len(other_units), self.rows.period[0])]
+            frame[period_name] = np.array(setting.history.years)[fitted_periods]
             terms.append(f"C({period_name})")
             self._placeholders[period_name] = frame[period_name].iloc[0]
         with withheld():  # the layer itself has been reviewed
@@ -112,10 +119,20 @@ class ClassDesign:
         return precision if precision.any() else None
 
     def regressors(self, units: Array, changed: pd.DataFrame | None = None) -> Array:
-        """Any usable units' columns, with zeros for the neighbors' terms. ``changed`` has other values for them."""
+        """Any usable units' columns, with zeros for the neighbors' terms.
+
+        ``changed`` has other values for them, and is needed if regressors change by date.
+        """
         if changed is None:
             return self._usable_x[np.searchsorted(self._usable, units)]
         return self.fitted.regressors.matrix(changed.assign(**self._placeholders))
+
+    def mean_regressors(self) -> Array:
+        """The mean of ``regressors`` over the rows at risk."""
+        mean = self.fitted.x.mean(axis=0) * self.lasting
+        for columns in self.neighbor_columns.values():
+            mean[columns] = 0
+        return mean
 
     def neighbor_index(self, beta: Array, terms: Mapping[int, Array]) -> Array | float:
         """The neighbors' part of the index. ``terms`` has ``Neighborhood.terms`` by class."""
@@ -130,6 +147,22 @@ def _at_risk(setting: Setting, code: int, ends: Sequence[int]) -> AtRisk:
     period, unit = np.nonzero((before == code) & np.isin(after, [code, *ends]) & setting.usable)
     xy = None if history.xy is None else history.xy[unit]
     return AtRisk(unit, period, history.lengths[period] / history.step, xy)
+
+
+def _require_memory(setting: Setting, rows: AtRisk, neighbor_classes: Sequence[int]) -> None:
+    """Each period adds both rows and a column, so the design grows with the square of their number."""
+    period_count, unit_count = setting.usable.shape
+    scale_count = 1 + len(setting.neighborhood.distances)
+    row_count = len(rows.unit) + unit_count * (period_count if setting.variables.changing else 1)
+    column_count = len(setting.variable_names) + len(neighbor_classes) * scale_count + period_count
+    share_count = (
+        3 * period_count * scale_count * unit_count
+    )  # the totals, one class's shares, and their copy
+    require_memory(
+        BYTES_PER_CELL * row_count * column_count + 8 * share_count,
+        f"A fit of {unit_count:,} units in {period_count:,} periods",
+        "Use fewer dates.",
+    )
 
 
 def _add_neighbor_terms(
@@ -159,7 +192,9 @@ def _on_rows_at_risk(design: ChoiceDesign, setting: Setting, rows: AtRisk) -> Ch
     if len(history.years) > 2:
         index = pd.MultiIndex.from_arrays([np.array(history.years)[rows.period], index])
     outcome = history.classes[history.states[rows.period + 1, rows.unit]]
-    field_units = design.frame.geometry.iloc[n:] if has_geometry(design.frame) else None
+    field_units = None
+    if has_geometry(history.layer):
+        field_units = history.layer.geometry.iloc[history.rows[setting.covered]]
     return replace(
         _DesignOnSharedPlane(**vars(design), field_units=field_units),
         kept=np.ones(n, bool),

@@ -18,6 +18,7 @@ from geochoice.models.change._origin import Origin
 from geochoice.models.change._result import FEWEST_CHANGES, TransitionResult
 from geochoice.models.change._setting import Setting
 from geochoice.models.change._specification import TransitionSpecification
+from geochoice.models.change._variables import Changing, changing_columns
 from geochoice.models.inputs import graph_recipe
 
 
@@ -27,6 +28,7 @@ def transitions(
     *,
     dates: Dates,
     year_built: Hashable | None = None,
+    changing: Changing | None = None,
     graph: GraphLike = "queen",
     distances: Sequence[float] | None = None,
     field: bool | float = True,
@@ -48,6 +50,10 @@ def transitions(
     year_built
         A column of years, missing where nothing is built. ``dates`` then lists the years at which to read it.
         The classes are ``"unbuilt"`` and ``"built"``.
+    changing
+        Regressors of the formula that differ by date, each with its column for each year, as
+        ``{"price": {1985: "p85", 1991: "p91"}}``. A period uses the values at its start, and so does each step of
+        a projection, for which later years may be given too.
     graph
         Which units are neighbors, given like ``lag`` in ``geochoice.probit``.
     distances
@@ -76,14 +82,16 @@ def transitions(
     if carry is not None and (isinstance(carry, bool) or not isinstance(carry, Real) or not 0 <= carry <= 1):
         raise InputError(Option("carry", carry), " must be a share from 0 to 1.")
     require_frame(layer, "layer")
+    columns = date_columns(dates, year_built, len(layer))
     specification = TransitionSpecification(
         formula=formula.strip().removeprefix("~").strip(),
-        dates=tuple(date_columns(dates, year_built).items()),
+        dates=tuple(columns.items()),
         year_built=year_built,
         graph=graph_recipe("graph", graph, layer),
         distances=_as_tuple(distances),
         field=field,
         carry=carry,
+        changing=changing_columns(changing, list(columns)),
     )
     return fit_transitions(specification, layer, {"graph": graph})
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from geochoice._typing import Array
 from geochoice.linalg import serial_blas
 from geochoice.models.change._demand import allocate, odds_factors, with_scaled_odds
 from geochoice.models.change._origin import Origin
+from geochoice.models.change._pace import Pace
 from geochoice.models.change._setting import Setting
 from geochoice.values.names import counted
 
@@ -28,7 +28,7 @@ _RESULT_TOLERANCE = 1e-10
 
 
 class Rates(NamedTuple):
-    """The transitions that have no coefficients. Both arrays are shaped (from, to).
+    """The transitions that have no coefficients. The arrays are shaped (from, to).
 
     Attributes
     ----------
@@ -36,10 +36,13 @@ class Rates(NamedTuple):
         Per year; zero for a transition that has coefficients.
     counts
         The changes that were seen.
+    paces
+        For each pair of classes that has a hazard.
     """
 
     hazards: Array
     counts: Array
+    paces: dict[tuple[int, int], Pace]
 
 
 class _Parameters(NamedTuple):
@@ -50,8 +53,7 @@ class _Parameters(NamedTuple):
     hazards
         The constant ones, as in ``Rates``.
     splits
-        By the class of origin, a pair for each of its transitions: the coefficients, and the free units' index
-        without the neighbors' terms.
+        By the class of origin, a pair for each of its transitions: the coefficients, and the free units' offset.
     """
 
     hazards: Array
@@ -78,7 +80,8 @@ class Futures:
     lengths
         Of each step, in years.
     changed
-        The free units' variables, if a scenario changes them.
+        The free units' variables from each step at which they change, the first among them. Empty if they are
+        those of the fit throughout.
     targets
         The areas that the free units must supply at the end, by class.
     """
@@ -88,7 +91,7 @@ class Futures:
     rates: Rates
     free: Array
     lengths: Array
-    changed: pd.DataFrame | None
+    changed: Mapping[int, pd.DataFrame]
     targets: Mapping[int, float]
     rng: np.random.Generator
 
@@ -98,6 +101,10 @@ class Futures:
         self._area = history.area[self.free]
         self._class_count = len(history.classes)
         self._neighbor_totals = self.setting.neighborhood.totals(self._start)
+        self._regressors = {
+            step: self._regressors_of(frame) for step, frame in (self.changed or {0: None}).items()
+        }
+        self._warn_of_extrapolation()
         self._join_probability = np.zeros(self._class_count)
         for origin in self.origins:
             probabilities = [transition.clumps.join_probability for transition in origin.transitions]
@@ -122,12 +129,14 @@ class Futures:
         totals = np.zeros((draws, 2, self._class_count))
         start_terms = self._neighbor_terms(self._start)
         with progress_bar("Projecting", draws * len(self.lengths)) as bar:
-            for draw, parameters in enumerate(islice(self._parameter_draws(draws), draws)):
+            for draw, parameters in enumerate(self._parameter_draws(draws)):
                 state = self._start.copy()
                 probabilities = np.eye(self._class_count)[:, state[self.free]]
                 for step in range(len(self.lengths)):
                     terms = self._neighbor_terms(state) if step else start_terms
-                    moves = self._moves(parameters, terms, self.lengths[step])
+                    if step in self._regressors:
+                        indices = self._indices(parameters, self._regressors[step])
+                    moves = self._moves(parameters, indices, terms, self.lengths[step])
                     state[self.free], probabilities = self._step(moves, state[self.free], probabilities, step)
                     if step in shown:
                         averages[shown.index(step)] += probabilities / draws
@@ -175,30 +184,38 @@ class Futures:
         return {code: neighborhood.terms(state, code, self._neighbor_totals)[:, self.free] for code in codes}
 
     def _parameter_draws(self, count: int) -> Iterator[_Parameters]:
-        """The parameters of one future after another, of which ``count`` will be taken."""
+        """The parameters of so many futures, one after another."""
         steps = self.lengths.sum() / self.setting.history.step
-        x = {origin.code: origin.design.regressors(self.free, self.changed) for origin in self.origins}
-        self._warn_of_extrapolation(x)
         streams = {
             origin.code: [transition.draws(self.rng, count, steps) for transition in origin.transitions]
             for origin in self.origins
         }
-        counts = self.rates.counts.clip(1)
-        while True:
-            splits = {}
-            for code, of_origin in streams.items():
-                drawn = [next(stream) for stream in of_origin]
-                splits[code] = [(beta, x[code] @ beta + offset[self.free]) for beta, offset in drawn]
-            # Given a Poisson count, its rate has a gamma distribution of that shape.
-            yield _Parameters(self.rates.hazards * self.rng.gamma(counts) / counts, splits)
+        factors = {pair: pace.factors(self.rng, count, steps) for pair, pace in self.rates.paces.items()}
+        for draw in range(count):
+            hazards = self.rates.hazards.copy()
+            for pair, by_draw in factors.items():
+                hazards[pair] *= by_draw[draw]
+            splits = {code: [next(stream) for stream in of_origin] for code, of_origin in streams.items()}
+            yield _Parameters(hazards, splits)
 
-    def _warn_of_extrapolation(self, x: Mapping[int, Array]) -> None:
-        """``x`` has the free units' regressors, by the class of origin."""
+    def _regressors_of(self, changed: pd.DataFrame | None) -> dict[int, Array]:
+        """The free units' columns, by the class of origin."""
+        return {origin.code: origin.design.regressors(self.free, changed) for origin in self.origins}
+
+    def _indices(self, parameters: _Parameters, x: Mapping[int, Array]) -> dict[int, list[Array]]:
+        """By the class of origin, each transition's index without the neighbors' terms."""
+        return {
+            code: [x[code] @ beta + offset[self.free] for beta, offset in splits]
+            for code, splits in parameters.splits.items()
+        }
+
+    def _warn_of_extrapolation(self) -> None:
         history = self.setting.history
         unsupported = np.zeros(len(self.free), bool)
         for origin in self.origins:
             members = self._start[self.free] == origin.code
-            unsupported[members] = origin.unsupported(x[origin.code][members])
+            for x in self._regressors.values():
+                unsupported[members] |= origin.unsupported(x[origin.code][members])
         labels = history.layer.index[np.sort(history.rows[self.free[unsupported]])]
         if len(labels):
             warn(
@@ -207,7 +224,13 @@ class Futures:
                 "any changed values, or freeze those units."
             )
 
-    def _moves(self, parameters: _Parameters, terms: Mapping[int, Array], years: float) -> list[_Moves]:
+    def _moves(
+        self,
+        parameters: _Parameters,
+        indices: Mapping[int, list[Array]],
+        terms: Mapping[int, Array],
+        years: float,
+    ) -> list[_Moves]:
         """What each class can become in a step of so many years. Its transitions are competing risks."""
         n = len(self.free)
         origins = {origin.code: origin for origin in self.origins}
@@ -215,7 +238,7 @@ class Futures:
         for code, constants in enumerate(parameters.hazards):
             by_end = {int(end): np.full(n, constants[end]) for end in np.flatnonzero(constants)}
             if code in origins:
-                by_end |= self._fitted_hazards(origins[code], parameters, terms)
+                by_end |= self._fitted_hazards(origins[code], parameters, indices[code], terms)
             hazards = np.reshape(list(by_end.values()), (len(by_end), n))
             total = hazards.sum(axis=0).clip(1e-100)
             leaving = -np.expm1(-total * years)
@@ -225,12 +248,12 @@ class Futures:
         return moves
 
     def _fitted_hazards(
-        self, origin: Origin, parameters: _Parameters, terms: Mapping[int, Array]
+        self, origin: Origin, parameters: _Parameters, indices: list[Array], terms: Mapping[int, Array]
     ) -> dict[int, Array]:
         """By end, the yearly hazards that give the sequential probit's probabilities over one usual period."""
         staying = np.ones(len(self.free))
         by_end = {}
-        for end, (beta, index) in zip(origin.ends, parameters.splits[origin.code], strict=True):
+        for end, (beta, _), index in zip(origin.ends, parameters.splits[origin.code], indices, strict=True):
             conditional = special.ndtr(index + origin.design.neighbor_index(beta, terms))
             by_end[end] = staying * conditional.clip(*_PROBABILITY_RANGE)
             staying = staying - by_end[end]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -14,12 +14,14 @@ import shapely
 from scipy import optimize
 
 from geochoice._errors import Advice, InputError, Message, Option, listing
+from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.design.multinomial.units import class_codes
 from geochoice.formula.columns import blanks_as_missing
 from geochoice.formula.evaluate import warned
 from geochoice.geometry.projection import in_degrees, ruler_for
 from geochoice.geometry.shapes import has_geometry, metric_coordinates, repair
+from geochoice.values.class_codes import as_number, no_data_labels
 from geochoice.values.names import fold
 from geochoice.values.years import event_years
 from geochoice.weights._checks import column_of
@@ -31,9 +33,12 @@ Dates: TypeAlias = Mapping[int, Hashable] | Mapping[float, Hashable] | Iterable[
 _BUILT = pd.Index(["unbuilt", "built"])
 _MOST_CLASSES = 50  # a column with more values is likelier to hold years or ids
 _MOST_CUMULATIVE_HAZARD = 20  # over the shortest period; a share of 2e-9 would then stay
-_MOST_LEAVING = (
-    1 - 1e-6
-)  # the share of a class that is taken to leave where all did, so that its hazard is finite
+# The share of a class that is taken to leave where all did, so that its hazard is finite.
+_MOST_LEAVING = 1 - 1e-6
+_BYTES_PER_STATE = (
+    48  # for a unit at a date: its class, the sorted copy, and its place among the rows at risk
+)
+_LEGEND_GAP = 10  # a legend whose other codes begin here or later, as at 11 or 111, does not count from zero
 _EXAMPLE = Message(
     " Write ",
     Advice("dates={1985: 'use85', 1991: 'use91'}", "--dates 1985=use85 1991=use91"),
@@ -124,13 +129,18 @@ class History:
         )
 
     def flows(self, weights: Array | None = None) -> Array:
-        """How many units, or how much weight, went from each class to each: shaped (periods, from, to)."""
+        """How many units, or how much weight, went from each class to each: shaped (periods, from, to).
+
+        ``weights`` has one for each unit, or for each period and unit.
+        """
         size = len(self.classes)
         tables = []
-        for before, after in pairwise(self.states):
+        if weights is not None:
+            weights = np.broadcast_to(weights, self.states[1:].shape)
+        for period, (before, after) in enumerate(pairwise(self.states)):
             known = (before >= 0) & (after >= 0)
             cells = before[known] * size + after[known]
-            sums = np.bincount(cells, None if weights is None else weights[known], size**2)
+            sums = np.bincount(cells, None if weights is None else weights[period, known], size**2)
             tables.append(sums.reshape(size, size))
         return np.array(tables)
 
@@ -168,10 +178,13 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
 
 
-def date_columns(dates: Any, year_built: Hashable | None) -> dict[Any, Hashable]:
-    """For each year in order, the column that its classes come from."""
+def date_columns(dates: Any, year_built: Hashable | None, row_count: int) -> dict[Any, Hashable]:
+    """For each year in order, the column that its classes come from. ``row_count`` is the layer's."""
     if not pd.api.types.is_list_like(dates) or isinstance(dates, Mapping) == (year_built is not None):
         raise InputError(Option("dates"), " takes a column for each year, or years alone.", _EXAMPLE)
+    dates = dates if isinstance(dates, Sized) else list(dates)
+    what = f"The classes of {row_count:,} units at {len(dates):,} dates"
+    require_memory(_BYTES_PER_STATE * row_count * len(dates), what, "Use fewer dates.")
     pairs = list(dates.items()) if year_built is None else [(year, year_built) for year in dates]
     years = [year for year, _ in pairs]
     if not all(map(is_number, years)) or len(set(years)) < max(len(years), 2):
@@ -216,6 +229,7 @@ def _from_classes(layer: pd.DataFrame, columns: dict[Any, Any], notes: list[str]
         raise InputError(
             Option("dates"), f" names a column twice ({listing(names)}). Give each year its own."
         )
+    values = without_no_data(values, notes)
     coded = [class_codes(column, None) for column in values]
     occurring = {
         name: labels[np.unique(codes[codes >= 0])].tolist()
@@ -233,6 +247,7 @@ def _from_classes(layer: pd.DataFrame, columns: dict[Any, Any], notes: list[str]
         positions = classes.astype(object).get_indexer(labels.astype(object))
         states[date] = np.where(codes >= 0, positions[codes], -1)
 
+    _review_zero(classes, states, notes)
     missing_counts = (states < 0).sum(axis=1)
     if missing_counts.any():
         listed = ", ".join(f"{name}: {n:,}" for name, n in zip(names, missing_counts, strict=True) if n)
@@ -241,6 +256,62 @@ def _from_classes(layer: pd.DataFrame, columns: dict[Any, Any], notes: list[str]
             "and a projection if they lack the last."
         )
     return classes, states
+
+
+def without_no_data(
+    columns: list[pd.Series], notes: list[str], classes: Iterable[Any] = ()
+) -> list[pd.Series]:
+    """Columns of classes with missing values in place of sure codes for no data. Doubtful ones are only noted.
+
+    ``classes`` are those of an earlier fit, which stay classes.
+    """
+    known = list(classes)
+    by_column = [class_codes(column, None)[1].tolist() for column in columns]
+    labels = list(dict.fromkeys(known + [label for found in by_column for label in found]))
+    if len(labels) > 2 * _MOST_CLASSES:  # no legend, which is refused later
+        return columns
+    sure, doubtful = ([label for label in found if label not in known] for found in no_data_labels(labels))
+
+    def occurrences(chosen: list[Any]) -> str:
+        counts = [(column.name, column.isin(chosen).sum()) for column in columns]
+        return ", ".join(f"{count:,} rows of {name!r}" for name, count in counts if count)
+
+    if occurrences(sure):
+        notes.append(
+            f"{listing(sure)} is a code for no data, so there is no class in {occurrences(sure)}. If it is a class, "
+            "give it another label."
+        )
+    if occurrences(doubtful):
+        notes.append(_doubtful_class(listing(doubtful), f"It is in {occurrences(doubtful)}"))
+    return [column.mask(column.isin(sure)) for column in columns]
+
+
+def _doubtful_class(label: str, evidence: str) -> Message:
+    return Message(
+        f"{label} is used as a class, but may be a code for no data. {evidence}. If it is one, ",
+        Advice("make it missing", "declare it with --na"),
+        ". If not, another label ends this warning.",
+    )
+
+
+def _review_zero(classes: pd.Index, states: Array, notes: list[str]) -> None:
+    """Note a class 0 that behaves like a gap in the map. Beside only one other class, it is a plain "no"."""
+    numbers = [as_number(label) for label in classes]
+    if len(classes) <= 2 or 0 not in numbers:
+        return
+    is_zero = states == numbers.index(0)
+    stayed = (is_zero[:-1] & is_zero[1:]).sum()
+    if not is_zero.any(axis=1).all():
+        evidence = "Some dates lack it"
+    elif (is_zero == is_zero[0]).all():
+        evidence = "No unit enters or leaves it"
+    elif stayed < is_zero[:-1].sum() / 2:
+        evidence = "Most of its units have another class at the next date"
+    elif all(number is None or number == 0 or number >= _LEGEND_GAP for number in numbers):
+        evidence = "The other labels do not count on from it"
+    else:
+        return
+    notes.append(_doubtful_class("0", evidence))
 
 
 def _check_labels(occurring: Mapping[Any, list[Any]]) -> None:

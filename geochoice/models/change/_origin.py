@@ -141,8 +141,7 @@ class Origin:
 
     def unsupported(self, x: Array) -> Array:
         """Which rows of ``design.regressors`` are so unlike the fitted ones that only a prior speaks for them."""
-        fitted_units = np.unique(self.design.rows.unit)
-        deviations = x - self.design.regressors(fitted_units).mean(axis=0)
+        deviations = x - self.design.mean_regressors()
         k = x.shape[1]
         errors = [delta_errors(deviations, split.cov[:k, :k]) for split in self.fitted.splits.values()]
         return np.max(errors, axis=0) > _UNSUPPORTED_SD

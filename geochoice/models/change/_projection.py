@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,23 @@ from geochoice.results._on_layer import OnLayer
 def date_column(year: float) -> str:
     """The name of the column that has a year's classes."""
     return f"use{year:g}".replace(".", "_")
+
+
+def pace_remark(history: History) -> str:
+    """What the totals' intervals allow for, in words."""
+    periods = len(history.lengths)
+    if periods == 1:
+        return (
+            "Two dates cannot show how the pace varies between periods, so a projection's intervals do not allow "
+            "for a boom or a slump, and may be far too narrow. Give a third date, or the demand."
+        )
+    remark = (
+        f"A projection goes on at the mean pace of the {periods} periods. Its intervals allow for booms and slumps "
+        "like theirs, but not for a trend."
+    )
+    if periods == 2:
+        remark += " Two periods may agree by chance, and then the intervals are too narrow."
+    return remark
 
 
 def _prediction_interval(totals: Array, alpha: float) -> Array:
@@ -71,7 +89,13 @@ class Projection(OnLayer):
     """
 
     def __init__(
-        self, history: History, probabilities: Array, maps: Mapping[Any, Array], totals: Array, alpha: float
+        self,
+        history: History,
+        probabilities: Array,
+        maps: Mapping[Any, Array],
+        totals: Array,
+        alpha: float,
+        has_demand: bool,
     ) -> None:
         """Made by ``TransitionResult.project``.
 
@@ -83,11 +107,14 @@ class Projection(OnLayer):
             The most likely state in some years on the way, and in the last.
         totals
             Those of each simulated future, as from ``Futures.run``.
+        has_demand
+            Whether the user gave the quantity, in place of the past pace.
         """
         self._history = history
         self._layer = history.layer
         self._probabilities = probabilities
         self._alpha = alpha
+        self._has_demand = has_demand
         self._maps = dict(maps)
         self.year = list(maps)[-1]
         index = history.layer.index
@@ -153,4 +180,7 @@ class Projection(OnLayer):
             f"Projection from {self._history.years[-1]:g} to {self.year:g}, with {100 * (1 - self._alpha):g}% "
             f"intervals. Areas are in {self._history.measure}."
         )
-        return f"{heading}\n{self.totals.rename_axis(None).to_string(float_format='{:,.0f}'.format)}"
+        lines = [heading, self.totals.rename_axis(None).to_string(float_format="{:,.0f}".format)]
+        if not self._has_demand:
+            lines += textwrap.wrap(pace_remark(self._history), len(heading))
+        return "\n".join(lines)

@@ -21,13 +21,15 @@ from geochoice.models.change._design import DISTANT_PRIOR_SD
 from geochoice.models.change._futures import Futures, Rates
 from geochoice.models.change._history import is_number, yearly_hazards
 from geochoice.models.change._origin import Origin
-from geochoice.models.change._projection import Projection, date_column
+from geochoice.models.change._outlook import Outlook
+from geochoice.models.change._pace import constant_pace
+from geochoice.models.change._projection import Projection, date_column, pace_remark
 from geochoice.models.change._setting import Setting
 from geochoice.models.change._transition import DEFAULT_CARRY, Transition
 from geochoice.post.description import Description
 from geochoice.post.fitted.tree import joined_estimate
 from geochoice.post.intervals import critical_value
-from geochoice.post.selection import NewValues, Where, changed_layer, chosen_rows
+from geochoice.post.selection import NewValues, Where, chosen_rows
 from geochoice.report import parts
 from geochoice.results._base import Result
 from geochoice.results._factory import result_of
@@ -81,9 +83,14 @@ class TransitionResult(Result):
         flows = history.flows(setting.usable.astype(float))
         hazards = yearly_hazards(flows, history.lengths)
         self._possible = (hazards > 0) | np.eye(len(hazards), dtype=bool)
+        constant_hazards = hazards.copy()
         for origin in origins:
-            hazards[origin.code, origin.ends] = 0
-        self._rates = Rates(hazards, flows.sum(axis=0).astype(int))
+            constant_hazards[origin.code, origin.ends] = 0
+        paces = {
+            (code, end): constant_pace(flows, hazards, history.lengths, history.step, code, end)
+            for code, end in np.argwhere(constant_hazards).tolist()
+        }
+        self._rates = Rates(constant_hazards, flows.sum(axis=0).astype(int), paces)
 
         super().__init__(self._describe(), history.layer.copy())
         self._layer = history.layer
@@ -135,6 +142,8 @@ class TransitionResult(Result):
             "Dates": ", ".join(f"{year:g}" for year in self.years),
             "Neighbors": "; ".join([graph, *distances]),
         }
+        for name, columns in self._setting.variables.changing.items():
+            facts[f"{name} by date"] = ", ".join(f"{column} in {year:g}" for year, column in columns.items())
         for name in self._transitions:
             facts[name] = self._transition_fact(name)
         if self._setting.field is not None:
@@ -146,6 +155,9 @@ class TransitionResult(Result):
         clauses = [f"{transition.changes:,.0f} of {self._splits[name].nobs:,}"]
         if transition.clumps.size > 1:
             clauses.append(f"in clumps of about {transition.clumps.size:.1f}")
+        ratios = transition.pace.ratios
+        if len(ratios) > 1:
+            clauses.append(f"periods at {ratios.min():.2f} to {ratios.max():.2f} times the mean pace")
         if transition.has_field:
             source = "estimated" if transition.carry_is_estimated else "assumed"
             clauses.append(
@@ -163,6 +175,7 @@ class TransitionResult(Result):
                 "share among the neighbors at the start of the period. One with a distance is the square root of its "
                 f"share within that, and has a normal prior with a standard deviation of {DISTANT_PRIOR_SD}."
             )
+        remarks.append(pace_remark(self._history))
         never_seen = [self._name(origin, end) for origin, end in np.argwhere(~self._possible)]
         if never_seen:
             remarks.append(f"Never seen, so their probability is zero: {listing(never_seen, 30)}.")
@@ -258,7 +271,8 @@ class TransitionResult(Result):
         frozen
             Units that keep their class: a mask, labels, or the name of a column of booleans.
         changes, where
-            Other values of regressors, and the units that get them, as in ``ChoiceResult.scenario``.
+            Other values of regressors, and the units that get them, as in ``ChoiceResult.scenario``. They hold
+            in every step.
         draws, seed
             How many futures to simulate. Each has its own coefficients, fields and pace.
         alpha
@@ -281,9 +295,10 @@ class TransitionResult(Result):
                 "The fit has no standard errors to draw from. Fit it again with fewer terms."
             )
         step_ends = self._step_ends(year)
-        free, is_frozen = self._free_units(frozen)
+        outlook = Outlook(self._setting, [self.years[-1], *step_ends[:-1]])
+        free, is_frozen = self._free_units(frozen, outlook)
         shown_steps = _shown_steps(len(step_ends))
-        self._require_memory(len(free), len(shown_steps))
+        self._require_memory(len(free), len(shown_steps), draws, len(outlook.years))
         reachable = np.linalg.matrix_power(self._possible, len(step_ends))
         targets = checked_demand(demand, history, free, reachable)
 
@@ -293,7 +308,7 @@ class TransitionResult(Result):
             self._rates,
             free,
             lengths=np.diff(step_ends, prepend=self.years[-1]),
-            changed=self._changed(changes, where, free),
+            changed=outlook.frames(free, changes, self._scenario_rows(changes, where)),
             targets=targets,
             rng=np.random.default_rng(seed),
         )
@@ -311,25 +326,35 @@ class TransitionResult(Result):
             maps[step_ends[step]] = state
         probabilities = np.where(is_frozen, np.eye(len(self.classes))[:, start], np.nan)
         probabilities[:, free] = by_step[-1].clip(0, 1)
-        return Projection(history, probabilities, maps, totals, alpha)
+        return Projection(history, probabilities, maps, totals, alpha, has_demand=bool(targets))
 
-    def _free_units(self, frozen: Where) -> tuple[Array, Array]:
+    def _free_units(self, frozen: Where, outlook: Outlook) -> tuple[Array, Array]:
         """The positions of the units that may change, and a mask of those that are frozen in their class."""
         has_class = self._history.states[-1] >= 0
         frozen_rows = self._chosen([] if frozen is None else frozen, "frozen")
         is_frozen = frozen_rows[self._history.rows] & has_class
-        free = np.flatnonzero(self._setting.usable & has_class & ~is_frozen)
+        free = outlook.projectable(has_class & ~is_frozen)
         if not len(free):
             raise InputError(
                 Option("frozen"), " leaves no unit free to change. It marks those that keep their class."
             )
         return free, is_frozen
 
-    def _require_memory(self, unit_count: int, map_count: int) -> None:
-        """For each map, about eight more arrays by class in a step, and three for each possible transition."""
-        floats_per_unit = len(self.classes) * (map_count + 8) + 3 * self._possible.sum()
-        what = f"A projection of {unit_count:,} units"
-        require_memory(8.0 * unit_count * floats_per_unit, what, "Merge some classes.")
+    def _require_memory(self, unit_count: int, map_count: int, draws: int, design_count: int) -> None:
+        """Refuse a projection whose arrays would pass the limit. Its regressors take ``design_count`` values."""
+        class_count = len(self.classes)
+        transition_count = int(self._possible.sum())
+        # For each map, about eight more arrays by class in a step, and three for each possible transition.
+        floats_per_unit = class_count * (map_count + 8) + 3 * transition_count
+        floats_per_unit += design_count * sum(len(origin.design.lasting) for origin in self._origins)
+        # Two totals by class and their sorted copy, each transition's pace, and half of a fresh field for each.
+        knot_count = self._setting.loadings.shape[1]
+        floats_per_draw = 4 * class_count + transition_count + 8 + len(self.carry) * knot_count / 2
+        require_memory(
+            8.0 * (unit_count * floats_per_unit + draws * floats_per_draw),
+            f"A projection of {unit_count:,} units with {draws:,} draws",
+            "Take fewer draws, or merge some classes.",
+        )
 
     def _step_ends(self, year: Any) -> list[float]:
         """The year in which each step ends.
@@ -352,8 +377,8 @@ class TransitionResult(Result):
             which = column_of(layer, which, option)
         return chosen_rows(which, layer.index, option)
 
-    def _changed(self, changes: Mapping[str, Any] | None, where: Where, free: Array) -> pd.DataFrame | None:
-        """The free units' rows under a scenario, or None without one."""
+    def _scenario_rows(self, changes: Mapping[str, Any] | None, where: Where) -> Array | None:
+        """A mask of the layer's rows that a scenario changes, or None without one."""
         if changes is None:
             if where is not None:
                 raise InputError(
@@ -363,8 +388,7 @@ class TransitionResult(Result):
         rows = self._chosen(where, "where")
         if not rows.any():
             raise InputError(Option("where"), " chooses none of the units.")
-        layer = changed_layer(self._layer, self._setting.variables, changes, rows)
-        return layer.iloc[self._history.rows[free]]
+        return rows
 
     def _field_columns(self) -> dict[str, str]:
         """For each transition with a field, a column that a shapefile can hold, such as ``f_for_bui``."""
@@ -376,7 +400,7 @@ class TransitionResult(Result):
 
     def _columns(self) -> pd.DataFrame:
         history = self._history
-        usable = self._setting.usable
+        usable = self._setting.covered
         first, last = history.states[[0, -1]]
         table = {"changed": history.on_layer(np.where((first < 0) | (last < 0), np.nan, first != last))}
         for name, column in self._field_columns().items():

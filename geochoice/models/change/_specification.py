@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from geochoice.models.change._variables import ChangingColumns
 from geochoice.models.specification import GraphRecipe, JsonRecord
 
 
@@ -18,6 +19,8 @@ class TransitionSpecification(JsonRecord):
         Each year in order, with the column that its classes come from.
     graph
         Text, a recipe, or ``Given`` for a graph that no rule makes from the layer.
+    changing
+        Each regressor that differs by date, with its years and their columns.
     formula, year_built, distances, field, carry
         As for ``geochoice.transitions``.
 
@@ -35,3 +38,4 @@ class TransitionSpecification(JsonRecord):
     distances: tuple[float, ...] | None = None
     field: bool | float = True
     carry: float | None = None
+    changing: ChangingColumns = ()

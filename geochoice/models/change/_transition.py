@@ -1,16 +1,15 @@
 """One fitted transition, and what a forecast needs beyond its coefficients.
 
-Its pace is pinned to the changes that were seen. Whatever coefficients and field a draw has, a *level* is added to
-its index, at which the past periods, at their lengths, would have brought that many. That gives a rate per year.
+Whatever coefficients and field a draw has, a *level* is added to its index, at which the past periods, at their
+lengths, would have brought as many changes as that draw's pace asks for. That gives a rate per year.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from geochoice._typing import Array, Sparse
@@ -20,52 +19,13 @@ from geochoice.inference.likelihood.fit import fit_full_likelihood
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.latent.autoregressive import Process
 from geochoice.models.change._clumps import AtRisk, Clumps
+from geochoice.models.change._pace import Pace, level_for, staying_and_slopes
 
 #: The share of a field that lasts, where two dates cannot tell. It was chosen on the Plum Island forecast.
 DEFAULT_CARRY = 0.5
 _CARRY_PRIOR_SD = 0.5  # around that default, where there are more dates; 0 and 1 are one deviation away
 _SLOPE_PRIOR_PRECISION = 1e-2  # a standard deviation of 10, which only keeps the carry's probit finite
 _BLOCKS_PER_SIDE = 3  # of the layer, for the variance of a field's mean
-
-_LONGEST_STEP = 0.5  # of a level; Newton's steps overshoot in the probit's tails
-_LAST_STEP = 0.01  # the error that is left after so short a step is about its square
-_MOST_STEPS = 60  # enough to cross any range of the index in which probabilities differ from 0 and 1
-
-
-class Pace(NamedTuple):
-    """What to add to an index, and its sampling variance if the rows are independent."""
-
-    level: float
-    variance: float
-
-
-def pace(index: Array, exposure: Array, changes: float, start: float = 0.0) -> Pace:
-    """The level at which so many changes are expected.
-
-    Every future needs one, so the root is found by plain Newton steps, and its variance comes from the last pass
-    over the rows.
-
-    Parameters
-    ----------
-    index, exposure
-        A row stays with the probability Φ(−index − level) to the power of its exposure.
-    start
-        The level at which the search begins.
-    """
-    level = start
-    for _ in range(_MOST_STEPS):
-        z = index + level
-        log_staying = special.log_ndtr(-z)
-        staying = np.exp(exposure * log_staying)
-        mills_ratio = np.exp(-(z**2) / 2 - log_staying) / np.sqrt(2 * np.pi)
-        expected = len(z) - staying.sum()
-        slope = (exposure * staying) @ mills_ratio + 1e-100
-        step = float(np.clip((changes - expected) / slope, -_LONGEST_STEP, _LONGEST_STEP))
-        level += step
-        if abs(step) < _LAST_STEP:
-            break
-    count_variance = staying @ (1 - staying)
-    return Pace(level, float(count_variance / slope**2))
 
 
 class Transition:
@@ -88,6 +48,8 @@ class Transition:
         How many were seen.
     field, field_sd
         The estimated field at every unit, and its size over the fitted rows. Zero if there is none.
+    pace
+        Its record by period.
     has_field, carry_is_estimated
     """
 
@@ -121,18 +83,18 @@ class Transition:
         self.carry = DEFAULT_CARRY if carry is None else carry
 
         index = self._past_index(self._beta, self.field)
-        self._level = pace(index, rows.exposure[self._seen], self.changes).level
-        self._period_variance = self._variance_between_periods(index) if has_several_periods else 0.0
+        self._level = level_for(index, rows.exposure[self._seen], self.changes)
+        self.pace = self._pace(index + self._level)
 
     def draws(self, rng: np.random.Generator, count: int, steps: float) -> Iterator[tuple[Array, Array]]:
         """For one future after another: coefficients, and each unit's offset, which is its field and the level.
 
-        They come in antithetic pairs, so that their averages settle quickly.
+        Their errors come in antithetic pairs, so that their averages settle quickly.
 
         Parameters
         ----------
         count
-            How many will be taken.
+            How many there are.
         steps
             The length of the projection, in usual periods.
         """
@@ -142,23 +104,20 @@ class Transition:
         if self.has_field:
             pairs = (count + 1) // 2
             field_errors = _FieldErrors(
-                self.solution, self._loadings, self._rows.unit, self.carry, rng, pairs
+                self.solution, self._loadings, self._rows.unit, self.carry, self.field_sd, rng, pairs
             )
-        drift_variance = self._drift_variance(steps)
-        # The past's count had sampling error. So will the future's, beyond what its simulated clumps give.
-        dispersion = self.clumps.size + (self.clumps.size - self.clumps.simulated_size) / steps
+        unsimulated = 1 - self.clumps.simulated_size / self.clumps.size
+        factors = self.pace.factors(rng, count, steps, unsimulated)
         exposure = self._rows.exposure[self._seen]
-        level = self._level
-        while True:
+        for first in range(0, count, 2):
             beta_error = cov_root @ rng.standard_normal(k)
-            level_error = rng.standard_normal()
             field_error = 0.0 if field_errors is None else field_errors.draw(beta_error)
-            for sign in (1, -1):
+            for sign, factor in zip((1, -1), factors[first : first + 2], strict=False):
                 beta = self._beta + sign * beta_error
                 field = self.carry * self.field + sign * field_error
-                level, variance = pace(self._past_index(beta, field), exposure, self.changes, level)
-                level_sd = np.sqrt(dispersion * variance + drift_variance)
-                yield beta * self._lasting, field + level + sign * level_error * level_sd
+                changes = self.pace.changes_at(factor)
+                level = level_for(self._past_index(beta, field), exposure, changes, self._level)
+                yield beta * self._lasting, field + level
 
     def _past_index(self, beta: Array, field: Array) -> Array:
         """Of the rows that reach this split, without the periods' own intercepts."""
@@ -191,30 +150,26 @@ class Transition:
         weight = _CARRY_PRIOR_SD**2 / (_CARRY_PRIOR_SD**2 + variance)
         return float(np.clip(DEFAULT_CARRY + weight * (estimate - DEFAULT_CARRY), 0, 1))
 
-    def _variance_between_periods(self, index: Array) -> float:
-        """The variance of a period's own level beyond chance, by DerSimonian and Laird's method of moments."""
-        y = self.solution.problem.y[self._seen]
-        period = self._rows.period[self._seen]
+    def _pace(self, index: Array) -> Pace:
+        """From the seen rows' ``index`` at the steady pace."""
         exposure = self._rows.exposure[self._seen]
-        paces = []
-        for number in np.unique(period):
-            rows = period == number
-            # Half a change among one more row keeps the level finite where none or all changed.
-            changes = (y[rows].sum() + 0.5) / (1 + 1 / rows.sum())
-            paces.append(pace(index[rows], exposure[rows], changes, self._level))
-        if len(paces) == 1:
-            return 0.0
-        levels, variances = np.transpose(paces)
-        weights = 1 / (self.clumps.size * variances)
-        cochran_q = weights @ (levels - np.average(levels, weights=weights)) ** 2
-        degrees_of_freedom = len(paces) - 1
-        return max((cochran_q - degrees_of_freedom) / (weights.sum() - weights @ weights / weights.sum()), 0)
-
-    def _drift_variance(self, steps: float) -> float:
-        """The variance of the mean level of so many coming steps, around the mean of the past periods."""
-        one_period = max(self._period_variance, self._passing_field_variance())
-        past_periods = len(np.unique(self._rows.period))
-        return one_period * (1 / past_periods + 1 / max(steps, 1))
+        _, first_rows, period = np.unique(
+            self._rows.period[self._seen], return_index=True, return_inverse=True
+        )
+        staying, slopes = staying_and_slopes(index, exposure)
+        expected = np.bincount(period, 1 - staying)
+        share_staying = staying.mean()
+        # Units that differ in their probabilities give a count that varies less than a binomial one.
+        dispersion = np.mean(staying * (1 - staying)) / (share_staying * (1 - share_staying))
+        log_hazard_slope = slopes.mean() / (-share_staying * np.log(share_staying))
+        return Pace(
+            at_risk=np.bincount(period),
+            changes=np.bincount(period, self.solution.problem.y[self._seen]),
+            expected=expected * self.changes / expected.sum(),
+            exposure=exposure[first_rows],
+            dispersion=self.clumps.size * dispersion,
+            least_variance=log_hazard_slope**2 * self._passing_field_variance(),
+        )
 
     def _passing_field_variance(self) -> float:
         """The variance of the mean of the field's part that does not last, judged by the means of large blocks."""
@@ -236,7 +191,7 @@ class _FieldErrors:
 
     Parameters
     ----------
-    solution, loadings, carry
+    solution, loadings, carry, field_sd
         As for ``Transition``.
     fitted_units
         The unit of each of the solution's rows.
@@ -250,6 +205,7 @@ class _FieldErrors:
         loadings: Sparse,
         fitted_units: Array,
         carry: float,
+        field_sd: float,
         rng: np.random.Generator,
         count: int,
     ) -> None:
@@ -258,7 +214,7 @@ class _FieldErrors:
         self._fitted_units = fitted_units
         self._carry = carry
         self._rng = rng
-        self._fresh_sd = np.sqrt(1 - carry**2) * solution.effects.intrinsic_sd
+        self._fresh_sd = np.sqrt(1 - carry**2) * field_sd
         self._slopes_by_beta = solution.effects.slopes[:, : solution.problem.x.shape[1]]
         posterior_precision, _ = _field_posterior(solution, np.ones(len(self._fitted_units)))
         self._posterior = NormalSampler(posterior_precision)

@@ -14,7 +14,7 @@ from geochoice.families.classes import class_positions
 from geochoice.formula.columns import blanks_as_missing
 from geochoice.formula.evaluate import warned
 from geochoice.maps import Theme
-from geochoice.models.change._history import History, built_by
+from geochoice.models.change._history import History, built_by, without_no_data
 from geochoice.post.validation import concordance
 from geochoice.results._on_layer import OnLayer
 from geochoice.weights._checks import column_of
@@ -41,7 +41,10 @@ def observed_state(history: History, column: Any, year: float) -> Array:
         warned([note for note in notes if note not in history.notes])
         return built[history.rows]
 
-    positions = class_positions(history.classes, blanks_as_missing(values))
+    notes = []
+    (values,) = without_no_data([blanks_as_missing(values).rename(name)], notes, history.classes)
+    positions = class_positions(history.classes, values)
+    warned(notes)
     state = np.nan_to_num(positions, nan=-1).astype(int)[history.rows]
     fitted = [date for date, past in zip(history.years, history.states, strict=True) if (past == state).all()]
     if fitted:

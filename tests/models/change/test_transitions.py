@@ -10,7 +10,8 @@ from scipy import integrate, ndimage, sparse, stats
 import geochoice as gc
 from geochoice.design.observations import Observations
 from geochoice.families.discounted import Discounted
-from geochoice.models.change._transition import NormalSampler, pace
+from geochoice.models.change._pace import level_for
+from geochoice.models.change._transition import NormalSampler
 
 DATES = {2000: "use2000", 2006: "use2006"}
 
@@ -75,7 +76,7 @@ def test_unequal_periods_give_one_yearly_rate(grid):
 
 def test_the_pace_gives_the_changes_seen_over_periods_of_their_lengths():
     index, exposure = np.random.default_rng(0).normal(size=(2, 500)) ** [[1], [2]]
-    level = pace(index, exposure, 80).level
+    level = level_for(index, exposure, 80)
     assert (1 - stats.norm.sf(index + level) ** exposure).sum() == pytest.approx(80, abs=0.05)
 
 
@@ -198,3 +199,43 @@ def test_a_table_with_a_graph_and_only_rare_changes(cells):
     fit = gc.transitions("x", table, dates={0: "a", 6: "b"}, graph=gc.weights.contiguity(few), field=False)
     assert fit.params.empty and "constant rate" in fit.summary()
     assert fit.project(9, demand={5: 50}, draws=4).most_likely.eq(5).sum() == 50
+
+
+def numbered(cells):
+    codes = {"built": 1, "farm": 2, "forest": 3}
+    return cells.assign(**{name: cells[name].map(codes) for name in ("use2000", "use2006", "use2014")})
+
+
+@pytest.mark.parametrize("code", [-9999, 255, 65535, -3.4e38, "NoData", "-9999"])
+def test_a_code_for_no_data_is_a_missing_class(cells, code):
+    layer = cells if isinstance(code, str) else numbered(cells)
+    gap = layer["row"] == 7
+    fits = []
+    for value in (np.nan, code):
+        with pytest.warns(gc.InputWarning):
+            coded = layer.assign(use2006=layer["use2006"].mask(gap, value))
+            fits.append(gc.transitions("x", coded, dates=DATES, field=False, distances=[]))
+    pd.testing.assert_series_equal(fits[0].params, fits[1].params)
+    assert "code for no data, so there is no class in 36 rows of 'use2006'" in fits[1].warnings[0]
+    future = fits[1].project(2014, draws=2)
+    with pytest.warns(gc.InputWarning):
+        tables = [future.validate(layer["use2014"].mask(layer["row"] == 9, v)).table for v in (np.nan, code)]
+    pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.parametrize(("code", "first_row"), [(0, None), (0, 7), (0, 8), (-1, None), (99, 7)])
+def test_a_doubtful_code_stays_a_class_with_a_warning(cells, code, first_row):
+    layer = numbered(cells)
+    layer.loc[layer["row"] == first_row, "use2000"] = code
+    layer.loc[layer["row"] == 7, "use2006"] = code
+    with pytest.warns(gc.InputWarning, match=f"{code} is used as a class"):
+        assert code in gc.transitions("1", layer, dates=DATES, field=False, distances=[]).classes
+
+
+@pytest.mark.parametrize("labels", [(2, 0, 1), (1, 0, 0), (255, 0, 0)])
+def test_legends_that_count_from_zero_pass(cells, labels):
+    codes = dict(zip(["built", "farm", "forest"], labels, strict=True))
+    layer = cells.assign(**{name: cells[name].map(codes) for name in DATES.values()})
+    fit = gc.transitions("1", layer, dates=DATES, field=False, distances=[])
+    assert fit.classes == sorted(set(labels))
+    assert not fit.warnings
