@@ -10,10 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, listing
+from geochoice._errors import InputError, listing, withheld
 from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.design.rows import fitted_rows, outcome_in, overwritten, positions_of, with_values
+from geochoice.design.time.history import Timing
+from geochoice.design.time.panel import Panel
+from geochoice.design.time.rows import evaluate_panel, period_codings, split_by_period, with_later_rows
 from geochoice.design.weights import Weights, choice_weights, review_plans
 from geochoice.formula.columns import BYTES_PER_CELL, require_frame
 from geochoice.formula.evaluate import evaluate_formula, record_codings
@@ -45,6 +48,7 @@ class OnUnits:
     kept: Array
     weights: Weights
     anchor: int | None
+    panel: Panel | None = None
 
     @cached_property
     def coordinates(self) -> Array | None:
@@ -89,13 +93,16 @@ class ChoiceDesign(OnUnits):
     Attributes
     ----------
     x, names
-        The formula's columns, followed by the spatial lags of those in ``lagged`` (Durbin terms).
+        The formula's columns, then those of the ``panel``, and last the spatial lags of those in ``lagged`` (Durbin
+        terms).
     outcome
         The left side as found, on the kept rows' labels. It may have missing values.
     regressors, response
         The formula's two sides, with what they learned. ``response`` is None if the outcome was not asked for.
     notes
         What the user was warned of, for the summary.
+    timing, panel
+        If the rows are periods: the user's options for that, and each row's period and unit.
     """
 
     kept: Array
@@ -110,6 +117,8 @@ class ChoiceDesign(OnUnits):
     response: Response | None = None
     formula: str = ""
     anchor: int | None = None
+    timing: Timing | None = None
+    panel: Panel | None = None
 
     @property
     def own(self) -> Array:
@@ -119,7 +128,8 @@ class ChoiceDesign(OnUnits):
     @property
     def codings(self) -> dict[str, Any]:
         """What both sides of the formula learned, as data for strict JSON that ``choice_design`` takes."""
-        return record_codings(self.formula, self.regressors, self.response)
+        codings = record_codings(self.formula, self.regressors, self.response)
+        return codings if self.panel is None else codings | period_codings(self.panel)
 
     @property
     def context(self) -> dict[str, Any]:
@@ -127,29 +137,93 @@ class ChoiceDesign(OnUnits):
         left = {} if self.response is None else self.response.side.context
         return left | self.regressors.side.context
 
+    @property
+    def facts(self) -> dict[str, object]:
+        """The summary's lines on the periods and the weights."""
+        if self.panel is None or self.timing is None:
+            return self.weights.facts
+        periods = self.panel.describe()
+        if self.timing.once:
+            periods += ", each at risk until its event"
+        elif self.timing.neighbors_before:
+            periods += "; the first period serves only as the one before the second"
+        return {"Periods": periods, **self.weights.facts}
+
     def with_lags(self, own: Array) -> Array:
-        """The formula's columns followed by their Durbin terms."""
-        return np.hstack([own, self.weights.lagging @ own[:, self.lagged]]) if self.lagged else own
+        """All the design's columns, given the formula's."""
+        blocks = [own]
+        if self.panel is not None:
+            blocks.append(self.panel.columns)
+        if self.lagged:
+            blocks.append(self.weights.lagging @ own[:, self.lagged])
+        return np.hstack(blocks) if len(blocks) > 1 else own
+
+    def with_columns(self, own: Array) -> ChoiceDesign:
+        """The design with ``x`` and ``names`` made anew from the formula's columns, its panel and its weights."""
+        names = self.regressors.names
+        of_panel = [] if self.panel is None else self.panel.names
+        durbin = [f"W({names[j]})" for j in self.lagged]
+        return replace(self, x=self.with_lags(own), names=[*names, *of_panel, *durbin])
+
+    def with_panel(self, panel: Panel) -> ChoiceDesign:
+        """The design with other fitted periods or controls."""
+        return self if panel is self.panel else replace(self, panel=panel).with_columns(self.own)
 
     def with_weights(self, weights: Weights) -> ChoiceDesign:
         lagged = [] if weights.first is None else self.lagged
-        names = self.names[: self.own.shape[1] + len(lagged)]
-        design = replace(self, weights=weights, lagged=lagged, names=names, notes=[])
-        design.x = design.with_lags(self.own)
-        return design
+        return replace(self, weights=weights, lagged=lagged, notes=[]).with_columns(self.own)
 
     def with_outcomes_of(self, givers: Array) -> ChoiceDesign:
         outcome = self.outcome.iloc[givers].set_axis(self.outcome.index).mask(givers < 0)
-        return replace(self, outcome=outcome, notes=[])
+        design = replace(self, outcome=outcome, notes=[])
+        if self.panel is None:
+            return design
+        return design.with_panel(self.panel.fitted_where(outcome.notna().to_numpy()))
 
     def with_rows(self, data: pd.DataFrame, *, new: bool = False) -> tuple[ChoiceDesign, Array]:
         """The design with the units in ``data`` changed, or with its rows as ``new`` units after the others.
 
         Also returns each row's position in the new ``x``: -1 for a unit that was left out of the fit, and
         for a new one that lacks a regressor. Outcomes are taken from ``data`` if it has their columns.
+        A panel's rows in periods that it lacks are always new.
         """
         require_frame(data)
-        design, places = self._placed(data, self.regressors.complete(data) if new else None)
+        if self.panel is None:
+            return self._filled(*self._placed(data, self.regressors.complete(data) if new else None), data)
+        is_new = np.full(len(data), True) if new else split_by_period(self.panel, self.frame, data)
+        design = self
+        places = np.full(len(data), -1)
+        if not is_new.all():
+            design, places[~is_new] = self._filled(*self._placed(data[~is_new], None), data[~is_new])
+        if is_new.any():
+            design, places[is_new] = design._with_later_rows(data[is_new])
+        return design, places
+
+    def _with_later_rows(self, data: pd.DataFrame) -> tuple[ChoiceDesign, Array]:
+        """``with_rows`` for further rows of a panel. Every period's graph is built as it was in the fit."""
+        assert self.timing is not None and self.panel is not None
+        frame, panel = with_later_rows(
+            self.timing, self.panel, self.frame, data, self.regressors, self.response
+        )
+        weights = self.weights
+        if weights.sources:
+            with withheld():  # the fit has reported the graph's islands and hubs
+                weights = choice_weights(
+                    frame,
+                    panel.kept,
+                    self.timing.lag,
+                    self.timing.error,
+                    standardize=weights.standardize,
+                    notes=[],
+                    panel=panel,
+                )
+        anchor = self.anchor or int(self.kept.sum())
+        design = replace(self, frame=frame, kept=panel.kept, weights=weights, anchor=anchor, panel=panel)
+        first = len(self.frame)
+        return self._filled(design, positions_of(panel.kept)[first:], frame.iloc[first:])
+
+    def _filled(self, design: ChoiceDesign, places: Array, data: pd.DataFrame) -> tuple[ChoiceDesign, Array]:
+        """Give a design that is ``_placed`` this one's arrays, with the rows of ``data`` at their ``places``."""
         used = places >= 0
         n = int(design.kept.sum())
         own = np.empty((n, self.own.shape[1]))
@@ -177,6 +251,7 @@ def choice_design(
     smooth: bool = True,
     codings: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
+    timing: Mapping[str, Any] | None = None,
 ) -> ChoiceDesign:
     """Evaluate the formula and align the weights with its rows.
 
@@ -194,13 +269,23 @@ def choice_design(
     context
         The user's functions and constants by name, such as that design's ``context``. By default, those where
         the user's own code made the call.
+    timing
+        If the rows are periods: ``time``, and any other arguments of ``geochoice.probit`` that concern it.
     """
-    model = evaluate_formula(formula, data, outcome=outcome, smooth=smooth, codings=codings, context=context)
+    options: dict[str, Any] = {"outcome": outcome, "smooth": smooth, "codings": codings, "context": context}
+    in_time = None if timing is None else Timing(**timing, lag=lag, error=error)
+    panel = None
+    if in_time is None:
+        model = evaluate_formula(formula, data, **options)
+    else:
+        formula, data, model, panel = evaluate_panel(in_time, formula, data, **options)
     names = model.regressors.names
     clash = [name for name in names if name in SPATIAL_NAMES]
     if clash and (lag is not None or error is not None):
         raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
-    weights = choice_weights(data, model.kept, lag, error, standardize=standardize, notes=model.notes)
+    weights = choice_weights(
+        data, model.kept, lag, error, standardize=standardize, notes=model.notes, panel=panel
+    )
     review_plans(weights.plans, model.outcome, model.notes)
     lagged = _durbin_columns(model.regressors, durbin)
     if lagged and weights.first is None:
@@ -218,7 +303,7 @@ def choice_design(
     design = ChoiceDesign(
         kept=model.kept,
         x=model.x,
-        names=names + [f"W({names[j]})" for j in lagged],
+        names=names,
         outcome=model.outcome,
         regressors=model.regressors,
         weights=weights,
@@ -227,9 +312,10 @@ def choice_design(
         frame=data.copy(),
         response=model.response,
         formula=formula,
+        timing=in_time,
+        panel=panel,
     )
-    design.x = design.with_lags(model.x)
-    return design
+    return design.with_columns(model.x)
 
 
 def _durbin_columns(regressors: Regressors, durbin: bool | str | Sequence[str]) -> list[int]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from geochoice._errors import Advice, InputError, Message, listing, warn
 from geochoice._typing import Array, Sparse
 from geochoice.design.graphs import Source, align, graph_facts, row_standardized
 from geochoice.design.rows import review_further
+from geochoice.design.time.graphs import align_in_periods
+from geochoice.design.time.panel import Panel
 from geochoice.geometry.shapes import has_geometry
 from geochoice.weights._alignment import misfit, misfit_note
 from geochoice.weights._checks import argument
@@ -117,7 +119,14 @@ class Weights:
 
 
 def choice_weights(
-    frame: pd.DataFrame, kept: Array, lag: Any, error: Any, *, standardize: bool, notes: list[str]
+    frame: pd.DataFrame,
+    kept: Array,
+    lag: Any,
+    error: Any,
+    *,
+    standardize: bool,
+    notes: list[str],
+    panel: Panel | None = None,
 ) -> Weights:
     """Align and check a model's graphs.
 
@@ -131,7 +140,10 @@ def choice_weights(
         Whether to make each row sum to one.
     notes
         Gets the warnings, for the summary.
+    panel
+        If the rows are periods, they are linked within each only.
     """
+    aligned = align if panel is None else partial(align_in_periods, panel=panel)
     weights = Weights(standardize=standardize)
     most_neighbors = 0
     built: dict[object, tuple[Sparse, Source]] = {}  # a graph that is given twice is built once
@@ -139,7 +151,7 @@ def choice_weights(
         is_rule = isinstance(graph, str | GraphSpec)
         key = graph if is_rule else id(graph)
         if key not in built:
-            matrix, source = align(graph, frame, name=name, kept=kept, notes=notes)
+            matrix, source = aligned(graph, frame, name=name, kept=kept, notes=notes)
             built[key] = (row_standardized(matrix) if standardize else matrix, source)
         matrix, source = built[key]
         weights.sources.append(source)

@@ -105,6 +105,10 @@ class Component(Registered, ABC):
     def describe(self) -> str:
         """Its structure, for the summary."""
 
+    def describe_estimate(self, psi: Array) -> str:
+        """``describe``, with anything that these estimates of its parameters add."""
+        return self.describe()
+
     def penalty_weights(self, psi: Array) -> tuple[Array, Array]:
         """The weights w at these parameters, and their derivatives, with a row for each Rⱼ."""
         weights = np.exp(psi)

@@ -40,8 +40,8 @@ class Field(Component):
     hyperprior_precision = np.array([[1, -1], [-1, 1]]) / 4
 
     def __init__(self, design: ChoiceDesign, noise_size: float, spacing: float | None = None) -> None:
-        xy = _places(design)
-        self.spacing = _checked_spacing(design, xy, spacing)
+        xy = unit_places(design)
+        self.spacing = checked_spacing(design, xy, spacing)
         self._length_unit = "m" if design.frame.crs else "layer units"
         self._noise_size = noise_size
         self._lattices: list[Lattice] = []
@@ -71,7 +71,7 @@ class Field(Component):
 
     def on(self, design: ChoiceDesign) -> Field:
         other = copy(self)
-        other._cover(_places(design))
+        other._cover(unit_places(design))
         return other
 
     def loading_slopes(self) -> dict[int, Sparse]:
@@ -81,7 +81,8 @@ class Field(Component):
         return f"{len(self._lattices[0].knots):,} knots {self.spacing:,g} {self._length_unit} apart"
 
 
-def _places(design: ChoiceDesign) -> Array:
+def unit_places(design: ChoiceDesign) -> Array:
+    """Each unit's place in meters. All must have one."""
     xy = design.coordinates
     if xy is None:
         raise InputError(Option("field"), " needs to know where the units are, but the data has no geometry.")
@@ -95,7 +96,8 @@ def _places(design: ChoiceDesign) -> Array:
     return xy
 
 
-def _checked_spacing(design: ChoiceDesign, xy: Array, spacing: float | None) -> float:
+def checked_spacing(design: ChoiceDesign, xy: Array, spacing: float | None) -> float:
+    """The spacing of knots that was asked for, or else the default for the places ``xy``."""
     extent = np.ptp(xy, axis=0).max()
     if not extent > 0:
         raise InputError(Option("field"), " needs units at different places, but all are at one.")

@@ -114,8 +114,11 @@ def short_columns(prefix: str, names: Sequence[str]) -> dict[str, str]:
 
 
 def _group_values(design: ChoiceDesign, by: str, option: str) -> pd.Series:
-    require_columns(design.frame, [by])
-    values = blanks_as_missing(design.frame[by][design.kept])
+    frame = design.frame
+    if by in frame.index.names and by not in frame.columns:
+        frame = frame.index.to_frame()
+    require_columns(frame, [by])
+    values = blanks_as_missing(frame[by][design.kept])
     missing = values.isna()
     if missing.any():
         raise InputError(

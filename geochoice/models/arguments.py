@@ -13,6 +13,7 @@ from geochoice.formula.columns import require_frame
 from geochoice.models.fitting import fit_specification
 from geochoice.models.inputs import graph_recipe, lag_name
 from geochoice.models.specification import Covariance, Given, Method, Part, Specification, component_parts
+from geochoice.models.timing import with_timing
 
 Lag: TypeAlias = GraphLike | Sequence[GraphLike] | None
 Durbin: TypeAlias = bool | str | Sequence[str]
@@ -30,6 +31,11 @@ def fit_arguments(
     error: GraphLike | None = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    time: str | None = None,
+    unit: str | None = None,
+    period_effects: bool = True,
+    once: bool = False,
+    neighbors_before: bool | str = False,
     durbin: Durbin = False,
     standardize: bool = True,
     method: str = Method.name,
@@ -69,6 +75,7 @@ def fit_arguments(
         standardize=standardize,
         covariance=Covariance(cov, bandwidth, _cluster_recipe(groups), draws, seed, n_jobs),
     )
+    specification = with_timing(specification, time, unit, period_effects, once, neighbors_before)
     return fit_specification(specification, data, {**lags, "error": error, "groups": groups})
 
 

@@ -24,6 +24,11 @@ def probit(
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
     method: Literal["ml", "pairwise", "marginal", "gmm", "lgmm", "algmm"] = "ml",
+    time: str | None = None,
+    unit: str | None = None,
+    period_effects: bool = True,
+    once: bool = False,
+    neighbors_before: bool | str = False,
     durbin: Durbin = False,
     standardize: bool = True,
     gmm: _Steps = "one-step",
@@ -62,6 +67,19 @@ def probit(
         residuals against lagged regressors. ``"lgmm"`` linearizes that at ρ = 0 and ``"algmm"`` adjusts
         the result; both are quick and biased, and take no ``error``. Only ``"ml"`` takes ``field``, ``random``
         and smooth terms.
+    time
+        A column of periods: years, dates or text. Graphs then link rows of one period only, and a Graph of the
+        units serves for every period. A field gains a part of each period's own, the ``drift``.
+    unit
+        The column that says whose row it is: adds a lasting random effect for each unit, unless ``once``. Without
+        it, each period has units of its own, as sales do.
+    period_effects
+        Whether each period has a level of its own.
+    once
+        Whether the outcome can happen only once. A unit then leaves after its first 1; see ``event_panel``.
+    neighbors_before
+        True, or weights such as ``"knn:6"``: adds the regressor ``neighbors_before``, the neighbors' mean outcome
+        in the period before, or with ``once`` up to then. True takes the neighbors of ``lag`` or ``error``.
     durbin
         True, or some terms: adds those regressors' neighbor means, named ``W(term)``.
     standardize

@@ -91,6 +91,7 @@ def index_design(specification: Specification, inputs: Inputs) -> ChoiceDesign:
         standardize=specification.standardize,
         durbin=specification.durbin or False,
         codings=specification.codings,
+        timing=specification.timing,
     )
 
 

@@ -35,7 +35,8 @@ class Model(NamedTuple):
 
     @property
     def is_panel(self) -> bool:
-        return "unit" in self.options
+        """Whether it is a linear panel of areas, whose results have a row for each area."""
+        return "areas" in self.options
 
     def offers(self, method: str) -> bool:
         """Whether its results have this method."""
@@ -46,7 +47,7 @@ class Model(NamedTuple):
         return hasattr(result, method)
 
 
-_LATENT = " field field_se effect effect_se"
+_LATENT = " field field_se effect effect_se drift drift_se unit_ef unit_ef_se"
 _CLASSES = "pred observed entropy p_* pred_field pred_cond entr_field entr_cond"
 
 MODELS = {

@@ -101,6 +101,8 @@ class Specification(JsonRecord):
         Each names a ``Component``.
     durbin, standardize
         As for ``geochoice.probit``.
+    timing
+        If the rows are periods: ``time``, and the other arguments of ``geochoice.probit`` that concern it.
     codings
         What the formula learned in an earlier fit, such as levels and knots. With None it learns them afresh.
 
@@ -121,6 +123,7 @@ class Specification(JsonRecord):
     standardize: bool = True
     covariance: Covariance = Covariance()
     codings: dict[str, Any] | None = None
+    timing: dict[str, Any] | None = None
 
 
 def component_parts(
@@ -141,7 +144,9 @@ def component_parts(
 
 def component_option(part: Part) -> Option:
     """The argument that asks for a component, for messages."""
-    return Option("random" if part.key == "groups" else part.key)
+    if part.key == "groups":
+        return Option(part.options.get("option", "random"))
+    return Option("field" if part.key == "drift" else part.key)
 
 
 def _encoded(value: Any) -> Any:

@@ -66,9 +66,8 @@ def rows_to_predict(fitted: Fitted, data: pd.DataFrame | None = None, new: bool 
         if new:
             raise InputError(Option("new", True), " needs the further units as data.")
         return Rows(None, positions_of(fitted.design.kept), fitted.design.frame.index)
-    if fitted.independent and isinstance(
-        data, pd.DataFrame
-    ):  # no matching or places, so all rows count as new
+    needs_no_matching = fitted.independent and fitted.design.panel is None
+    if needs_no_matching and isinstance(data, pd.DataFrame):  # then all rows count as new, and need no places
         design, positions = fitted.design.with_rows(pd.DataFrame(data), new=True)
     else:
         design, positions = fitted.design.with_rows(data, new=new)

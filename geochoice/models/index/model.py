@@ -16,7 +16,7 @@ from geochoice.inference.likelihood.problem import Problem
 from geochoice.inference.likelihood.weak_prior import weak_prior
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.component import Component
-from geochoice.models.index.identification import Identification
+from geochoice.models.index.identification import Identification, period_prior
 from geochoice.models.index.method import check_method, default_covariance, latent_process
 from geochoice.models.index.solving import solve
 from geochoice.models.inputs import Inputs, index_design, requested_covariance
@@ -115,7 +115,9 @@ def build_problem(
         what = f"A fit with {len(design.names):,} columns on {len(design.x):,} units"
         require_memory(_BYTES_PER_CELL * design.x.size, what, "Use fewer terms, or merge some levels.")
     smooths = list(smooth_terms(design).values())
-    return Problem(design.x, family.observations(design), family, process, components, smooths)
+    observations = family.observations(design)
+    prior = period_prior(design, observations, family.noise_size)
+    return Problem(design.x, observations, family, process, components, smooths, prior)
 
 
 def without_dependence(specification: Specification) -> Specification:

@@ -70,8 +70,9 @@ class LatentFit(Fitted):
     # Predictions.
 
     def build_surface(self, kind: Kind, design: ChoiceDesign | None) -> Surface:
-        if design is None:
+        if design is None and not _has_unfitted_periods(self.design):
             return self._forecast.surface(kind)
+        design = self.design if design is None else design
         # Only conditional predictions read the outcomes, so for the others they need not be valid.
         observed = design if kind == "conditional" else design.without_outcomes(np.ones(len(design.x), bool))
         problem = replace(
@@ -81,7 +82,34 @@ class LatentFit(Fitted):
             process=self._process_on(design),
             components=self.solution.components_on(design),
         )
-        return Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
+        surface = Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
+        if design.panel is not None and _has_unfitted_periods(design):
+            (block,) = surface.blocks
+            multiplier = block.latent.solve_s(np.ones(len(design.x)))
+            level_variance = self._period_step_variance * design.panel.horizon * multiplier**2
+            block.effects_variance = block.effects_variance + level_variance
+        return surface
+
+    @cached_property
+    def _period_step_variance(self) -> float:
+        """The mean square of the change in the periods' level from one step to the next.
+
+        A later period is predicted at the last one's level. Its intervals allow for a random walk with this
+        variance.
+        """
+        panel = self.design.panel
+        assert panel is not None
+        beta, _, _ = self.solution.split()
+        columns = np.isin(self.design.names, panel.effect_names)
+        index = self.design.x[:, columns] @ beta[columns]
+        effects = self.solution.effects
+        system = self.solution.system
+        for component in system.components:
+            if effects is not None and component.role == "change":
+                index += system.loadings_of(component)[0] @ effects.mean
+        is_fitted = panel.horizon == 0
+        levels = np.bincount(panel.anchor[is_fitted], index[is_fitted]) / np.bincount(panel.anchor[is_fitted])
+        return float(np.mean(np.diff(levels) ** 2 / panel.gaps)) if len(levels) > 1 else 0.0
 
     def _process_on(self, design: ChoiceDesign) -> Process:
         """The fitted process if the units and weights are the same, since it has its factors already."""
@@ -146,7 +174,7 @@ class LatentFit(Fitted):
             equation=self._equation(),
             formula=str(design.formula),
             nobs=self.nobs,
-            facts={"Outcome": outcome, **design.weights.facts, **self.term_facts()},
+            facts={"Outcome": outcome, **design.facts, **self.term_facts()},
             notes=design.notes,
             hidden=hidden,
             ranges=self._ranges(),
@@ -183,10 +211,16 @@ class LatentFit(Fitted):
         if effects is None or component not in found:
             return f"none found ({component.describe()}), so the fit is the one without it"
         effective_df = effects.effective_df[found.index(component)]
-        fact = f"{component.describe()}, {effective_df:,.1f} effective parameters"
+        psi = self.solution.split()[1][self.solution.system.parameter_slices[found.index(component)]]
+        fact = f"{component.describe_estimate(psi)}, {effective_df:,.1f} effective parameters"
         if component.intrinsic:  # it has no standard deviation among the parameters
             return f"standard deviation {effects.sd[found.index(component)]:.3g} on the latent scale; {fact}"
         return fact
+
+
+def _has_unfitted_periods(design: ChoiceDesign) -> bool:
+    """Whether some rows are in periods with no outcomes, which are predicted from the fitted ones."""
+    return design.panel is not None and bool(design.panel.horizon.any())
 
 
 def family_link(surface: Surface) -> FamilyLink:

@@ -28,7 +28,7 @@ def smooth_terms(design: ChoiceDesign, *, whole: bool = False) -> dict[str, list
     """
     smooths = [term for term in design.regressors.terms if term.penalized]
     own = {term.name: term.columns if whole else term.penalized for term in smooths}
-    first_lag = len(design.regressors.names)
+    first_lag = len(design.names) - len(design.lagged)
     lag_of = {column: first_lag + i for i, column in enumerate(design.lagged)}
     lagged = {
         f"W({name})": [lag_of[j] for j in columns] for name, columns in own.items() if columns[0] in lag_of

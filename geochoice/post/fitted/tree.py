@@ -98,7 +98,7 @@ class TreeFit(Fitted):
 
     def _facts(self) -> dict[str, object]:
         outcome = outcome_fact(class_shares(self.tree.classes, self.y), self.seen)
-        facts: dict[str, object] = {"Outcome": outcome, **self.design.weights.facts}
+        facts: dict[str, object] = {"Outcome": outcome, **self.design.facts}
         for name, fit in self.splits.items():
             facts[f"Split {name}"] = fit.family.describe(fit.observations)
             facts |= {f"{name}: {title}": text for title, text in fit.term_facts().items()}

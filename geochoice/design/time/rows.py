@@ -1,0 +1,146 @@
+"""A formula on a panel's rows: on those of the fit, and on those that come later."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import InputError, Option, listing, withheld
+from geochoice._typing import Array
+from geochoice.design.keys import key_values
+from geochoice.design.rows import fitted_rows, outcome_in
+from geochoice.design.time.effects import needs_period_effects
+from geochoice.design.time.history import NEIGHBORS_BEFORE, Timing, with_history
+from geochoice.design.time.panel import Panel
+from geochoice.formula.columns import require_frame
+from geochoice.formula.evaluate import ModelData, evaluate_formula
+from geochoice.formula.factors import Side
+from geochoice.formula.regressors import Regressors
+from geochoice.formula.response import Response
+from geochoice.formula.syntax import parse_formula
+from geochoice.geometry.places import joined_layers
+from geochoice.values.ids import level_codes
+from geochoice.values.plain_data import from_plain, to_plain
+
+
+def evaluate_panel(
+    timing: Timing,
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    outcome: bool,
+    smooth: bool,
+    codings: Mapping[str, Any] | None,
+    context: Mapping[str, Any] | None,
+) -> tuple[str, pd.DataFrame, ModelData, Panel]:
+    """``evaluate_formula`` on the rows that can be modeled.
+
+    Returns the formula and the frame, both with any ``neighbors_before``; what they gave; and the panel.
+    """
+    require_frame(data)
+    learned = None if codings is None or "periods" not in codings else from_plain(codings["periods"])
+    if learned is None:
+        panel = Panel.read(data, timing.time, timing.unit)
+        if len(panel.periods) < 2:
+            raise InputError(
+                f"{timing.time!r} holds only one period ({listing(panel.periods)}). Leave out ",
+                Option("time"),
+                ".",
+            )
+    else:
+        panel = Panel.read(data, timing.time, timing.unit, fitted=learned["fitted"], order=learned["order"])
+
+    usable = np.ones(len(data), bool)
+    if timing.looks_back:
+        given = data
+        data, usable = with_history(timing, panel, data, _all_outcomes(formula, data, context))
+        if timing.neighbors_before and learned is None:
+            _refuse_overwriting(given, data)
+        if timing.neighbors_before and NEIGHBORS_BEFORE not in formula:
+            formula = f"{formula} + {NEIGHBORS_BEFORE}"
+    rows = data if usable.all() else data[usable]
+    model = evaluate_formula(formula, rows, outcome=outcome, smooth=smooth, codings=codings, context=context)
+    usable[usable] = model.kept
+    model.kept = usable
+
+    panel = replace(panel, kept=usable)
+    if learned is not None:
+        return formula, data, model, replace(panel, has_effects=learned["has_effects"])
+    seen = model.outcome.notna().to_numpy() if outcome else np.ones(len(model.x), bool)
+    has_effects = timing.period_effects and needs_period_effects(panel, model.x, model.regressors.names, seen)
+    return formula, data, model, replace(panel.fitted_where(seen), has_effects=has_effects)
+
+
+def period_codings(panel: Panel) -> dict[str, Any]:
+    """What ``evaluate_panel`` learned of the periods, as plain data for a design's codings."""
+    fitted = panel.periods[panel.fitted].tolist()
+    return {"periods": to_plain({"fitted": fitted, "order": panel.order, "has_effects": panel.has_effects})}
+
+
+def _all_outcomes(formula: str, data: pd.DataFrame, context: Mapping[str, Any] | None) -> pd.Series:
+    """The formula's left side in every row. Its warnings come when the whole formula is evaluated."""
+    left, _ = parse_formula(formula, True)
+    with withheld():
+        _, outcome = Response.learn(Side.resolve(left, data.columns, len(data), scope=context), data, [])
+    return outcome
+
+
+def _refuse_overwriting(given: pd.DataFrame, computed: pd.DataFrame) -> None:
+    if NEIGHBORS_BEFORE in given and not given[NEIGHBORS_BEFORE].equals(computed[NEIGHBORS_BEFORE]):
+        raise InputError(
+            f"The data has a column {NEIGHBORS_BEFORE!r} with other values than ",
+            Option(NEIGHBORS_BEFORE),
+            " gives. Rename it or drop it.",
+        )
+
+
+def split_by_period(panel: Panel, frame: pd.DataFrame, data: pd.DataFrame) -> Array:
+    """Which rows of ``data`` are in periods that the fitted ``frame`` lacks. The others must be its own rows."""
+    if panel.time not in data.columns and panel.time not in data.index.names:
+        return np.zeros(len(data), bool)
+    period, _ = level_codes(key_values(data, panel.time), list(panel.periods))
+    is_new = ~np.isin(period, panel.frame_period)
+    if is_new.all():
+        return is_new
+    with withheld():  # they are matched again, with any warning, when their values are read
+        rows = fitted_rows(frame, data[~is_new])
+    moved = panel.frame_period[rows] != period[~is_new]
+    if moved.any():
+        raise InputError(
+            f"{moved.sum():,} rows ({listing(data.index[~is_new][moved])}) have another {panel.time!r} than the "
+            "fitted rows with their labels. Give them the fitted index, or if they are further rows, add ",
+            Option("new", True),
+            ".",
+        )
+    return is_new
+
+
+def with_later_rows(
+    timing: Timing,
+    panel: Panel,
+    frame: pd.DataFrame,
+    data: pd.DataFrame,
+    regressors: Regressors,
+    response: Response | None,
+) -> tuple[pd.DataFrame, Panel]:
+    """The fitted ``frame`` followed by the rows of ``data``, and its panel, which has the same fitted periods."""
+    for name in filter(None, (timing.time, timing.unit)):
+        key_values(data, name)  # refuses a column that is absent or has gaps
+    first = len(frame)
+    frame = joined_layers(frame, data)
+    joined = Panel.read(
+        frame, timing.time, timing.unit, fitted=panel.periods[panel.fitted].tolist(), order=panel.order
+    )
+    usable = np.ones(len(frame), bool)
+    if timing.looks_back:
+        outcome = outcome_in(response, frame)
+        assert outcome is not None
+        frame, usable = with_history(timing, joined, frame, outcome)
+    if timing.neighbors_before:
+        data = data.assign(**{NEIGHBORS_BEFORE: frame[NEIGHBORS_BEFORE].to_numpy()[first:]})
+    kept = np.r_[panel.kept, usable[first:] & regressors.complete(data)]
+    return frame, replace(joined, kept=kept, has_effects=panel.has_effects)
