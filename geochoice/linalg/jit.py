@@ -92,8 +92,12 @@ def count_bits(typing: Any, word: Any) -> Any:
 def _fortran(module: str, name: str) -> Any:
     """A BLAS or LAPACK routine that takes its arguments as one tuple, scalars by value.
 
-    It is linked by name, not by address, so code that calls it can be cached.
+    It is linked by name, not by address, so code that calls it can be cached. Cached code must suit a BLAS of
+    32-bit integers and one of 64-bit integers, as SciPy may be built with either. So every integer lies in
+    64 bits, of which the first kind reads the low half; a status must be 64 bits too, and start at zero.
     """
+    if sys.byteorder != "little":
+        raise ImportError("geochoice calls BLAS in a way that needs a little-endian processor.")
     symbol = f"geochoice_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.{module}", name))
 
@@ -102,7 +106,7 @@ def _fortran(module: str, name: str) -> Any:
             references = []
             for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[0]), strict=True):
                 if isinstance(kind, types.Integer):  # sizes, and letters, which are read as the low byte
-                    value = context.cast(builder, value, kind, types.int32)
+                    value = context.cast(builder, value, kind, types.int64)
                 if not isinstance(kind, types.CPointer):
                     value = cgutils.alloca_once_value(builder, value)
                 references.append(builder.bitcast(value, cgutils.voidptr_t))

@@ -163,7 +163,7 @@ class SupernodalAnalysis:
         def work(task: Task, blocks: Array, scratch: Array) -> None:
             arguments = self.arguments(task, values, np.empty(task.scratch) if panels is None else panels)
             share = _numeric.factor_nodes(
-                *arguments, blocks, scratch, np.zeros(1, np.int32), panels is not None
+                *arguments, blocks, scratch, np.zeros(1, np.int64), panels is not None
             )
             if not math.isfinite(share):
                 raise NotPositiveDefinite
@@ -216,7 +216,7 @@ class SupernodalFactor:
 
         def work(task: Task, blocks: Array, scratch: Array) -> None:
             arguments = self._analysis.arguments(task, values, self._panels)
-            _numeric.invert_nodes(*arguments, blocks, scratch, np.zeros(1, np.int32))
+            _numeric.invert_nodes(*arguments, blocks, scratch, np.zeros(1, np.int64))
 
         self._analysis.schedule.run(work, upward=False)
         return values
