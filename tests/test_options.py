@@ -52,3 +52,23 @@ def test_on_windows_the_memory_limit_follows_the_machine(succeeds, limit, monkey
         windows.setattr(_options, "_cgroup_limits", list)
         windows.delattr(os, "sysconf", raising=False)
         assert _options._default_memory_limit() == limit
+
+
+@pytest.mark.parametrize(
+    ("own", "limits"),
+    [
+        (
+            "0::/jobs/7/task",
+            {"jobs/7/task/memory.max": "max", "jobs/7/memory.max": "2000000", "jobs/8/memory.max": "9"},
+        ),
+        ("0::/", {"memory.max": "2000000"}),
+        ("5:cpu:/other\n4:memory:/docker/1/job", {"memory/job/memory.limit_in_bytes": "2000000"}),
+    ],
+)
+def test_the_tightest_control_group_sets_the_limit(monkeypatch, tmp_path, own, limits):
+    for name, text in {"own": own, **limits}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(_options, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_options, "_OWN_CGROUPS", tmp_path / "own")
+    assert _options._default_memory_limit() == 0.001

@@ -52,8 +52,11 @@ class Band:
         self.is_placed = not data.transform.is_identity
         self.matrix = np.reshape(data.transform, (3, 3))[:2]
         self.crs = CRS(data.crs.to_wkt()) if data.crs else None
-        if self.crs is None and _has_degree_axes(data):
+        longitudes = _variables_in(_EAST, data)
+        if self.crs is None and longitudes and _variables_in(_NORTH, data):
             self.crs = CRS("EPSG:4326")
+        if data.driver == "netCDF" and any(_runs_down_the_rows(data, name) for name in longitudes):
+            self.matrix = self.matrix[::-1]
         self._alphas = [
             band for band, kind in enumerate(data.colorinterp, 1) if kind.name == "alpha" and band != number
         ]
@@ -75,7 +78,7 @@ class Band:
         places = (cells[:, 1] - top, cells[:, 0] - left)
         stored = self._data.read(self._number, window=window)[places]
         # GDAL's mask follows only one of a mask band, a no-data value and an alpha band.
-        with overheard(f"rasterio|{__name__}"):
+        with overheard(f"rasterio|{__name__}"):  # its warning says the same
             missing = self._data.read_masks(self._number, window=window)[places] == 0
         for alpha in self._alphas:
             missing |= self._data.read(alpha, window=window)[places] == 0
@@ -91,9 +94,28 @@ def _stated_codes(data: Any, number: int) -> list[float]:
     return [code for code in codes if code is not None and np.isfinite(code)]
 
 
-def _has_degree_axes(data: Any) -> bool:
-    units = [text.strip() for key, text in data.tags().items() if key.endswith("#units")]
-    return any(map(_EAST.fullmatch, units)) and any(map(_NORTH.fullmatch, units))
+def _variables_in(units: re.Pattern[str], data: Any) -> list[str]:
+    """The netCDF variables that have these units."""
+    stated = {key.removesuffix("#units"): text for key, text in data.tags().items() if key.endswith("#units")}
+    return [name for name, text in stated.items() if units.fullmatch(text.strip())]
+
+
+def _runs_down_the_rows(data: Any, axis: str) -> bool:
+    """Whether a netCDF axis is the one that GDAL took for y, as longitude is in a grid stored as (lon, lat)."""
+    import rasterio
+
+    try:
+        with rasterio.io.DatasetReader(f'NETCDF:"{data.files[0]}":{axis}', driver=["netCDF"]) as variable:
+            values = np.sort(variable.read(1).ravel()) if variable.height == 1 else np.empty(0)
+    except rasterio.errors.RasterioIOError:
+        return False
+
+    def matches(first: float, step: float, count: int) -> bool:
+        centers = np.sort(first + step * (np.arange(count) + 0.5))
+        return len(values) == count and np.allclose(values, centers, rtol=0, atol=abs(step) / 4)
+
+    grid = data.transform
+    return matches(grid.f, grid.e, data.height) and not matches(grid.c, grid.a, data.width)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
+from importlib.machinery import ModuleSpec
 from typing import Any, TypeAlias
 
 from geochoice._errors import Advice, EstimationError, InputError, MissingExtraError, warn
@@ -125,14 +126,18 @@ def _local_cluster() -> Iterator[Any]:
 
 @contextmanager
 def _main_script_hidden() -> Iterator[None]:
-    """Keep new processes from running the user's script again, so that it needs no ``__main__`` guard."""
-    main = vars(sys.modules["__main__"])
-    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
-    main.update(dict.fromkeys(saved))
+    """Keep new processes from running the user's script again, so that it needs no ``__main__`` guard.
+
+    multiprocessing does not import a main module whose name ends in ``__main__``.
+    """
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    package = spec.parent if spec else ""
+    main.__spec__ = ModuleSpec(f"{package}.__main__".lstrip("."), None)
     try:
         yield
     finally:
-        main.update(saved)
+        main.__spec__ = spec
 
 
 def _piece(split: dict[int, Any], *, key: int) -> Any:

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from geochoice._errors import Advice, InputError, Option, listing, warn
 from geochoice.io.atomic import blaming_a_full_disk, replacing
+from geochoice.io.formats.gdal import has_measures
 from geochoice.io.formats.geojson import write_geojson
 from geochoice.io.formats.geopackage import write_geopackage
 from geochoice.io.formats.shapefile_writer import write_shapefile
@@ -218,6 +219,12 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     for name in frame.select_dtypes("category"):
         if isinstance(frame[name].cat.categories, pd.IntervalIndex):  # Parquet has no category of intervals
             frame[name] = frame[name].cat.rename_categories(str)
+    for name in frame.select_dtypes("geometry"):
+        if has_measures(frame[name].to_numpy()):
+            warn(
+                f"The shapes have measures (M values), which GeoParquet 1 does not provide for. They are kept in "
+                f"{path.name!r}, but other programs may refuse them. To drop them, write a .gpkg file."
+            )
     try:
         with path.open("wb") as file:
             frame.to_parquet(file)

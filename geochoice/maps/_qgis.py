@@ -31,8 +31,10 @@ def qgis_style(frame: GeoDataFrame, theme: Theme, field: str) -> str:
         kind = "categorizedSymbol"
         group = "categories"
         tag = "category"
+        # QGIS prints a real field's 1000000 as 1e+06, and a category likewise only if it is typed as real.
+        typed = {"type": "double"} if np.asarray(frame[theme.column]).dtype.kind == "f" else {}
         entries = [
-            (color, label, {"value": _as_qgis_prints(level)})
+            (color, label, {"value": _as_qgis_prints(level), **typed})
             for color, label, level in zip(classes.colors, classes.labels, classes.levels, strict=False)
         ]
         if missing:

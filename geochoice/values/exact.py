@@ -56,9 +56,14 @@ def to_json(column: pd.Series) -> pd.Series:
 
 
 def to_times(text: pd.Series) -> pd.Series:
-    """ISO 8601 text as times, in UTC where the offsets differ. It stays text unless all of it converts."""
+    """ISO 8601 text as times, in UTC where the offsets differ. It stays text unless all of it converts.
+
+    It also stays text if only some of it has a zone, since the zone of the rest is unknown.
+    """
     present = text.dropna().astype(str)
     offsets = present.str.extract(r":\d\d(?:\.\d+)?(Z|[+-]\d\d(?::?\d\d)?)$")[0]
+    if offsets.isna().any() and offsets.notna().any():
+        return text
     try:
         times = pd.to_datetime(text, format="ISO8601", utc=offsets.nunique(dropna=False) > 1)
     except ValueError:

@@ -109,3 +109,12 @@ def test_a_table_with_no_geometry_and_no_index(districts, tmp_path):
     fit = gc.probit(FORMULA, pd.DataFrame(districts.drop(columns="geometry"))[::-1])
     assert "index" in gc.read_layer(fit.to_file(tmp_path / "with.gpkg"), geometry=False)
     assert "index" not in gc.read_layer(fit.to_file(tmp_path / "without.gpkg", index=False), geometry=False)
+
+
+def test_classes_in_a_real_field_are_typed_as_real(districts, tmp_path):
+    layer = districts.assign(band=1_000_000 * (1 + np.arange(len(districts)) % 3))
+    layer.loc[layer.index[0], "owners"] = np.nan
+    with pytest.warns(gc.InputWarning, match="left out"):
+        gc.ordered_probit("band ~ owners", layer).to_file(tmp_path / "fit.gpkg")
+    categories = ElementTree.fromstring(saved(tmp_path / "fit.gpkg", "fit")[0]["pred"]).iter("category")
+    assert {entry.get("type") for entry in categories if entry.get("value")} == {"double"}

@@ -244,9 +244,14 @@ def _to_arrow(frame: pd.DataFrame, file: str) -> tuple[pa.Table, dict[str, Any]]
     return pa.table(columns, pa.schema(fields)), spatial
 
 
+def has_measures(shapes: Array) -> bool:
+    """Whether some shapes have M values."""
+    return shapely.geos_version >= (3, 12) and bool(shapely.has_m(shapes).any())
+
+
 def _without_measures(shapes: Array, file: str) -> Array:
     """WKB with heights, but no measures, which pyogrio would not read back."""
-    if shapely.geos_version < (3, 12) or not shapely.has_m(shapes).any():
+    if not has_measures(shapes):
         return shapely.to_wkb(shapes)
     warn(f"The shapes have measures (M values), which were left out of {file!r}. Parquet keeps them.")
     flat, raised = (shapely.to_wkb(shapes, output_dimension=size) for size in (2, 3))
