@@ -106,6 +106,13 @@ if __name__ == "__main__":
     gc.options.progress = False
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
     print_table(
-        ["history", "95% intervals cover", "projected / true gain", "log loss", "carry", "probability: share built"],
+        [
+            "history",
+            "95% intervals cover",
+            "projected / true gain",
+            "log loss",
+            "carry",
+            "probability: share built",
+        ],
         (measure(name, count) for name in sys.argv[2:] or DESIGNS),
     )

@@ -47,7 +47,7 @@ def _bootstraps(model: Model) -> bool:
 
 
 def _takes(model: Model, name: str) -> bool:
-    if name in ("check", "cross_validate"):
+    if name in ("check", "cross_validate", "boost"):
         return model.offers(name)
     if name in ("cov", *_BOOTSTRAP) and _bootstraps(model):
         return True
@@ -56,7 +56,7 @@ def _takes(model: Model, name: str) -> bool:
 
 def _check_model_flags(args: Namespace) -> None:
     for name in given(args, args.model_flags):
-        if not (_takes(args.model, name) or (name == "seed" and args.cross_validate)):
+        if not (_takes(args.model, name) or (name == "seed" and (args.cross_validate or args.boost))):
             owners = either([dashed(each.name) for each in MODELS.values() if _takes(each, name)])
             hint = {"lag": ". A panel takes --graph", "graph": ". Give --lag instead"}.get(name, "")
             reason = f"applies to --model {owners}, not to" if owners else "does not apply to"
@@ -82,6 +82,10 @@ def _check_model_flags(args: Namespace) -> None:
             raise UsageError(f"--model {dashed(args.model.name)} needs {flag(name)}.")
     if not args.cross_validate:
         refuse(args, ["folds", "blocks"], "needs --cross-validate")
+    if args.boost:
+        from geochoice.post.boosting.trees import lightgbm
+
+        lightgbm()  # say that it is missing before a long fit
     check_map_flags(args)
 
 
@@ -103,7 +107,7 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
 
     options = given(args, args.model.options.keys() & args.model_flags)
     options = {name: None if value is NOTHING else value for name, value in options.items()}
-    if args.cross_validate and args.cov != "bootstrap":  # the seed is that of the folds
+    if (args.cross_validate or args.boost) and args.cov != "bootstrap":  # the seed is for folds and trees
         options.pop("seed", None)
     if args.lag is not None:
         options["lag"] = [units.for_model(graph, cut=True) for graph in args.lag]
@@ -116,8 +120,9 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
         fit = args.model.function(args.formula, units.data, **options)
         if _bootstraps(args.model) and args.cov is not None:
             fit = fit.bootstrap(**given(args, _BOOTSTRAP))
-    writers = _writers(fit, args, console)
-    outputs.write_result(fit, args, writers, index=args.model.is_panel)
+    predictor = fit.boost(**given(args, ["seed"])) if args.boost else fit
+    writers = _writers(fit, args, console, predictor)
+    outputs.write_result(predictor, args, writers, index=args.model.is_panel)
 
 
 def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
@@ -149,7 +154,7 @@ def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
         overwrite=bool(args.overwrite),
         **given(args, ["tile_size"]),
     )
-    writers = _writers(fit, args, console)
+    writers = _writers(fit, args, console, fit)
     if args.out is not None:
         console.say(f"Wrote {args.out}.")
     outputs.write(writers)
@@ -159,10 +164,12 @@ def _client(args: Namespace) -> str | None:
     return None if args.scheduler.lower() == "local" else args.scheduler
 
 
-def _writers(fit: Any, args: Namespace, console: Console) -> dict[str, Callable[[Path], object]]:
-    """Print the results, and return what writes the files that any fit has."""
+def _writers(
+    fit: Any, args: Namespace, console: Console, predictor: Any
+) -> dict[str, Callable[[Path], object]]:
+    """Print the results, and return what writes the files that any fit has. See ``Tables.show``."""
     tables = Tables(fit, args, console)
-    tables.show()
+    tables.show(predictor)
     return {"table": tables.write, "report": partial(fit.report, wording=console.words)}
 
 

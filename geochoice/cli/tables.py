@@ -27,7 +27,8 @@ class Tables:
         self._by = {"by": "variable"} if args.impacts == "variable" else {}
         self._impacts: pd.DataFrame | None = None
 
-    def show(self) -> None:
+    def show(self, predictor: Any) -> None:
+        """``predictor`` is what folds score: the fit itself, or the fit with boosted trees."""
         fit = self._fit
         args = self._args
         self._console.summary(fit)
@@ -38,8 +39,10 @@ class Tables:
             self._console.table("Average impacts", table[columns])
         if given(args, ["check"]):
             self._console.checks(fit.check())
+        if predictor is not fit:
+            self._console.say(str(predictor).strip("<>"))
         if given(args, ["cross_validate"]):
-            scores = fit.cross_validate(**given(args, ["folds", "blocks", "seed"])).scores
+            scores = predictor.cross_validate(**given(args, ["folds", "blocks", "seed"])).scores
             self._console.table("Held-out scores", scores)
 
     def write(self, path: Path) -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from geochoice.post.validation import CrossValidation as CrossValidation
     from geochoice.report.summary import Summary as Summary
     from geochoice.results._base import Result as Result
+    from geochoice.results._boosted import BoostedResult as BoostedResult
     from geochoice.results._choice import ChoiceResult as ChoiceResult
     from geochoice.results._classes import MultinomialResult as MultinomialResult
     from geochoice.results._classes import SequentialResult as SequentialResult
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "BinaryResult": "results._latent",
+    "BoostedResult": "results._boosted",
     "CarResult": "results._panel",
     "ChoiceResult": "results._choice",
     "ClusteredResult": "results._panel_clusters",

@@ -10,6 +10,7 @@ import pandas as pd
 from geochoice._typing import Axes
 from geochoice.inference.prediction.forecast import Kind
 from geochoice.maps import Theme
+from geochoice.post.boosting.fitted import boost
 from geochoice.post.checks.plan_test import PlanTest, plan_test
 from geochoice.post.checks.review import check
 from geochoice.post.explaining.contributions import explain, reasons
@@ -28,6 +29,7 @@ from geochoice.post.validation import CrossValidation, cross_validate, make_fold
 from geochoice.report.parts import Sections
 from geochoice.report.sections import choice_sections, plot_effect
 from geochoice.results._base import Result
+from geochoice.results._boosted import BoostedResult
 from geochoice.results._explanations import Explanation, Importance, UnitImpacts
 from geochoice.results._scenario import Scenario
 
@@ -316,6 +318,27 @@ class ChoiceResult(Result):
         ['model', 'ordinary', 'constant']
         """
         return cross_validate(self._fitted, make_folds(self._fitted, folds, blocks, seed))
+
+    def boost(self, *, seed: int = 0) -> BoostedResult:
+        """Grow boosted trees on what this fit leaves over, for the best map and no coefficients.
+
+        The trees see the regressors, how each differs from the neighbors', and the outcomes of near and of similar
+        neighbors. It needs the extra ``geochoice[boost]``.
+
+        Parameters
+        ----------
+        seed
+            For the trees and their folds, which depend on the units' labels and not on their order.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> parcels = gc.datasets.town().iloc[:600]
+        >>> boosted = gc.probit("built ~ area + slope", parcels, error="knn:6").boost()
+        >>> boosted.predict().name
+        'prob'
+        """
+        return BoostedResult(boost(self._fitted, seed))
 
     def plan_test(self, draws: int = 199, seed: int = 0) -> PlanTest:
         """Is the spatial parameter more than the plans alone would give? For weights that plans have cut.

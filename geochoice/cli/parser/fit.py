@@ -89,6 +89,7 @@ def _add_check_flags(parser: argparse.ArgumentParser) -> None:
     flags = FlagGroup(parser, "checks", for_model=True)
     flags.switch("--check", "test whether the model suits the data, and say what to fit next")
     flags.switch("--cross-validate", "score predictions for held-out units")
+    flags.switch("--boost", "add boosted trees, for --out, --map and --cross-validate")
     flags = FlagGroup(parser, "with --cross-validate")
     flags.value("--folds", "N", "the number of folds (5)", type=int)
     flags.value(

@@ -80,7 +80,7 @@ class LatentFit(Fitted):
             x=design.x,
             observations=self.family.observations(observed),
             process=self._process_on(design),
-            components=self.solution.components_on(design),
+            components=self._components_on(design),
         )
         surface = Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
         if design.panel is not None and _has_unfitted_periods(design):
@@ -110,6 +110,12 @@ class LatentFit(Fitted):
         is_fitted = panel.horizon == 0
         levels = np.bincount(panel.anchor[is_fitted], index[is_fitted]) / np.bincount(panel.anchor[is_fitted])
         return float(np.mean(np.diff(levels) ** 2 / panel.gaps)) if len(levels) > 1 else 0.0
+
+    def _components_on(self, design: ChoiceDesign) -> list[Component]:
+        """The fitted ones if only outcomes differ, since their system has its ordering already."""
+        if design.x is self.design.x and design.frame is self.design.frame:
+            return self.solution.system.components
+        return self.solution.components_on(design)
 
     def _process_on(self, design: ChoiceDesign) -> Process:
         """The fitted process if the units and weights are the same, since it has its factors already."""

@@ -1,0 +1,1 @@
+"""Boosted trees on what a fit leaves over."""
