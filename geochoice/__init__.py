@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from geochoice.models.binary import probit as probit
     from geochoice.models.censored import tobit as tobit
     from geochoice.models.change import transitions
+    from geochoice.models.counts import binomial as binomial
+    from geochoice.models.counts import poisson as poisson
     from geochoice.models.linear import linear as linear
     from geochoice.models.multinomial import mlogit as mlogit
     from geochoice.models.ordered import ordered_probit as ordered_probit

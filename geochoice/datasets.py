@@ -19,6 +19,7 @@ __all__ = [
     "baltimore",
     "columbus",
     "mexico",
+    "sids",
     "st_louis",
     "town",
     "town_districts",
@@ -136,6 +137,21 @@ def columbus() -> gpd.GeoDataFrame:
     49
     """
     return gpd.read_file(_libpysal_file("columbus/columbus.shp"))
+
+
+def sids() -> gpd.GeoDataFrame:
+    """The 100 counties of North Carolina, with births and sudden infant deaths.
+
+    ``BIR74``, ``NWBIR74`` and ``SID74`` count births, non-white births and deaths in 1974-78, and the columns that
+    end in ``79`` those in 1979-84. From Cressie (1993), *Statistics for Spatial Data*.
+
+    Examples
+    --------
+    >>> import geochoice as gc
+    >>> int(gc.datasets.sids()["SID74"].sum())
+    667
+    """
+    return _read_degrees("sids2/sids2.shp")
 
 
 def st_louis() -> gpd.GeoDataFrame:

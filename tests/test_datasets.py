@@ -92,6 +92,7 @@ def test_the_panel_follows_its_stated_truth(districts):
     [
         ("baltimore", 211, "AC", False),
         ("columbus", 49, "CRIME", False),
+        ("sids", 100, "SID74", True),
         ("st_louis", 78, "HR8893", True),
         ("mexico", 32, "PCGDP2000", True),
         ("us_income", 48, "inc2009", True),

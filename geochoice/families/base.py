@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geochoice._registered import Registered
-from geochoice._typing import Array
+from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.observations import Observations
 from geochoice.families.ranges import PROBABILITY, Range
@@ -138,7 +138,7 @@ class Family(Registered, ABC):
     gaussian
         Whether the noise is normal, so that neighbors' outcomes have a joint distribution.
     scaled
-        Whether the noise's standard deviation is estimated. Otherwise it is 1.
+        Whether the noise's standard deviation is estimated. Otherwise it is ``fixed_scale``.
     standardized
         Whether predictions depend on mean/sd alone. Intervals then stay exact where they round to 0 or 1.
     noise_size
@@ -154,6 +154,7 @@ class Family(Registered, ABC):
     classes: pd.Index | None = None
     gaussian = True
     scaled = False
+    fixed_scale = 1.0
     standardized = False
     noise_size = 1.0
     parameter_names: Sequence[str] = ()
@@ -186,6 +187,19 @@ class Family(Registered, ABC):
     @abstractmethod
     def describe(self, observations: Observations) -> str:
         """The outcomes in a line, for the summary."""
+
+    def facts(self, design: ChoiceDesign) -> dict[str, object]:
+        """Further lines for the summary, by label."""
+        return {}
+
+    @property
+    def size_columns(self) -> list[str]:
+        """The layer's columns that scale a prediction without being regressors, such as an exposure."""
+        return []
+
+    def error_weights(self, design: ChoiceDesign) -> Sparse | None:
+        """The weights of the spatial error, as the family uses them. None if it has no such error."""
+        return design.weights.error
 
     # The likelihood.
 
@@ -224,6 +238,10 @@ class Family(Registered, ABC):
     ) -> Array:
         """An outcome for each unit, given its y* in ``latent``."""
 
+    def width(self, sd: Array) -> float:
+        """A move of the mean that changes predictions much. Differences take small shares of it as their steps."""
+        return float(sd.mean())
+
     def noise(self, normal: Array) -> Array:
         """The latent noise that has the ranks of these standard normal values."""
         return normal
@@ -238,7 +256,7 @@ class Family(Registered, ABC):
 
     def scale(self, own: Array) -> float:
         """The standard deviation of the noise."""
-        return self.noise_size * float(np.exp(own[0])) if self.scaled else 1.0
+        return self.noise_size * float(np.exp(own[0])) if self.scaled else self.fixed_scale
 
     def ancillary(self, own: Array) -> Array:
         """The own parameters other than the scale."""

@@ -21,28 +21,28 @@ class Likelihood(NamedTuple):
     observations: Observations
     ancillary: Array = np.zeros(0)
 
-    def _with_offset(self, latent: Array) -> Array:
+    def with_offset(self, latent: Array) -> Array:
         offset = self.observations.offset
         return latent if offset is None else latent + offset
 
     def tilted(self, mean: Array, sd: Array) -> Tilted:
-        return self.family.tilted(self.observations, self._with_offset(mean), sd, self.ancillary)
+        return self.family.tilted(self.observations, self.with_offset(mean), sd, self.ancillary)
 
     def sensitivity(self, mean: Array, sd: Array) -> Sensitivity:
-        return self.family.sensitivity(self.observations, self._with_offset(mean), sd, self.ancillary)
+        return self.family.sensitivity(self.observations, self.with_offset(mean), sd, self.ancillary)
 
     def expected(self, mean: Array, sd: Array) -> Array:
-        return self.family.expected(self.observations, self._with_offset(mean), sd, self.ancillary)
+        return self.family.expected(self.observations, self.with_offset(mean), sd, self.ancillary)
 
     def slopes(self, mean: Array, sd: Array) -> Array:
-        return self.family.slopes(self.observations, self._with_offset(mean), sd, self.ancillary)
+        return self.family.slopes(self.observations, self.with_offset(mean), sd, self.ancillary)
 
     def draw(self, latent: Array, rng: np.random.Generator) -> Array:
-        return self.family.draw(self.observations, self._with_offset(latent), self.ancillary, rng)
+        return self.family.draw(self.observations, self.with_offset(latent), self.ancillary, rng)
 
     def misfits(self, mean: Array, sd: Array) -> dict[str, Misfit]:
         seen = self.observations.seen
-        mean = self._with_offset(mean)
+        mean = self.with_offset(mean)
         return self.family.misfits(self.observations.take(seen), mean[seen], sd[seen], self.ancillary)
 
     def with_outcomes(self, y: Array) -> Likelihood:

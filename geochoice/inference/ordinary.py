@@ -13,6 +13,7 @@ from geochoice._typing import Array
 from geochoice.design.observations import Observations
 from geochoice.families.base import Family, Sensitivity, Tilted
 from geochoice.families.binary import Binary
+from geochoice.families.dispersed import Dispersed, raise_if_dispersion_vanishes
 from geochoice.families.likelihood import Likelihood
 from geochoice.families.links import Link
 from geochoice.inference.estimate import Estimate
@@ -28,6 +29,9 @@ NEAR_SEPARATION = "The fit did not converge; the regressors nearly separate the 
 _SMOOTHNESS_ROUNDS = 30  # far more than the few that are usual
 _SMOOTHNESS_TOLERANCE = 1e-3  # in a log-precision; it no longer moves the coefficients visibly
 _SMOOTHNESS_STEP = 2.0  # the longest step of a log-precision
+_EXACT_GAIN = 1e-14  # of the log-likelihood, at which a search ends: a step of 1e-7 standard errors
+_QUADRATURE_GAIN = 1e-9  # the same where derivatives come from quadrature or from differences
+_QUADRATURE_NOISE = 1e-5  # a bound on the error of one such unit's log-likelihood
 _LEAST_INFORMATION = 1e-9  # in the orthonormal basis; with less, the likelihood is flat
 
 
@@ -167,7 +171,10 @@ def maximize_penalized(
 
 
 def maximize_independent(x: Array, observations: Observations, family: Family, smooths: Smooths) -> Maximum:
-    """The fit of independent units, for columns of like scale. Rows with no outcome are ignored."""
+    """The fit of independent units, for columns of like scale. Rows with no outcome are ignored.
+
+    It may raise ``DispersionVanished``.
+    """
     seen = observations.seen
     if not seen.all():
         x = x[seen]
@@ -177,9 +184,20 @@ def maximize_independent(x: Array, observations: Observations, family: Family, s
         rough_latent = rough_latent - observations.offset
     gram = x.T @ x / family.noise_size**2 + smooths.precision()
     beta = np.linalg.lstsq(gram, rough_latent @ x / family.noise_size**2, rcond=None)[0]
-    derivatives = partial(independent_derivatives, x, observations, family)
-    limits = Limits(x.shape[1], family=family)
-    found = maximize_penalized(derivatives, np.r_[beta, own], smooths, limits, gain=1e-14)
+    k = x.shape[1]
+
+    def derivatives(params: Array) -> tuple[float, Array, Array]:
+        value, gradient, information = independent_derivatives(x, observations, family, params)
+        raise_if_dispersion_vanishes(family, observations, params[k:], gradient[k:])
+        return value, gradient, information
+
+    gain = _EXACT_GAIN
+    noise = 0.0
+    if isinstance(family, Dispersed):
+        gain = _QUADRATURE_GAIN if len(own) else _EXACT_GAIN
+        noise = _QUADRATURE_NOISE * len(x)
+    limits = Limits(k, family=family)
+    found = maximize_penalized(derivatives, np.r_[beta, own], smooths, limits, gain=gain, noise=noise)
     # Under separation the gains vanish because the likelihood has become flat.
     converged = found.converged and np.linalg.eigvalsh(found.curvature)[0] > _LEAST_INFORMATION
     return found._replace(converged=converged)

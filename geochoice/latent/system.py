@@ -43,7 +43,7 @@ class System:
     Parameters
     ----------
     noise_size
-        None if σ is 1. Otherwise σ is estimated, as log(σ/noise_size).
+        None if σ is ``fixed_scale``. Otherwise σ is estimated, as log(σ/noise_size).
 
     Attributes
     ----------
@@ -58,11 +58,16 @@ class System:
     """
 
     def __init__(
-        self, process: Process, components: Sequence[Component] = (), noise_size: float | None = None
+        self,
+        process: Process,
+        components: Sequence[Component] = (),
+        noise_size: float | None = None,
+        fixed_scale: float = 1.0,
     ) -> None:
         self.process = process
         self.components = list(components)
         self.noise_size = noise_size
+        self.fixed_scale = fixed_scale
         self.n = process.n
         theta = np.zeros(len(process.names))
         log_scale = np.zeros(0 if noise_size is None else 1)
@@ -180,7 +185,9 @@ class Prior:
         self.latent: Latent = system.process.at(params[system.spatial])
         each = zip(system.components, system.parameter_slices, strict=True)
         self.components = [ComponentPrior(component, params[where]) for component, where in each]
-        self.scale = 1.0 if system.noise_size is None else system.noise_size * float(np.exp(params[-1]))
+        self.scale = system.fixed_scale
+        if system.noise_size is not None:
+            self.scale = system.noise_size * float(np.exp(params[-1]))
         self._n = system.n
         self._penalty_weights = np.concatenate([[], *(component.weights for component in self.components)])
 

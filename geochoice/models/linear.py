@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from geochoice._typing import GraphLike
@@ -17,7 +19,7 @@ def linear(
     lag: Lag = None,
     error: GraphLike | None = None,
     field: bool | float = False,
-    random: str | None = None,
+    random: str | Sequence[str] | None = None,
     time: str | None = None,
     unit: str | None = None,
     period_effects: bool = True,

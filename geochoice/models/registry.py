@@ -48,6 +48,7 @@ class Model(NamedTuple):
 
 
 _LATENT = " field field_se effect effect_se drift drift_se unit_ef unit_ef_se"
+_COUNTS = "rate raw_rate exceed rate_low rate_high expected exp_field exp_cond observed resid"
 _CLASSES = "pred observed entropy p_* pred_field pred_cond entr_field entr_cond"
 
 MODELS = {
@@ -59,6 +60,8 @@ MODELS = {
         Model("sequential_probit", "sequential", _CLASSES + " f_* fse_* e_* ese_*"),
         Model("ordered_probit", "ordered", _CLASSES + " resid" + _LATENT),
         Model("tobit", "censored", "expected exp_field exp_cond uncensored observed resid" + _LATENT),
+        Model("poisson", "counts", _COUNTS + _LATENT),
+        Model("binomial", "counts", _COUNTS + _LATENT),
         Model("linear", "linear", "expected exp_field exp_cond observed resid" + _LATENT),
         Model("clustered_effects", "panel", "effect effect_se cluster"),
         Model("car_effects", "panel", "effect effect_se"),

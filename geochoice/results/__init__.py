@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from geochoice.results._choice import ChoiceResult as ChoiceResult
     from geochoice.results._classes import MultinomialResult as MultinomialResult
     from geochoice.results._classes import SequentialResult as SequentialResult
+    from geochoice.results._counts import CountResult as CountResult
     from geochoice.results._latent import BinaryResult as BinaryResult
     from geochoice.results._latent import NumberResult as NumberResult
     from geochoice.results._latent import OrderedResult as OrderedResult
@@ -34,6 +35,7 @@ _HOMES = {
     "CarResult": "results._panel",
     "ChoiceResult": "results._choice",
     "ClusteredResult": "results._panel_clusters",
+    "CountResult": "results._counts",
     "CrossValidation": "post.validation",
     "FixedResult": "results._panel",
     "MultinomialResult": "results._classes",

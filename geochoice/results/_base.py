@@ -74,6 +74,10 @@ class Result(OnLayer):
         """Measures of fit by name, for the summary and for tables."""
         return likelihood_measures(self._description)
 
+    def _term_lines(self, alpha: float) -> dict[str, object]:
+        """Further lines on the terms, such as rate ratios, for the summary."""
+        return {}
+
     def _footnotes(self) -> list[str]:
         """Remarks under the summary that are not warnings."""
         return list(self._description.remarks)
@@ -170,7 +174,7 @@ class Result(OnLayer):
             self._description,
             self.tidy(alpha),
             alpha,
-            measures=self._measures(),
+            measures=self._term_lines(alpha) | self._measures(),
             tests=self.tests,
             footnotes=self._footnotes(),
             warnings=self.warnings,

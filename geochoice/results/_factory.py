@@ -7,6 +7,7 @@ from typing import Any
 from geochoice._errors import EstimationWarning, warn
 from geochoice.families.base import Family
 from geochoice.families.censored import Censored
+from geochoice.families.counts.base import Counts
 from geochoice.post.checks.review import misfit_warnings
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit
@@ -14,6 +15,7 @@ from geochoice.post.fitted.multinomial import MultinomialFit
 from geochoice.post.fitted.tree import TreeFit
 from geochoice.results._choice import ChoiceResult
 from geochoice.results._classes import MultinomialResult, SequentialResult
+from geochoice.results._counts import CountResult
 from geochoice.results._latent import BinaryResult, LatentResult, NumberResult, OrderedResult, TobitResult
 
 _BY_OUTCOME_TYPE = {"binary": BinaryResult, "classes": OrderedResult, "number": NumberResult}
@@ -21,6 +23,8 @@ _BY_OUTCOME_TYPE = {"binary": BinaryResult, "classes": OrderedResult, "number": 
 
 def result_class(family: Family) -> type[LatentResult]:
     """The class for a family's fits. A new family needs none of its own."""
+    if isinstance(family, Counts):
+        return CountResult
     return TobitResult if family.key == Censored.key else _BY_OUTCOME_TYPE[family.outcome_type]
 
 

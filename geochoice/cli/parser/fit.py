@@ -130,6 +130,11 @@ def _add_flags_of_single_models(parser: argparse.ArgumentParser) -> None:
     flags.value("--right", "LIMIT", "where it is censored from above (none)", type=limit)
     flags.value("--tree", "PAIRS", 'the order of choices, as "(vacant, (house, shop))"', type=choice_tree)
 
+    flags = FlagGroup(parser, "poisson and binomial", for_model=True)
+    flags.value("--exposure", "COLUMN", "what the counts are per, such as lots", type=size_or_column)
+    flags.value("--trials", "COLUMN", "the n of each row's k of n", type=size_or_column)
+    flags.value("--dispersion", "KIND", "auto (default), none, normal, gamma (poisson) or beta (binomial)")
+
     flags = FlagGroup(parser, "clustered-effects and car-effects", for_model=True)
     flags.value("--unit", "COLUMN", "the area of each row")
     flags.value("--time", "COLUMN", "the period of each row")

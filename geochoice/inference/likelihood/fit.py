@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from geochoice._options import progress_bar
 from geochoice._typing import Array
+from geochoice.families.dispersed import Dispersed, DispersionVanished
 from geochoice.inference.estimate import Estimate, Test
+from geochoice.inference.likelihood.dispersion import fit_dispersed
 from geochoice.inference.likelihood.objective import Objective, Optimum, Vanished, is_positive_definite
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.random_effects import RandomEffects
 from geochoice.inference.likelihood.search import maximize
+from geochoice.inference.newton import Maximum
 from geochoice.inference.ordinary import (
     in_original_units,
     independent_estimate,
@@ -34,14 +39,21 @@ from geochoice.linalg import serial_blas
 def fit_full_likelihood(problem: Problem, *, keep: bool = False) -> Solution:
     """The maximum of the likelihood. With no spatial terms and no components, this is the ordinary fit.
 
+    If the family has a dispersion to choose, the solution's problem has the family that was chosen.
+
     Parameters
     ----------
     keep
         Whether to leave the search's last factor in ``posterior``, until ``release`` frees it.
     """
     with progress_bar(f"Fitting the spatial {problem.family.name}", unit=" iterations") as bar:
-        fitter = _Fitter(problem, keep, bar.update)
-        solution = fitter.best(list(problem.components))
+        fit = partial(_fit_one_family, keep=keep, show_progress=bar.update)
+        return fit_dispersed(problem, fit) if isinstance(problem.family, Dispersed) else fit(problem)
+
+
+def _fit_one_family(problem: Problem, keep: bool, show_progress: Callable[[], object]) -> Solution:
+    fitter = _Fitter(problem, keep, show_progress)
+    solution = fitter.best(list(problem.components))
     if fitter.sweeps:
         solution.estimate.iterations = fitter.sweeps
     return solution
@@ -68,12 +80,36 @@ class _Fitter:
         fixed = None if problem.prior is None else (self._transform.T * problem.prior) @ self._transform
         self._smooths = Smooths(basis.shape[1] - sum(sizes), sizes, fixed)
 
-        found = maximize_independent(self._x, problem.observations, problem.family, self._smooths)
+        found, self._own_start = self._independent_fit()
         information = found.curvature - self._smooths.precision(len(found.point))
         llf = found.value + self._smooths.log_evidence(information)
         self._ordinary = replace(independent_estimate(found), llf=llf)
         self._ordinary_smoothness = self._smooths.log_precisions
         self._ordinary_smooth_df = self._smooths.effective_df(information)
+
+    def _independent_fit(self) -> tuple[Maximum, Array]:
+        """The fit of independent units, and the family's own parameters with which a search starts.
+
+        Neighbors can show a normal noise that independent units do not, or cannot tell from a second dispersion.
+        The fit is then the one without that noise.
+        """
+        problem = self._problem
+        family = problem.family
+        k = self._x.shape[1]
+        fit = partial(maximize_independent, self._x, problem.observations, smooths=self._smooths)
+        if not (isinstance(family, Dispersed) and family.scaled and problem.process.names):
+            found = fit(family)
+            return found, found.point[k:]
+        _, own = family.start(problem.observations.take(problem.observations.seen))
+        if len(own) == 1:
+            with suppress(DispersionVanished):
+                found = fit(family)
+                return found, found.point[k:]
+        try:
+            found = fit(family.without(0))
+        except DispersionVanished as vanished:
+            raise DispersionVanished(vanished.position + 1) from None
+        return found, np.r_[own[0], found.point[k:]]
 
     def best(self, components: list[Component]) -> Solution:
         """The fit with those of these components that the data show. Having none is an ordinary answer."""
@@ -105,8 +141,8 @@ class _Fitter:
         objective = Objective(
             system, self._x, problem.observations, problem.family, self._smooths, self._log_det
         )
-        beta, own = np.split(self._ordinary.params, [self._x.shape[1]])
-        start = np.r_[beta, system.start[: system.log_precisions.stop], own]
+        beta = self._ordinary.params[: self._x.shape[1]]
+        start = np.r_[beta, system.start[: system.log_precisions.stop], self._own_start]
         # With no priors, the ordinary fit is the special case θ = 0, so the maximum cannot be lower.
         has_priors = components or problem.smooths or problem.prior is not None
         floor = -np.inf if has_priors else self._ordinary.llf
@@ -128,7 +164,7 @@ class _Fitter:
             optimum.llf,
             optimum.converged,
         )
-        dependence_parameters = int(system.log_precisions.stop)  # all the θ and ψ
+        dependence_parameters = len(optimum.params) - len(self._ordinary.params)
         estimate.tests = ratio_test(
             problem.family.name, optimum.llf, self._ordinary.llf, dependence_parameters
         )

@@ -9,13 +9,18 @@ import numpy as np
 from geochoice._typing import Array
 from geochoice.design.observations import Observations
 from geochoice.families.base import Family
+from geochoice.families.dispersed import Dispersed, raise_if_dispersion_vanishes
 from geochoice.families.likelihood import Likelihood
 from geochoice.inference.likelihood.information import Curvature, observed_information
-from geochoice.inference.likelihood.propagation import Posterior
+from geochoice.inference.likelihood.propagation import Posterior, matching_sites
 from geochoice.inference.limits import Limits
 from geochoice.latent.log_determinant import LogDeterminant
 from geochoice.latent.smooths import Smooths
 from geochoice.latent.system import Prior, System
+
+# Where the noise may be nearly zero, the first sites allow for components of this size. A site that was matched to a
+# narrow cavity is a parabola, which would send the first sweep far past an outlying count.
+_FIRST_SD = 0.5
 
 
 class Optimum(NamedTuple):
@@ -68,6 +73,8 @@ class Objective:
         Where those three are in the vector.
     log_precisions
         The positions of the components' ψ, which are among the system's parameters.
+    dispersions
+        The positions of the family's own parameters, if they are logarithms of variances that may be zero.
     limits
         How far the parameters may move at once.
     """
@@ -92,6 +99,8 @@ class Objective:
         self.of_system = slice(k, k + len(system.start))
         self.ancillary = slice(self.of_system.stop, None)
         self.log_precisions = k + np.arange(len(system.start))[system.log_precisions]
+        own_count = len(family.parameter_names) if isinstance(family, Dispersed) else 0
+        self.dispersions = k + system.log_precisions.stop + np.arange(own_count)
         self.limits = Limits(k, system.process.bounds, len(self.log_precisions), family)
 
     def model(self, params: Array) -> tuple[Prior, Array, Likelihood]:
@@ -99,6 +108,14 @@ class Objective:
         prior = self.system.at(params[self.of_system])
         index = self.x @ params[self.coefficients]
         return prior, index, Likelihood(self._family, self._observations, params[self.ancillary])
+
+    def first_sites(self, params: Array) -> Array:
+        """The sites with which a search starts."""
+        prior, index, likelihood = self.model(params)
+        sd = prior.scale
+        if isinstance(self._family, Dispersed) and prior.components:
+            sd = max(sd, _FIRST_SD)
+        return matching_sites(likelihood, index, np.full(len(index), sd))
 
     def hyperprior(self, params: Array) -> tuple[float, Array, Array]:
         """The log-density of the weak priors on the system's parameters, its gradient and minus its Hessian."""
@@ -120,8 +137,13 @@ class Objective:
 
         return observed_information(posterior, self.x, score, followed=self.smooths.plain)
 
-    def raise_if_vanishing(self, posterior: Posterior, gradient: Array) -> None:
-        """Raise ``Vanished`` for a component that explains next to nothing, and whose variance is still falling."""
+    def raise_if_vanishing(self, params: Array, posterior: Posterior, gradient: Array) -> None:
+        """Raise ``Vanished`` for a component that explains next to nothing, and whose variance is still falling.
+
+        For such a dispersion, raise ``DispersionVanished``.
+        """
+        own = self.dispersions
+        raise_if_dispersion_vanishes(self._family, self._observations, params[own], gradient[own])
         system = self.system
         effective_df = posterior.prior.effective_df(posterior.covariance)
         for j, (component, where) in enumerate(zip(system.components, system.parameter_slices, strict=True)):

@@ -70,9 +70,11 @@ class Problem:
         Problems that share their process and components share it too, and with it the costly ordering.
         """
         noise_size = self.family.noise_size if self.family.scaled else None
+        noise = noise_size, self.family.fixed_scale
         system = self.process.memo.get("system")
-        if system is None or system.components != list(components) or system.noise_size != noise_size:
-            system = System(self.process, components, noise_size)
+        same_components = system is not None and system.components == list(components)
+        if system is None or not same_components or (system.noise_size, system.fixed_scale) != noise:
+            system = System(self.process, components, *noise)
             if components:
                 self.process.memo["system"] = system
         if self.spatial_prior_sd is None:

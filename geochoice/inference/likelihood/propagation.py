@@ -42,8 +42,12 @@ _LEAST_CAVITY_PRECISION = 1e-12  # of the noise's; rounding could otherwise make
 
 
 def _sites_from(tilted: Tilted, mean: Array, sd: Array) -> Array:
-    """The sites that turn normals with this mean and standard deviation into ones with the tilted moments."""
-    tau = (1 / tilted.variance - 1) / sd**2
+    """The sites that turn normals with this mean and standard deviation into ones with the tilted moments.
+
+    A likelihood that is not log-concave can widen its normal. Its site then matches the mean alone, since a negative
+    precision could leave other units' cavities with none.
+    """
+    tau = np.maximum(1 / tilted.variance - 1, 0) / sd**2
     nu = tau * (mean + tilted.mean * sd) + tilted.mean / sd
     return np.array([tau, nu])
 

@@ -34,7 +34,6 @@ from geochoice.inference.likelihood.propagation import (
     Posterior,
     admissible,
     converge,
-    matching_sites,
 )
 from geochoice.inference.likelihood.site_response import AncillaryResponse
 from geochoice.inference.limits import LOG_STEP
@@ -91,8 +90,7 @@ class JointSearch:
     def __init__(self, objective: Objective, start: Array) -> None:
         self._objective = objective
         self._params = start
-        prior, index, likelihood = objective.model(start)
-        self._sites = matching_sites(likelihood, index, np.full(len(index), prior.scale))
+        self._sites = objective.first_sites(start)
         self._accelerator = Anderson()
         self._best_residual = np.inf
         self._kept_information: Array | None = None
@@ -116,7 +114,7 @@ class JointSearch:
                 del self._accelerator  # frees its history before the observed information, where memory peaks
                 return objective.optimum(self._params, posterior, converged=True)
             if residual < _JUDGE_COMPONENTS:
-                objective.raise_if_vanishing(posterior, newton.gradient)
+                objective.raise_if_vanishing(self._params, posterior, newton.gradient)
 
             step = self._without_oscillation(newton)
             self._advance(posterior, newton, step, residuals, residual)
@@ -125,7 +123,8 @@ class JointSearch:
 
             if residual < _FINE_DETERMINANT:
                 objective.log_det.fine = True
-            variances_settled = np.abs(step[objective.log_precisions]).max(initial=0) < _SETTLED_LOG_PRECISION
+            logarithms = np.r_[objective.log_precisions, objective.dispersions]
+            variances_settled = np.abs(step[logarithms]).max(initial=0) < _SETTLED_LOG_PRECISION
             self._kept_information = (
                 information if residual < _KEEP_INFORMATION and variances_settled else None
             )
@@ -178,6 +177,11 @@ class JointSearch:
         # diagonal keeps its step to about LOG_STEP.
         psi = objective.log_precisions
         curvature[psi, psi] += np.abs(gradient[psi]) / LOG_STEP
+        # The same holds for a dispersion. Far below its estimate, the log-likelihood is even convex in its logarithm.
+        own = objective.dispersions
+        curvature[own, own] += np.abs(gradient[own]) / LOG_STEP
+        ancillary_own = own[own >= objective.ancillary.start]
+        curvature[ancillary_own, ancillary_own] += gradient[ancillary_own].clip(min=0)
         root = np.linalg.cholesky(curvature)
         standardized = linalg.solve_triangular(root, gradient, lower=True, check_finite=False)
         step = linalg.solve_triangular(root.T, standardized, check_finite=False)
@@ -242,7 +246,7 @@ def safeguarded_search(objective: Objective, start: Array, on_sweep: Callable[[]
         posterior = converge(*objective.model(params), sites)
         sites = posterior.sites
         curvature = objective.curvature(posterior)
-        objective.raise_if_vanishing(posterior, curvature.gradient)
+        objective.raise_if_vanishing(params, posterior, curvature.gradient)
         log_hyperprior, hyperprior_gradient, hyperprior_precision = objective.hyperprior(params)
         return (
             objective.log_likelihood(posterior) + log_hyperprior,

@@ -58,7 +58,7 @@ class FamilyLink:
     sd: Array
 
     def __post_init__(self) -> None:
-        self.width = float(self.sd.mean())
+        self.width = self.likelihood.family.width(self.sd)
 
     def __call__(self, mean: Array) -> Array:
         return self.likelihood.expected(mean[:, 0], self.sd)

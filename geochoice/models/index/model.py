@@ -67,8 +67,12 @@ class LatentModel:
         specification = self.specification
         method = specification.method
         known = self.template.problem if self.template and self.template.suits(design) else None
-        process = known.process if known else latent_process(method, len(design.x), design.weights)
         family = Family.named(specification.family.key).learn(design, **specification.family.options)
+        if known:
+            process = known.process
+        else:
+            weights = replace(design.weights, error=family.error_weights(design))
+            process = latent_process(method, len(design.x), weights)
         # The ordinary logit has no other method to name, so it alone takes smooth terms without "ml".
         if method.name != "ml" and (process.names or family.gaussian):
             _refuse_smooths(design)

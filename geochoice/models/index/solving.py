@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from geochoice._errors import InputError, Option
+from geochoice._errors import EstimationError, InputError, Option
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.covariance import CovarianceRequest
@@ -38,7 +38,7 @@ def solve(
     """
     if method.name == "ml" or not problem.process.names:
         solution = _by_likelihood(problem, request, keep)
-        estimator: Estimator = partial(estimate_by_likelihood, problem)
+        estimator: Estimator = partial(estimate_by_likelihood, solution.problem)
     else:
         solution, estimator = _by_paper_method(problem, design, method, request)
     if request.kind == "bootstrap":
@@ -125,7 +125,10 @@ def bootstrap(
 
 def estimate_by_likelihood(problem: Problem, y: Array) -> Estimate:
     """The problem's estimate for other outcomes."""
-    return fit_full_likelihood(problem.with_outcomes(y)).estimate
+    solution = fit_full_likelihood(problem.with_outcomes(y))
+    if solution.problem.family.parameter_names != problem.family.parameter_names:
+        raise EstimationError("These outcomes do not show the dispersion that the fit has.")
+    return solution.estimate
 
 
 def _checked_estimate(identification: Identification, estimator: Estimator, y: Array) -> Estimate:

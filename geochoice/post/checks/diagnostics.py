@@ -34,9 +34,9 @@ def residuals(fitted: LatentFit) -> Array:
 def diagnostics(fitted: LatentFit, graph: GraphLike | None = None) -> pd.DataFrame:
     """See ``LatentResult.diagnostics``."""
     w = _weights_among_seen(fitted, graph)
-    family = fitted.family
     problem = fitted.solution.problem
     ordinary = fit_full_likelihood(replace(problem, process=Process(len(problem.x)), components=()))
+    family = ordinary.problem.family
     beta, log_scale, ancillary = ordinary.split()
     index = problem.x[fitted.seen] @ beta
     observations = fitted.observations.take(fitted.seen)

@@ -48,7 +48,7 @@ class LatentFit(Fitted):
         self.design = design
         self.model = model
         self.layer = design.frame
-        self.variables = UnitVariables(design)
+        self.variables = UnitVariables(design, self.family.size_columns)
         self.observations = problem.observations
         self.cov = solution.estimate.cov
         self.converged = bool(solution.estimate.converged)
@@ -122,7 +122,7 @@ class LatentFit(Fitted):
         weights = design.weights
         if weights is self.design.weights and len(design.x) == len(self.y):
             return self.process
-        return self.process.like(len(design.x), weights.lags, weights.error)
+        return self.process.like(len(design.x), weights.lags, self.family.error_weights(design))
 
     def log_scores(self, surface: Surface, y: Array) -> Array:
         return family_link(surface).log_scores(surface.mean, y)
@@ -134,7 +134,8 @@ class LatentFit(Fitted):
         problem = Problem(
             np.ones((n, 1)), self.observations.without_outcomes(held_out), self.family, Process(n)
         )
-        surface = Forecast(fit_full_likelihood(problem), problem, (), None).surface("marginal")
+        solution = fit_full_likelihood(problem)
+        surface = Forecast(solution, solution.problem, (), None).surface("marginal")
         return Guess(surface.values[:, :1], self.log_scores(surface, self.y))
 
     def misfits(self) -> dict[str, Misfit]:
@@ -180,7 +181,7 @@ class LatentFit(Fitted):
             equation=self._equation(),
             formula=str(design.formula),
             nobs=self.nobs,
-            facts={"Outcome": outcome, **design.facts, **self.term_facts()},
+            facts={"Outcome": outcome, **self.family.facts(design), **design.facts, **self.term_facts()},
             notes=design.notes,
             hidden=hidden,
             ranges=self._ranges(),

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
+from geochoice._errors import InputError
 from geochoice._typing import Array
 from geochoice.design.changes import Changes
 from geochoice.design.choice import ChoiceDesign
@@ -40,9 +41,13 @@ class Variables(Protocol):
 
 
 class UnitVariables:
-    """The ``Variables`` of a layer with one row per unit. All of a surface's blocks share their regressors."""
+    """The ``Variables`` of a layer with one row per unit. All of a surface's blocks share their regressors.
 
-    def __init__(self, design: ChoiceDesign) -> None:
+    ``size_columns`` are those of the family, which no shift of the regressors can change.
+    """
+
+    def __init__(self, design: ChoiceDesign, size_columns: Sequence[str] = ()) -> None:
+        self._size_columns = size_columns
         self._design = design
 
     @property
@@ -65,6 +70,13 @@ class UnitVariables:
 
     def shifts(self, surface: Surface, changes: Mapping[str, NewValues], rows: Array) -> Shifts:
         design = self._design
+        for name in self._size_columns:
+            if isinstance(changes, Mapping) and name in changes:
+                raise InputError(
+                    f"{name!r} is what the counts are out of, and only regressors can be changed here. To change it, "
+                    "pass a changed copy of the layer to predict. For a regressor that is made from it, fit on a copy "
+                    "of the column."
+                )
         changed = changed_layer(design.frame, self.names, changes, rows)
         chosen = rows[self.used]
         shift = np.zeros(design.own.shape)

@@ -1,0 +1,123 @@
+"""The choice of a ``Dispersed`` family's dispersion, by likelihood. Having none is an ordinary answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from geochoice._typing import Array
+from geochoice.families.dispersed import Dispersed, DispersionVanished
+from geochoice.families.likelihood import Likelihood
+from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.limits import LOG_STEP, Steps
+from geochoice.inference.newton import newton
+
+# A logarithm with a smaller standard error is several of them from any value near zero, even that of a standard
+# deviation, so the fit without it need not be tried.
+_EVIDENT = 0.15
+_TIE = 1e-3  # of the log-likelihood; the simpler fit wins a tie
+_UNCONVERGED_COST = 3.0  # a fit that did not converge must be clearly more likely, as by a test at about 5%
+
+_HOPELESS = 4.0  # a rival that is so far behind in leave-one-out log-likelihood is not fitted
+_MOST_SCREENED = 10_000  # units; so many show such a gap, if it is one that matters
+_SCREEN_GAIN = 0.05  # of the log-likelihood, at which that screening has converged
+
+
+def fit_dispersed(problem: Problem, fit: Callable[[Problem], Solution]) -> Solution:
+    """The best solution among the problem's family, those nested in it, and its rival. Its problem has that family.
+
+    Parameters
+    ----------
+    fit
+        Fits one family, or raises ``DispersionVanished``.
+    """
+    family = problem.family
+    assert isinstance(family, Dispersed)
+    if problem.process.error is None and len(family.parameter_names) > 1:
+        family = family.without(0)  # only a spatial error tells normal noise from a second dispersion
+    choice = _Choice(problem, fit, family.parameter_cost)
+    best = choice.best_within(family)
+    has_dispersion = bool(best.problem.family.parameter_names)
+    if family.rival is not None and has_dispersion and _is_promising(family.rival, best):
+        return max(best, choice.best_within(family.rival), key=choice.merit)
+    return best
+
+
+class _Choice:
+    """Fits each family once. ``parameter_cost`` is as for ``Dispersed``."""
+
+    def __init__(self, problem: Problem, fit: Callable[[Problem], Solution], parameter_cost: float) -> None:
+        self._problem = problem
+        self._fit = fit
+        self._parameter_cost = parameter_cost + _TIE
+        self._known: dict[tuple[str, ...], Solution] = {}
+
+    def merit(self, solution: Solution) -> float:
+        """The log-likelihood less the costs."""
+        problem = solution.problem
+        count = len(problem.family.parameter_names) + len(problem.process.names)
+        cost = self._parameter_cost * count + (0 if solution.estimate.converged else _UNCONVERGED_COST)
+        return float(np.nan_to_num(solution.estimate.llf, nan=-np.inf) - cost)
+
+    def best_within(self, family: Dispersed) -> Solution:
+        """The best solution of this family and those nested in it."""
+        key = tuple(family.parameter_names)
+        if key not in self._known:
+            self._known[key] = self._search(family)
+        return self._known[key]
+
+    def _search(self, family: Dispersed) -> Solution:
+        try:
+            solution = self._fit(self._problem_of(family))
+        except DispersionVanished as vanished:
+            return self.best_within(family.without(vanished.position))
+        estimate = solution.estimate
+        variances = estimate.cov.diagonal()[len(estimate.params) - len(family.parameter_names) :]
+        evident = (variances > 0) & (variances < _EVIDENT**2) & estimate.converged
+        simpler = [self.best_within(family.without(int(position))) for position in np.flatnonzero(~evident)]
+        return max([*simpler, solution], key=self.merit)
+
+    def _problem_of(self, family: Dispersed) -> Problem:
+        """With no normal noise there is no spatial error either."""
+        process = self._problem.process
+        if process.error is not None and not family.scaled:
+            if "without error" not in process.memo:
+                process.memo["without error"] = process.like(process.n, process.lags, None)
+            process = process.memo["without error"]
+        return replace(self._problem, family=family.settled(), process=process)
+
+
+def _is_promising(rival: Dispersed, solution: Solution) -> bool:
+    """Whether the rival might be more likely than a solution with normal noise.
+
+    Each unit's own noise in its cavity is replaced by the rival's dispersion. With the best level and amount of
+    that, the outcomes are scored again, which needs no factorization.
+    """
+    problem = solution.problem
+    if solution.cavity is None or not solution.estimate.converged:
+        return True
+    rows = np.flatnonzero(problem.observations.seen)
+    rows = rows[:: -(-len(rows) // _MOST_SCREENED)]
+    observations = problem.observations.take(rows)
+    mean, sd = (values[rows] for values in solution.cavity)
+    to_beat = Likelihood(problem.family, observations).tilted(mean, sd).log_z.sum()
+
+    _, of_system, _ = solution.split()
+    noise_variance = problem.family.scale(of_system[-1:]) ** 2
+    family = rival.without(0) if rival.scaled else rival
+    shared_sd = np.sqrt(np.maximum(sd**2 - noise_variance, 0) + family.fixed_scale**2)
+
+    def derivatives(point: Array) -> tuple[float, Array, Array]:
+        likelihood = Likelihood(family, observations, point[1:])
+        tilted = likelihood.tilted(mean + point[0], shared_sd)
+        by_own = likelihood.sensitivity(mean + point[0], shared_sd)
+        cross = np.sum(by_own.mean[:, 0] / shared_sd)
+        hessian = [[np.sum((tilted.variance - 1) / shared_sd**2), cross], [cross, by_own.hessian[0, 0]]]
+        gradient = [np.sum(tilted.mean / shared_sd), by_own.log_z.sum()]
+        return float(tilted.log_z.sum()), np.array(gradient), -np.array(hessian)
+
+    start = np.array([0, np.log(noise_variance)])
+    found = newton(derivatives, start, region=Steps(LOG_STEP), gain=_SCREEN_GAIN)
+    return not found.converged or found.value > to_beat - _HOPELESS
