@@ -113,7 +113,8 @@ class LatentFit(Fitted):
 
     def _components_on(self, design: ChoiceDesign) -> list[Component]:
         """The fitted ones if only outcomes differ, since their system has its ordering already."""
-        if design.x is self.design.x and design.frame is self.design.frame:
+        same_units = design.x is self.design.x and design.frame is self.design.frame
+        if same_units and design.panel is None:  # a period without outcomes needs effects of its own
             return self.solution.system.components
         return self.solution.components_on(design)
 
