@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 import geochoice as gc
-from geochoice.cli import inputs
+from geochoice.cli import explaining, inputs
 from geochoice.cli.console import Console, UsageError, dashed, either, flag
 from geochoice.cli.inputs import GraphName, given, refuse
 from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, suffix
@@ -47,6 +47,10 @@ def _bootstraps(model: Model) -> bool:
 
 
 def _takes(model: Model, name: str) -> bool:
+    if name in ("importance", "test_terms", "explain", "unit_impacts"):
+        return model.offers(name)
+    if name == "group_impacts":
+        return model.offers("explain")
     if name in ("check", "cross_validate", "boost"):
         return model.offers(name)
     if name in ("cov", *_BOOTSTRAP) and _bootstraps(model):
@@ -87,10 +91,11 @@ def _check_model_flags(args: Namespace) -> None:
 
         lightgbm()  # say that it is missing before a long fit
     check_map_flags(args)
+    explaining.check_flags(args)
 
 
 def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
-    outputs = Outputs(args, console, _FORMATS, inputs.input_files(args, graphs))
+    outputs = Outputs(args, console, _FORMATS | explaining.FORMATS, inputs.input_files(args, graphs))
     data = inputs.read(args, graphs)
     if args.wide is not None:
         data = _long(data, args)
@@ -99,6 +104,9 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
             inputs.require_column(data, column, flag(name))
     for column in args.random or ():
         inputs.require_column(data, column, "--random")
+    if args.group_impacts is not None:
+        inputs.require_column(data, args.group_impacts, "--group-impacts")
+    changes = explaining.read_changes(args, data)
     _check_map_columns(data, args)
     units = inputs.Units(data, args, console, key=args.unit or args.chooser)
     if args.drop_hubs:
@@ -122,6 +130,7 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
             fit = fit.bootstrap(**given(args, _BOOTSTRAP))
     predictor = fit.boost(**given(args, ["seed"])) if args.boost else fit
     writers = _writers(fit, args, console, predictor)
+    writers |= explaining.writers(fit, changes, args, console)
     outputs.write_result(predictor, args, writers, index=args.model.is_panel)
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 import geochoice as gc
 from geochoice._errors import InputError, withheld
-from geochoice.cli.console import Console, UsageError, either
+from geochoice.cli.console import Console, UsageError, either, flag
 from geochoice.cli.inputs import given, refuse
 from geochoice.io.atomic import check_target, replacing
 from geochoice.values.names import fold
@@ -53,14 +53,14 @@ class Outputs:
         }
         for name, path in self._paths.items():
             if suffix(path) not in formats[name]:
-                raise UsageError(f"--{name} {path!r} must end in {either(formats[name])}.")
+                raise UsageError(f"{flag(name)} {path!r} must end in {either(formats[name])}.")
         if self._layer is not None and (
             suffix(self._paths.get("out", "")) != ".gpkg" or not self._layer.strip()
         ):
             raise UsageError("--out-layer names a layer of a GeoPackage, so it needs --out FILE.gpkg.")
         for (first, one), (second, other) in combinations(self._paths.items(), 2):
             if _overlap(one, other):
-                raise UsageError(f"--{first} and --{second} name the same file. Give each its own.")
+                raise UsageError(f"{flag(first)} and {flag(second)} name the same file. Give each its own.")
         for name, path in self._paths.items():
             target = check_target(path, overwrite=True)
             # For a folder, the name given may be that of a file in it.
@@ -72,14 +72,14 @@ class Outputs:
             if layers_read and not (name == "out" and self._layer):
                 way = (
                     "Add a layer to it with --out-layer NAME, or choose"
-                    if suffix(path) == ".gpkg"
+                    if name == "out" and suffix(path) == ".gpkg"
                     else "Choose"
                 )
                 raise InputError(
-                    f"--{name} {path!r} belongs to an input, which is never replaced. {way} another name."
+                    f"{flag(name)} {path!r} belongs to an input, which is never replaced. {way} another name."
                 )
             with _scratch(target) as folder:
-                if suffix(path) in (".gpkg", ".shp"):
+                if name == "out" and suffix(path) in (".gpkg", ".shp"):
                     self._rehearse(folder, target, suffix(path), layers_read)
                 else:
                     check_target(path, overwrite=self._overwrite)
@@ -115,7 +115,9 @@ class Outputs:
             if check_target(path, overwrite=True).is_relative_to(
                 os.path.realpath(os.path.expanduser(folder))
             ):
-                raise UsageError(f"--{name} {path!r} is, or lies in, the folder of --out. Put it elsewhere.")
+                raise UsageError(
+                    f"{flag(name)} {path!r} is, or lies in, the folder of --out. Put it elsewhere."
+                )
 
     def check_contents(self, data: pd.DataFrame) -> None:
         """Refuse a format that cannot hold the data. Only a shapefile has limits that depend on the row."""

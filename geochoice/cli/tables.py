@@ -15,6 +15,7 @@ from geochoice.cli.outputs import PAGES, suffix
 
 _STYLES = {".tex": "latex", **dict.fromkeys(PAGES, "html"), ".md": "markdown", ".txt": "text"}
 TABLES = (".csv", ".xlsx", ".parquet", *_STYLES)
+_IMPACT_COLUMNS = [kind + ending for kind in ("direct", "indirect", "total") for ending in ("", "_se")]
 
 
 class Tables:
@@ -35,8 +36,17 @@ class Tables:
         if args.impacts is not None:
             with self._console.naming(by="--impacts"):
                 self._impacts = table = fit.impacts(**self._by)
-            columns = [kind + ending for kind in ("direct", "indirect", "total") for ending in ("", "_se")]
-            self._console.table("Average impacts", table[columns])
+            self._console.table("Average impacts", table[_IMPACT_COLUMNS])
+        if given(args, ["group_impacts"]):
+            with self._console.naming(by="--impacts", groups="--group-impacts"):
+                table = fit.impacts(groups=args.group_impacts, **self._by)
+            for group, rows in table.groupby(level=0, sort=False, observed=True):
+                heading = f"Average impacts where {args.group_impacts} is {group}"
+                self._console.table(heading, rows.droplevel(0)[_IMPACT_COLUMNS])
+        if given(args, ["importance"]):
+            self._console.table("Importance: the rise in log loss without each", fit.importance())
+        if given(args, ["test_terms"]):
+            self._console.table("Tests of whole terms", fit.test_terms())
         if given(args, ["check"]):
             self._console.checks(fit.check())
         if predictor is not fit:

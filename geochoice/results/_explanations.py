@@ -14,6 +14,7 @@ from geochoice.maps import Theme
 from geochoice.post.explaining.frames import output_position
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.layer.columns import class_columns
+from geochoice.post.layer.names import with_columns
 from geochoice.report.explanation_plots import draw_contributions, draw_importance, draw_steps
 from geochoice.results._on_layer import OnLayer
 
@@ -43,14 +44,23 @@ class Importance(pd.DataFrame):
 class Explanation(pd.DataFrame):
     """The frame of ``ChoiceResult.explain``."""
 
-    _metadata = ["_predicted"]  # noqa: RUF012
+    _metadata = ["_layer", "_predicted"]  # noqa: RUF012
+    _layer: pd.DataFrame
     _predicted: str
 
     @classmethod
     def of(cls, table: pd.DataFrame, fitted: Fitted, on: Hashable | None) -> Explanation:
         frame = cls(table)
+        frame._layer = fitted.design.frame
         frame._predicted = _predicted(fitted, on)
         return frame
+
+    def to_geodataframe(self) -> pd.DataFrame:
+        """A copy of the layer with columns such as ``why_slope``, or for all classes ``why_slope_house``."""
+        levels = self.columns.to_frame().astype(str).to_numpy()
+        columns = self.set_axis(["_".join(["why", *names]) for names in levels], axis=1)
+        in_order = self.index.equals(self._layer.index)
+        return with_columns(self._layer, columns if in_order else columns.reindex(self._layer.index))
 
     def plot(
         self, unit: Hashable | None = None, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None

@@ -15,6 +15,7 @@ from geochoice.cli.parser.shared import (
     add_reading_flags,
 )
 from geochoice.cli.parser.values import (
+    change,
     choice_tree,
     graph_name,
     limit,
@@ -58,6 +59,7 @@ def add_command(commands: Commands) -> None:
 
     _add_spatial_flags(parser)
     _add_check_flags(parser)
+    _add_explaining_flags(parser)
     add_output_flags(parser)
     add_graph_flags(parser, "--lag")
     add_reading_flags(parser)
@@ -95,6 +97,18 @@ def _add_check_flags(parser: argparse.ArgumentParser) -> None:
     flags.value(
         "--blocks", "METERS", "hold out squares of this size, or the groups of a column", type=size_or_column
     )
+
+
+def _add_explaining_flags(parser: argparse.ArgumentParser) -> None:
+    flags = FlagGroup(parser, "explaining", for_model=True)
+    flags.switch("--importance", "print the rise in log loss without each variable")
+    flags.switch("--test-terms", "print a test of each whole term")
+    flags.value("--group-impacts", "COLUMN", "print average impacts for each value of a column")
+    flags.value("--explain", "FILE", "write what each variable adds to each unit's prediction, or a picture")
+    flags.value("--unit-impacts", "FILE", "write what changing each unit alone would do, or a map of it")
+    flags = FlagGroup(parser, "with --unit-impacts or --explain")
+    flags.values("--change", "CHANGE", "such as zoning=mixed, slope-=1 or 'area*=2'", type=change)
+    flags.value("--of", "CLASS", "one class, in place of all; for a tobit, uncensored")
 
 
 def _add_estimation_flags(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ import argparse
 import ast
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import geochoice as gc
 
@@ -83,3 +83,20 @@ def choice_tree(text: str) -> Any:
     if not isinstance(tree, tuple | list):
         raise argparse.ArgumentTypeError(f'{text!r} is not nested pairs, such as "(vacant, (house, shop))"')
     return tree
+
+
+class Change(NamedTuple):
+    """A change of a column, such as ``slope -= 1``."""
+
+    column: str
+    operation: str
+    value: str
+
+
+def change(text: str) -> Change:
+    found = re.fullmatch(r"\s*(.+?)\s*([-+*]?=)\s*(.+?)\s*", text)
+    if not found:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a change. Write COLUMN=VALUE, or for a number use +=, -= or *="
+        )
+    return Change(*found.groups())

@@ -9,6 +9,7 @@ curvature to matter. Their moves are traced through the graph, and their exact e
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from geochoice.inference.prediction.impacts import (
     unlagged_moves,
 )
 from geochoice.inference.prediction.surface import Block, Surface
+from geochoice.linalg import run_all
 from geochoice.post.explaining.frames import output_position, unit_frame
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import fitted_rows
@@ -34,7 +36,7 @@ from geochoice.post.selection import NewValues, Where
 _LEAST_OF_WIDTH = 0.005
 _LEAST_OF_CHANGE = 0.002
 _MOST_STEPS = 200  # through the graph; only a closed pair of units near a unit root needs more
-_UNITS_AT_ONCE = 20_000  # bounds the memory of their traced moves
+_UNITS_AT_ONCE = 12_500  # bounds the memory of their traced moves
 
 
 class _Push(NamedTuple):
@@ -86,9 +88,8 @@ def _indirect(surface: Surface, shifts: Shifts, own_move: Array) -> Array:
         indirect -= slopes[:, :, index] * own_move[:, [index]]
 
     changed = np.flatnonzero(sum(np.abs(push.own) + np.abs(push.durbin) for push in pushes))
-    for first in range(0, len(changed), _UNITS_AT_ONCE):
-        units = changed[first : first + _UNITS_AT_ONCE]
-        indirect[units] += _curvature(surface, slopes, pushes, units)
+    batches = np.split(changed, range(_UNITS_AT_ONCE, len(changed), _UNITS_AT_ONCE))
+    indirect[changed] += np.concatenate(run_all(partial(_curvature, surface, slopes, pushes), batches))
     return indirect
 
 
