@@ -118,7 +118,7 @@ def test_several_rasters_are_named_and_chosen(tmp_path):
     for name, value in {"rain": 7, "snow": 14}.items():
         save(tmp_path / "a.gpkg", [value] * 4, driver="GPKG", RASTER_TABLE=name, APPEND_SUBDATASET="YES")
         save(tmp_path / "a.tif", [value] * 4, APPEND_SUBDATASET=name == "snow")
-    for path in (tmp_path / "a.gpkg", climate(tmp_path / "a b.nc", ["rain", "snow"])):
+    for path in (tmp_path / "a.gpkg", climate(tmp_path / "a b.nc", ["rain", "snow"], order=("lon", "lat"))):
         with pytest.raises(gc.InputError, match=r"'rain', 'snow'.*variable='rain'"):
             zonal(LOT, path)
         assert zonal(LOT, path, variable="Snow").item() == pytest.approx(14)

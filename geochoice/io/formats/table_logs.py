@@ -20,7 +20,7 @@ _LOG = "_delta_log"
 _COMMIT = re.compile(r"(\d{20})\.json")
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet")
 _OTHER_TABLES = {
-    "an Iceberg table": re.compile(r"(^|/)metadata/[^/]*\.metadata\.json(\.gz)?$"),
+    "an Iceberg table": re.compile(r"(^|/)metadata/(v\d+|\d+-[0-9a-f-]+)(\.gz)?\.metadata\.json(\.gz)?$"),
     "a Hudi table": re.compile(r"(^|/)\.hoodie(/|$)"),
 }
 # Features of the Delta protocol that leave the meaning of a file as it is, or whose use is checked below.
