@@ -24,6 +24,7 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from geochoice import adoption, covariates, datasets, distributed, maps, results, simulate, weights
     from geochoice.design.panel.wide import wide_to_long
+    from geochoice.design.time.events import event_panel
     from geochoice.io.read import read_layer
     from geochoice.io.write import write_layer
     from geochoice.models.binary import logit as logit
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "compare": "report.compare",
+    "event_panel": "design.time.events",
     "read_layer": "io.read",
     "table": "report.table",
     "transitions": "models.change",
@@ -63,6 +65,7 @@ __all__ = [
     "covariates",
     "datasets",
     "distributed",
+    "event_panel",
     "maps",
     "options",
     "read_layer",

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from geochoice.results._panel import FixedResult as FixedResult
     from geochoice.results._panel import PanelResult as PanelResult
     from geochoice.results._panel_clusters import ClusteredResult as ClusteredResult
+    from geochoice.results._policy import PolicyEffect as PolicyEffect
     from geochoice.results._scenario import Scenario as Scenario
 
 _HOMES = {
@@ -43,6 +44,7 @@ _HOMES = {
     "OrderedResult": "results._latent",
     "PanelResult": "results._panel",
     "PlanTest": "post.checks.plan_test",
+    "PolicyEffect": "results._policy",
     "Result": "results._base",
     "Scenario": "results._scenario",
     "SequentialResult": "results._classes",

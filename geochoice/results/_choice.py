@@ -22,6 +22,7 @@ from geochoice.post.impacts import impacts, quiet_discrete_note
 from geochoice.post.layer.columns import map_columns, result_columns
 from geochoice.post.layer.themes import column_meant, themes
 from geochoice.post.measures import prediction_measures
+from geochoice.post.policy.evaluation import evaluate_policy
 from geochoice.post.predict import predict, predict_interval
 from geochoice.post.scenario import intervene
 from geochoice.post.selection import NewValues, Where
@@ -31,6 +32,7 @@ from geochoice.report.sections import choice_sections, plot_effect
 from geochoice.results._base import Result
 from geochoice.results._boosted import BoostedResult
 from geochoice.results._explanations import Explanation, Importance, UnitImpacts
+from geochoice.results._policy import PolicyEffect
 from geochoice.results._scenario import Scenario
 
 
@@ -248,6 +250,38 @@ class ChoiceResult(Result):
         ['changed units', 'other units', 'all']
         """
         return Scenario(intervene(self._fitted, changes, where))
+
+    def policy_effect(
+        self, treated: str, *, buffer: float | None = None, alpha: float = 0.05
+    ) -> PolicyEffect:
+        """Did a policy change the outcome where it held, and next door? For a fit with ``time``.
+
+        The model is fitted again without the outcomes that the policy may have reached, and those are set against
+        what it predicts for them. Units may start in different periods.
+
+        Parameters
+        ----------
+        treated
+            A column that is 1 from the period in which the policy reaches a unit, and 0 before and elsewhere. It
+            must not be in the formula.
+        buffer
+            Meters. Untreated rows this near a treated one are no comparison, and their effect is the spillover.
+        alpha
+            One minus the intervals' coverage.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import geochoice as gc
+        >>> districts = gc.datasets.town_districts()
+        >>> long = pd.concat([districts.assign(year=year) for year in range(2020, 2024)], ignore_index=True)
+        >>> long["rezoned"] = (long["year"] >= 2022) & (long["station_km"] < 0.8)
+        >>> long["built"] = gc.simulate.probit("rezoned", long, [-0.5, 1.0], seed=0)
+        >>> fit = gc.probit("built ~ 1", long, time="year", unit="district")
+        >>> fit.policy_effect("rezoned").by_period.index.tolist()
+        [-1, 0, 1]
+        """
+        return PolicyEffect(evaluate_policy(self._fitted, treated, buffer, alpha))
 
     def plot_effect(self, variable: str, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Draw the mean prediction, with its band, if every unit had each value of a regressor in turn.

@@ -31,7 +31,7 @@ def align_in_periods(
     rule = GraphSpec.parse(graph) if isinstance(graph, str) else graph
     if isinstance(rule, GraphSpec) and (panel.frame_unit is None or rule.kind == "knn"):
         matrix = _built_by_period(rule, frame, np.flatnonzero(kept), panel, name, notes)
-    elif panel.frame_unit is not None and (isinstance(rule, GraphSpec) or _is_of_units(graph, frame)):
+    elif panel.frame_unit is not None and (isinstance(rule, GraphSpec) or _is_of_units(graph, frame, panel)):
         units = panel.frame_unit[kept]
         of_units = unit_graph(graph, frame, panel, name, notes)
         matrix = _side_by_side(period, lambda rows: among(of_units, units[rows]))
@@ -44,7 +44,7 @@ def align_in_periods(
 
 def unit_graph(graph: Any, frame: pd.DataFrame, panel: Panel, name: str, notes: list[str]) -> Sparse:
     """The weights among all of a panel's units, in the order of ``panel.units``."""
-    if isinstance(graph, str | GraphSpec) or _is_of_units(graph, frame):
+    if isinstance(graph, str | GraphSpec) or _is_of_units(graph, frame, panel):
         if not (isinstance(graph, str | GraphSpec) or is_labeled(graph)):
             raise InputError(
                 argument(name),
@@ -61,12 +61,24 @@ def unit_graph(graph: Any, frame: pd.DataFrame, panel: Panel, name: str, notes: 
     return sparse.csr_array((strongest["w"], (strongest["i"], strongest["j"])), (len(panel.units),) * 2)
 
 
-def _is_of_units(graph: Any, frame: pd.DataFrame) -> bool:
-    """Whether a graph cannot be one of the frame's rows: it lacks some of their labels, or has another size."""
+def _is_of_units(graph: Any, frame: pd.DataFrame, panel: Panel) -> bool:
+    """Whether a graph is one of the panel's units, and not of its rows.
+
+    Rows and units may both be numbered from zero. If the labels fit both, a graph of the rows shows itself by
+    linking rows of one period, or of one unit.
+    """
     if not is_labeled(graph):
         return hasattr(graph, "shape") and graph.shape[0] != len(frame)
-    _, labels = to_matrix(graph)
-    return not (frame.index.is_unique and frame.index.isin(labels).all())
+    assert panel.units is not None and panel.frame_unit is not None
+    matrix, labels = to_matrix(graph)
+    if not (frame.index.is_unique and frame.index.isin(labels).all()):
+        return True
+    if len(labels) == len(frame) or not panel.units.isin(labels).all():
+        return False
+    links = among(matrix, labels.get_indexer(frame.index)).tocoo()
+    same_period = panel.frame_period[links.row] == panel.frame_period[links.col]
+    same_unit = panel.frame_unit[links.row] == panel.frame_unit[links.col]
+    return not (same_period | same_unit).all()
 
 
 def _side_by_side(period: Array, block_of: Callable[[Array], Sparse]) -> Sparse:

@@ -1,0 +1,131 @@
+"""Outcomes less what a fit that did not see them predicts, and the variance of their mean.
+
+This is the estimator of Borusyak, Jaravel and Spiess, "Revisiting event study designs", with a spatial model in
+place of fixed effects. It is right for staggered starts, where a dummy's coefficient is not.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from geochoice._typing import Array
+from geochoice.inference.estimate import delta_errors
+from geochoice.post.fitted.base import Fitted
+from geochoice.post.fitted.latent import LatentFit, family_link
+
+_DRAWS = 64  # of each row's outcome; only the sum of many rows' variances is used
+
+
+class Mean(NamedTuple):
+    """A mean effect and its standard error, each with an entry for every measure."""
+
+    estimate: Array
+    error: Array
+
+
+def measure_weights(fitted: Fitted) -> Array:
+    """From a surface's outputs (rows) to the measures that effects are stated in (columns).
+
+    That is the outcome itself; an ordered class's number; or for classes with no order, each one's probability.
+    """
+    if fitted.classes is None:
+        return np.eye(len(fitted.outputs))[:, :1]
+    if isinstance(fitted, LatentFit):
+        return np.arange(len(fitted.classes), dtype=float)[:, None]
+    return np.eye(len(fitted.classes))
+
+
+class Imputation:
+    """The outcomes of ``fitted``, against the predictions of a ``refit`` that lacked some of them.
+
+    Attributes
+    ----------
+    predicted, differences
+        With a row for each unit and a column for each measure.
+    """
+
+    def __init__(self, fitted: Fitted, refit: Fitted) -> None:
+        self._fitted = fitted
+        self._refit = refit
+        self._surface = refit.surface(refit.kinds[-1])
+        self._measures = measure_weights(fitted)
+        self.predicted = self._surface.values @ self._measures
+        observed = fitted.y[:, None]
+        if fitted.classes is not None:
+            observed = np.where(
+                np.isnan(observed), np.nan, self._measures[np.nan_to_num(fitted.y).astype(int)]
+            )
+        self.differences = observed - self.predicted
+
+    def mean(self, rows: Array, cells: Array) -> Mean:
+        """The mean difference over some of the rows that the refit lacked.
+
+        Its variance is the model's, with any noise that the differences show beyond it. If clustering the
+        differences by unit gives more, as it does for errors that last, then that is taken.
+
+        Parameters
+        ----------
+        rows
+            A mask.
+        cells
+            A label for each row, shared by rows whose effect may be alike.
+        """
+        sample_weight = self._fitted.observations.weight
+        weights = rows * (1.0 if sample_weight is None else sample_weight)
+        weights = weights / weights.sum()
+        estimate = weights[rows] @ self.differences[rows]
+        weighted = weights[rows, None] * _centered(self.differences[rows], cells[rows], weights[rows])
+        noise = weights[rows] ** 2 @ self._outcome_variances[rows]
+        by_model = np.maximum(noise, (weighted**2).sum(axis=0)) + self._covariances(weights)
+        by_units = self._clustered(weighted, rows)
+        gradient = self._measures.T @ np.array([weights @ self._surface.gradient(j) for j in self._outputs])
+        return Mean(estimate, delta_errors(gradient, self._refit.cov, np.maximum(by_model, by_units)))
+
+    @property
+    def _outputs(self) -> range:
+        return range(len(self._measures))
+
+    def _clustered(self, weighted: Array, rows: Array) -> Array:
+        """The variance of a sum whose terms are independent between units only."""
+        units = self._fitted.design.panel.unit_codes
+        if units is None:
+            return (weighted**2).sum(axis=0)
+        return np.array([(np.bincount(units[rows], column) ** 2).sum() for column in weighted.T])
+
+    def _covariances(self, weights: Array) -> Array:
+        """What the rows' latent values add to the sum's variance by moving together: g'P⁻¹g less its diagonal."""
+        slopes = self._surface.link.slopes(self._surface.mean)
+        total = np.zeros(self._measures.shape[1])
+        for index, part in enumerate(self._refit.parts.values()):
+            assert isinstance(part, LatentFit)
+            posterior = part.solution.posterior
+            g = weights[:, None] * (slopes[:, :, index] @ self._measures)
+            total += (g * posterior.respond(g)[: len(g)]).sum(axis=0) - posterior.variance @ g**2
+        return total
+
+    @cached_property
+    def _outcome_variances(self) -> Array:
+        """Of each row's outcome under the refit, for each measure."""
+        if self._fitted.outcome_type != "number":
+            return self._surface.values @ self._measures**2 - self.predicted**2
+        link = family_link(self._surface)
+        mean = self._surface.mean[:, 0]
+        order = np.lexsort((link.sd, mean))  # so that the draws do not depend on the order of the rows
+        likelihood = link.likelihood._replace(observations=link.likelihood.observations.take(order))
+        rng = np.random.default_rng(0)
+        squares = np.zeros(len(mean))
+        for _ in range(_DRAWS):
+            drawn = likelihood.draw(mean[order] + link.sd[order] * rng.standard_normal(len(mean)), rng)
+            squares[order] += (drawn - self.predicted[order, 0]) ** 2
+        return squares[:, None] / _DRAWS
+
+
+def _centered(values: Array, cells: Array, weights: Array) -> Array:
+    """Less their cell's weighted mean, and scaled for the degree of freedom that this takes."""
+    _, cell, counts = np.unique(cells, return_inverse=True, return_counts=True)
+    means = np.column_stack([np.bincount(cell, weights * column) for column in values.T])
+    means /= np.bincount(cell, weights)[:, None]
+    return (values - means[cell]) * np.sqrt(counts / np.maximum(counts - 1, 1))[cell, None]
