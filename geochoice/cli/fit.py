@@ -85,7 +85,7 @@ def _check_model_flags(args: Namespace) -> None:
         if option.default is option.empty and getattr(args, name, None) is None and args.wide is None:
             raise UsageError(f"--model {dashed(args.model.name)} needs {flag(name)}.")
     if not args.cross_validate:
-        refuse(args, ["folds", "blocks"], "needs --cross-validate")
+        refuse(args, ["folds", "blocks", "buffer"], "needs --cross-validate")
     if args.boost:
         from geochoice.post.boosting.trees import lightgbm
 
@@ -100,7 +100,7 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     if args.wide is not None:
         data = _long(data, args)
     for name, column in given(args, ["unit", "time", "chooser", "alternative", "groups", "blocks"]).items():
-        if isinstance(column, str):  # blocks may be meters
+        if isinstance(column, str) and (name, column) != ("blocks", "last"):  # blocks may be meters too
             inputs.require_column(data, column, flag(name))
     for column in args.random or ():
         inputs.require_column(data, column, "--random")

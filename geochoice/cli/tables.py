@@ -52,7 +52,7 @@ class Tables:
         if predictor is not fit:
             self._console.say(str(predictor).strip("<>"))
         if given(args, ["cross_validate"]):
-            scores = predictor.cross_validate(**given(args, ["folds", "blocks", "seed"])).scores
+            scores = predictor.cross_validate(**given(args, ["folds", "blocks", "buffer", "seed"])).scores
             self._console.table("Held-out scores", scores)
 
     def write(self, path: Path) -> None:

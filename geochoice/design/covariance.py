@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, Option, check_choice, listing
+from geochoice._errors import Advice, InputError, Option, check_choice, listing, warn
 from geochoice._typing import Array, Sparse
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.geometry.shapes import has_geometry, metric_coordinates
 from geochoice.values.ids import id_codes
-from geochoice.weights._checks import argument, check_count, check_distance
+from geochoice.weights._checks import argument, check_count, check_distance, short_length_note
 
 KINDS = ("hac", "robust", "cluster", "bootstrap")
 DRAWS = 200
@@ -126,6 +126,11 @@ def _locate(request: CovarianceRequest, frame: pd.DataFrame, kept: Array, bandwi
         request.unit = "layer units" if frame.crs is None else "m"
         if bandwidth is not None:
             request.bandwidth = check_distance("bandwidth", bandwidth, frame.geometry)
+            note = short_length_note(
+                "bandwidth", request.bandwidth, xy, "errors that take most units as independent"
+            )
+            if note:
+                warn(note)
     elif not request.graphs:
         raise InputError(
             Option("cov", "hac"),

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from geochoice._errors import InputError, listing
+from geochoice._errors import InputError, Message, Option, listing
 from geochoice._typing import Array
 from geochoice.formula.regressors import Regressors, Term
 
@@ -19,6 +20,8 @@ _MOST_ROUNDS = 100
 _FEASIBLE = 1e-7  # how far below zero a margin may lie: the solver's own tolerance
 _POSITIVE = 1e-5  # the least margin that counts as above zero, well clear of that tolerance
 _NO_DIRECTION = 1e-9  # a solution with no larger entry is zero
+_UNCENTERED_SPLINE = re.compile(r"(c[rsc]\(.*)\)\[\d+\]$")  # a column of cr(), cs() or cc()
+_FEWEST_GROUPS = 3  # for which a random intercept can be fitted
 
 
 def standardized(x: Array, like: Array | None = None) -> Array:
@@ -47,6 +50,12 @@ def check_rank(x: Array, names: Sequence[str]) -> None:
     partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > _PARTNER]
     if not partners:
         raise InputError(f"{names[j]} is zero in every row with an outcome. Remove it from the formula.")
+    spline = _UNCENTERED_SPLINE.match(names[j])
+    if spline and "constraints" not in names[j]:
+        raise InputError(
+            f"{names[j]} is collinear with {listing(partners, 8)}, since this spline's columns add up to a constant. "
+            f"Write {spline[1]}, constraints='center'), and leave out any plain term in the same variable."
+        )
     raise InputError(
         f"{names[j]} is collinear with {listing(partners, 8)}. Remove one of them from the formula."
     )
@@ -145,10 +154,15 @@ def check_binary_separation(x: Array, y: Array, regressors: Regressors, names: S
         levels = dummy_levels(term, x, names)
         pure = [level for level, rows in levels if rows.any() and np.ptp(y[rows]) == 0]
         if pure:
+            as_groups = Message()
+            if len(term.variables) == 1 and len(levels) >= _FEWEST_GROUPS:
+                option = Option("random", term.variables[0])
+                as_groups = Message(" In its place, ", option, " gives every level a finite effect.")
             raise InputError(
                 f"Separation in {term.name}: the outcome never varies within {len(pure)} of its {len(levels)} "
                 f"levels ({listing(pure, 40)}), so their coefficients would be infinite. Merge those levels with "
-                "others, leave out their rows, or remove the term."
+                "others, leave out their rows, or remove the term.",
+                as_groups,
             )
     culprits = [names[j] for j in separation.columns() if names[j] != "Intercept"]
     raise InputError(

@@ -21,6 +21,7 @@ from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.formula.columns import BYTES_PER_CELL, TO_NUMERIC, looks_numeric
 from geochoice.formula.context import Context
+from geochoice.formula.other_dialects import refuse_r_syntax
 from geochoice.formula.quoting import alias, with_names
 
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -133,6 +134,8 @@ def evaluate(
         "Q": columns.__getitem__,
         **{alias(key): value for key, value in (context | columns).items()},
     }
+    for function in sorted(expression.functions - scope.keys()):
+        refuse_r_syntax(f"{function}()")
     with as_input_error(columns, name):
         values = stateful_eval(expression.guarded, scope, None, state, None)
     if type(values) is pd.Series and values.index.sort_values().equals(pd.RangeIndex(len(frame))):

@@ -39,6 +39,7 @@ _LEAST_STEP = 1e-12  # relative to the value, so that rounding does not swallow 
 _HEAP_WIDTH = 1e-4  # of an argument's range without its tails: wide enough for the slivers of an overlay
 _HEAP_SHARE = 0.005  # of the rows; over ten times what a normal variable has within that width
 _LEAST_HEAP = 10  # rows; fewer ties are usual wherever values are rounded
+_LEAST_PASSED = 4  # values that a chord passes; a heap then has some eight times the rows of those beside it
 
 
 class SmoothTerm(NamedTuple):
@@ -215,20 +216,23 @@ def _chord_ends(values: Array) -> tuple[Array, Array, Array]:
     """Which rows lie in a heap, and the two ends of each row's chord.
 
     On each side a chord passes half as many rows as the heap has, and at most half of those on that side. So its
-    slope is the better known, the more rows it counts for. Where it would only reach the next value, as among whole
+    slope is the better known, the more rows it counts for. Where it would pass few other values, as among rounded
     numbers that are about equally frequent, there is no heap.
     """
     ordered = np.sort(values)
     n = len(ordered)
-    low, high = np.quantile(np.unique(ordered), [0.01, 0.99])
+    distinct = np.unique(ordered)
+    low, high = np.quantile(distinct, [0.01, 0.99])
     width = _HEAP_WIDTH * (high - low)
     first = np.searchsorted(ordered, values - width)
     last = np.searchsorted(ordered, values + width, side="right") - 1
     size = last - first + 1
     start = ordered[first - (np.minimum(size, first) + 1) // 2]
     end = ordered[last + (np.minimum(size, n - 1 - last) + 1) // 2]
-    passes_next = (start < ordered[np.maximum(first - 1, 0)]) | (end > ordered[np.minimum(last + 1, n - 1)])
-    return passes_next & (size >= max(_LEAST_HEAP, _HEAP_SHARE * n)), start, end
+    passed_below = np.searchsorted(distinct, ordered[first]) - np.searchsorted(distinct, start)
+    passed_above = np.searchsorted(distinct, end) - np.searchsorted(distinct, ordered[last])
+    stands_out = np.maximum(passed_below, passed_above) >= _LEAST_PASSED
+    return stands_out & (size >= max(_LEAST_HEAP, _HEAP_SHARE * n)), start, end
 
 
 def _learn(term: SmoothTerm, values: Mapping[str, Array], wiggles: Mapping[SmoothTerm, Array]) -> Smooth:

@@ -12,6 +12,7 @@ from formulaic.parser import DefaultFormulaParser
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from geochoice._errors import InputError
+from geochoice.formula.other_dialects import refuse_r_syntax
 from geochoice.formula.quoting import with_aliases, with_names
 from geochoice.formula.smooth import DEFAULT_COLUMNS, SmoothTerm
 
@@ -22,6 +23,7 @@ def parse_formula(formula: str, outcome: bool) -> tuple[Any, Any]:
     """The terms on the left and on the right."""
     left, parts = parse_parts(formula, outcome)
     if len(parts) > 1:
+        refuse_r_syntax(formula)
         raise _wrong_form(formula)
     return left, parts[0]
 
@@ -35,6 +37,7 @@ def parse_parts(formula: str, outcome: bool) -> tuple[Any, tuple[Any, ...]]:
     try:
         parsed = Formula(with_aliases(formula))
     except Exception as error:
+        refuse_r_syntax(formula)
         reason = with_names(str(error).partition("\n")[0])
         raise InputError(
             f"Cannot read the formula {formula!r}: {reason} Put a name with spaces or symbols in backticks, "
@@ -45,6 +48,7 @@ def parse_parts(formula: str, outcome: bool) -> tuple[Any, tuple[Any, ...]]:
     parts = right if isinstance(right, tuple) else (right,)
     one_outcome = isinstance(left, SimpleFormula) and len(left) == 1 and len(left[0].factors) == 1
     if not all(isinstance(part, SimpleFormula) for part in parts) or (outcome and not one_outcome):
+        refuse_r_syntax(formula)
         raise _wrong_form(formula)
     return left, parts
 
@@ -144,6 +148,7 @@ def smooth_term(term: Any, context: dict[str, Any]) -> SmoothTerm | None:
     arguments = tuple(ast.unparse(argument) for argument in call.args)
     options = {keyword.arg: keyword.value for keyword in call.keywords}
     if not 1 <= len(set(arguments)) == len(arguments) <= 2 or set(options) - {"k"}:
+        refuse_r_syntax(name)
         raise InputError(f"Cannot read {name}. Write s(x), s(x, z), or s(x, k=20) to allow more detail.")
     k: Any = DEFAULT_COLUMNS[len(arguments)]
     if "k" in options:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from geochoice._errors import InputError, Option, listing
+from geochoice._errors import InputError, Option, listing, warn
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.latent.component import Component
 from geochoice.latent.lattice import Lattice, default_spacing
-from geochoice.weights._checks import check_distance
+from geochoice.weights._checks import check_distance, short_length_note
 
 _MOST_STEPS = 1e8  # of the spacing across the layer; with more, the knots' numbers would overflow
 
@@ -46,6 +46,10 @@ class Field(Component):
         self._noise_size = noise_size
         self._lattices: list[Lattice] = []
         self._cover(xy)
+        note = None if spacing is None else short_length_note("field", self.spacing, xy, self.describe())
+        if note and note not in design.notes:
+            warn(note)
+            design.notes.append(note)
 
     def _cover(self, xy: Array) -> None:
         """Set the loadings and penalties. Units beyond the lattices so far get an independent one of their own."""

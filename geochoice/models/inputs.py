@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from geochoice._errors import InputError
+from geochoice._errors import InputError, warn
 from geochoice._typing import Sparse
 from geochoice.design.choice import ChoiceDesign, OnUnits, choice_design
 from geochoice.design.covariance import CovarianceRequest, covariance_request
+from geochoice.design.repeats import find_repeats
 from geochoice.models.specification import Covariance, Given, GraphRecipe, Part, Specification
 from geochoice.values.plain_data import to_plain
 from geochoice.weights._origin import Recipe, origin_of
@@ -83,7 +84,7 @@ def _required(given: Mapping[str, Any], name: str) -> Any:
 
 def index_design(specification: Specification, inputs: Inputs) -> ChoiceDesign:
     """The design of a model with one latent index, or one for each split."""
-    return choice_design(
+    design = choice_design(
         specification.formula,
         inputs.frame,
         lag=inputs.lag,
@@ -93,6 +94,24 @@ def index_design(specification: Specification, inputs: Inputs) -> ChoiceDesign:
         codings=specification.codings,
         timing=specification.timing,
     )
+    _review_repeats(design, specification)
+    return design
+
+
+def _review_repeats(design: ChoiceDesign, specification: Specification) -> None:
+    """Warn of units on several rows, unless the model allows for that. Graphs are reviewed as they are aligned."""
+    if design.panel is not None or design.weights.sources or specification.covariance.groups is not None:
+        return
+    layer = design.frame if design.kept.all() else design.frame[design.kept]
+    repeats = find_repeats(layer)
+    if repeats is None:
+        return
+    groupings = [part.options["by"] for part in specification.components if part.key == "groups"]
+    if not any(name in layer and layer[name].nunique() >= repeats.unit_count for name in groupings):
+        design.notes.append(
+            repeats.note("Each row counts as a unit of its own, so the standard errors are too small")
+        )
+        warn(design.notes[-1])
 
 
 def requested_covariance(

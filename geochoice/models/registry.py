@@ -11,6 +11,8 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from geochoice.models.keywords import explaining_keywords
+
 
 class Model(NamedTuple):
     """The function ``name`` in ``geochoice.models.<home>``.
@@ -25,7 +27,7 @@ class Model(NamedTuple):
 
     @property
     def function(self) -> Callable[..., Any]:
-        return getattr(import_module(f"geochoice.models.{self.home}"), self.name)
+        return explaining_keywords(getattr(import_module(f"geochoice.models.{self.home}"), self.name))
 
     @property
     def options(self) -> dict[str, inspect.Parameter]:
@@ -41,7 +43,7 @@ class Model(NamedTuple):
     def offers(self, method: str) -> bool:
         """Whether its results have this method."""
         name = str(inspect.signature(self.function).return_annotation)
-        result = self.function.__globals__.get(name) or getattr(
+        result = inspect.unwrap(self.function).__globals__.get(name) or getattr(
             import_module("geochoice.results"), name, None
         )
         return hasattr(result, method)

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from geochoice._errors import check_choice
+from geochoice._errors import InputError, Option, check_choice
 from geochoice._typing import Array
 from geochoice.inference.prediction.forecast import Kind
 from geochoice.post.description import Description, has_full_likelihood
 from geochoice.post.fitted.base import KINDS, Fitted
 from geochoice.post.predict import most_likely
+from geochoice.post.validation import concordance
 
 #: How the name of a measure ends for each kind of prediction.
 _SCORED = {"marginal": "", "regional": ", regional", "conditional": ", leave-one-out"}
+_RARE = 0.1  # a share of ones below which few units are likelier than not, so hit rates say little
 _ZERO_AND_ONE = pd.Index([0, 1])
 
 
@@ -45,7 +48,30 @@ def prediction_measures(fitted: Fitted) -> dict[str, object]:
     for kind in fitted.kinds:
         surface = fitted.surface(kind)
         sums[kind] = score_sums(fitted.y, surface.values[:, 0], fitted.log_scores(surface, fitted.y))
-    return binary_measures(fitted.description, sums, fitted.independent)
+    measures = binary_measures(fitted.description, sums, fitted.independent)
+    return measures | _ranking_measures(fitted) if np.nanmean(fitted.y) < _RARE else measures
+
+
+def _ranking_measures(fitted: Fitted) -> dict[str, object]:
+    """For a rare outcome: the AUC, and the number of ones among as many of the likeliest units as there are ones."""
+    y = fitted.y[fitted.seen]
+    ones = int(y.sum())
+    hits = f"Hits among the likeliest {ones:,}"
+    measures: dict[str, object] = {f"{hits}, constant": round(ones * ones / len(y))}
+    for kind in fitted.kinds:
+        prob = fitted.surface(kind).values[fitted.seen, 0]
+        cutoff = np.partition(prob, -ones)[-ones]
+        above = prob > cutoff
+        among_tied = (ones - above.sum()) * y[prob == cutoff].mean()  # as if ties were broken at random
+        measures[f"{hits}{_SCORED[kind]}"] = round(float(y[above].sum() + among_tied))
+        measures[f"AUC{_SCORED[kind]}"] = concordance(y, prob)
+    return measures
+
+
+def telling_measures(measures: Mapping[str, object]) -> dict[str, object]:
+    """The measures to show unasked: a rare outcome's AUC takes the place of its hit rates."""
+    is_rare = "AUC" in measures
+    return {name: value for name, value in measures.items() if not (is_rare and name.startswith("Hit rate"))}
 
 
 def log_loss(fitted: Fitted, kind: Kind) -> float:
@@ -58,11 +84,20 @@ def constant_log_loss(fitted: Fitted) -> float:
     return -float(fitted.constant_guess(~fitted.seen).log_scores[fitted.seen].mean())
 
 
-def confusion(fitted: Fitted, kind: Kind) -> pd.DataFrame:
-    """How many units of each observed class (rows) have each most likely class (columns)."""
+def confusion(fitted: Fitted, kind: Kind, threshold: float | None = None) -> pd.DataFrame:
+    """How many units of each observed class (rows) have each predicted class (columns).
+
+    That is the most likely one, or with a ``threshold``, a 1 where its probability is higher than that.
+    """
     check_choice("kind", kind, KINDS)
+    if threshold is None:
+        predicted = most_likely(fitted, kind)
+    elif isinstance(threshold, Real) and 0 <= threshold <= 1:
+        predicted = fitted.surface(kind).values[:, 0] > threshold
+    else:
+        raise InputError(Option("threshold", threshold), " must be a probability, from 0 to 1.")
     classes = _ZERO_AND_ONE if fitted.classes is None else fitted.classes
-    counts = _confusion_counts(fitted.y, most_likely(fitted, kind), len(classes))
+    counts = _confusion_counts(fitted.y, predicted, len(classes))
     return pd.DataFrame(counts, classes.rename("observed"), classes.rename("predicted"))
 
 

@@ -14,14 +14,16 @@ from geochoice._errors import (
     EstimationError,
     EstimationWarning,
     GeochoiceError,
+    InputError,
     Message,
+    Option,
     listing,
     warn,
     withheld,
 )
 from geochoice._options import progress_bar
 from geochoice._typing import Array
-from geochoice.design.held_out import assign_folds
+from geochoice.design.held_out import assign_folds, buffered_folds
 from geochoice.design.weights import Weights
 from geochoice.post.fitted.base import Fitted, Guess, Model
 from geochoice.post.predict import labeled, rows_to_predict
@@ -34,6 +36,7 @@ _PLANS_GIVE_AWAY = (
     "The graph was cut by plans that are tied to the outcome, so it gives away held-out outcomes, and the "
     "model's scores are too good."
 )
+_NO_PAIRS = "The AUC compares units within a fold, but no fold has two different outcomes. Use fewer folds."
 
 
 @dataclass(repr=False)
@@ -46,30 +49,62 @@ class CrossValidation:
         The rows ``model``, ``ordinary`` (the same formula for independent units) and ``constant``, and the
         columns ``log_loss``, ``brier`` and ``auc``.
     predictions : pandas.Series or pandas.DataFrame
-        Each unit's prediction from the fit that lacked its fold, shaped like ``predict()``.
+        Each unit's prediction from the fit that lacked its fold, shaped like ``predict()``. For a Poisson,
+        binomial or linear model it is a frame of that and ``log_loss``.
     folds : pandas.Series
-        Each unit's fold, from 0. Like the predictions, it is missing for units without an outcome.
+        Each unit's fold, from 0. Like the predictions, it is missing for units that were never held out.
     warnings : list of str
+    log_loss : pandas.Series
+        Each unit's held-out log loss, whose mean is the model's in ``scores``.
     """
 
     scores: pd.DataFrame
     predictions: pd.Series | pd.DataFrame
     folds: pd.Series
     warnings: list[str]
+    log_loss: pd.Series
 
     def __repr__(self) -> str:
         heading = f"Held-out scores of {self.folds.count():,} units in {self.folds.nunique():,} folds"
         return "\n".join([heading, self.scores.round(4).to_string(), *self.warnings])
 
 
+def validate(
+    fitted: Fitted, folds: int, blocks: float | str | None, seed: int, buffer: float | None = None
+) -> CrossValidation:
+    """See ``ChoiceResult.cross_validate``."""
+    with withheld() as warnings:
+        numbers = make_folds(fitted, folds, blocks, seed)
+        near = {}
+        if buffer is not None:
+            near = buffered_folds(
+                fitted.design.frame, fitted.design.kept, _unit_folds(fitted, numbers), buffer
+            )
+    for warning in warnings:
+        warn(warning)
+    validation = cross_validate(fitted, numbers, near=near)
+    validation.warnings[:0] = warnings
+    return validation
+
+
 def make_folds(fitted: Fitted, folds: int, blocks: float | str | None, seed: int) -> pd.Series:
-    """Each unit's fold, by label. The arguments are those of ``ChoiceResult.cross_validate``."""
+    """Each unit's fold by label, or -1 for none. The arguments are those of ``ChoiceResult.cross_validate``."""
     frame = fitted.design.frame
     scored = on_all_rows(fitted.seen, fitted.design.kept) == 1
-    return pd.Series(assign_folds(frame, scored, folds, blocks, seed), frame.index, name="fold")
+    panel = fitted.design.panel
+    periods, units = (None, None) if panel is None else (panel.frame_period, panel.frame_unit)
+    numbers = assign_folds(frame, scored, folds, blocks, seed, periods=periods, units=units)
+    return pd.Series(numbers, frame.index, name="fold")
 
 
-def cross_validate(fitted: Fitted, folds: pd.Series, *, baselines: bool = True) -> CrossValidation:
+def _unit_folds(fitted: Fitted, folds: pd.Series) -> Array:
+    """The fold of each unit in the fit, or -1 if it is not to be scored."""
+    return np.where(fitted.seen, folds.to_numpy()[fitted.design.kept], -1)
+
+
+def cross_validate(
+    fitted: Fitted, folds: pd.Series, *, baselines: bool = True, near: Mapping[int, Array] | None = None
+) -> CrossValidation:
     """Fit again without each fold's outcomes, and score the predictions of those.
 
     Parameters
@@ -78,6 +113,8 @@ def cross_validate(fitted: Fitted, folds: pd.Series, *, baselines: bool = True) 
         As from ``make_folds``.
     baselines
         Whether to score the ordinary model and a constant too.
+    near
+        For each fold, the positions of further units whose outcomes are hidden with it, and not scored.
     """
     design = fitted.design
     guessers: dict[str, Guesser] = {"model": partial(_refit_guess, fitted, fitted.model, design)}
@@ -89,21 +126,42 @@ def cross_validate(fitted: Fitted, folds: pd.Series, *, baselines: bool = True) 
     warnings = []
     if any(getattr(note, "topic", None) == "plans" for note in design.notes):
         warnings.append(_PLANS_GIVE_AWAY)
-    unit_folds = np.where(fitted.seen, folds.to_numpy()[design.kept], -1)
+    unit_folds = _unit_folds(fitted, folds)
+    near = near or {}
+    _require_outcomes_left(fitted.seen, unit_folds, near)
     guesses = {}
-    fit_count = len(np.unique(unit_folds[fitted.seen])) * len(guessers)
+    fit_count = len(np.unique(unit_folds[unit_folds >= 0])) * len(guessers)
     with progress_bar("Cross-validating", fit_count, " fits") as bar:
         for name, guesser in guessers.items():
-            guesses[name], further_warnings = _held_out_guess(name, guesser, unit_folds, bar.update)
+            guesses[name], further_warnings = _held_out_guess(name, guesser, unit_folds, near, bar.update)
             warnings += further_warnings
+    scores = _scores(guesses, fitted.y, unit_folds)
+    if scores["auc"].isna().any():
+        warnings.append(_NO_PAIRS)
     for warning in warnings:
         warn(warning, EstimationWarning)
 
+    log_loss = pd.Series(on_all_rows(-guesses["model"].log_scores, design.kept), folds.index, name="log_loss")
     predictions = labeled(fitted, guesses["model"].values, rows_to_predict(fitted))
-    scored = on_all_rows(fitted.seen, design.kept) == 1
-    return CrossValidation(
-        _scores(guesses, fitted.y), predictions, folds.astype("Int64").where(scored), warnings
-    )
+    is_tobit = any(output.name == "uncensored" for output in fitted.outputs)  # whose Series is released
+    if fitted.outcome_type == "number" and not is_tobit:
+        predictions = predictions.to_frame().assign(log_loss=log_loss.to_numpy())
+    scored = on_all_rows(unit_folds >= 0, design.kept) == 1
+    return CrossValidation(scores, predictions, folds.astype("Int64").where(scored), warnings, log_loss)
+
+
+def _require_outcomes_left(seen: Array, folds: Array, near: Mapping[int, Array]) -> None:
+    for number, rows in near.items():
+        if not np.delete(seen & (folds != number), rows).any():
+            raise InputError(
+                Option("buffer"),
+                f" around fold {number} covers all other outcomes, so none are left to fit. Use a narrower one, "
+                "larger ",
+                Option("blocks"),
+                " or more ",
+                Option("folds"),
+                ".",
+            )
 
 
 def _refit_guess(fitted: Fitted, model: Model, design: Any, held_out: Array) -> Guess:
@@ -118,7 +176,7 @@ def _refit_guess(fitted: Fitted, model: Model, design: Any, held_out: Array) -> 
 
 
 def _held_out_guess(
-    name: str, guesser: Guesser, folds: Array, after_fit: Callable[[], object]
+    name: str, guesser: Guesser, folds: Array, near: Mapping[int, Array], after_fit: Callable[[], object]
 ) -> tuple[Guess, list[str]]:
     """Each unit's guess from the fit that lacked its fold, and warnings. A fold of -1 is never held out."""
     # A class that the other folds rule out counts as half a unit among all, or the log loss would be infinite.
@@ -129,7 +187,9 @@ def _held_out_guess(
     floored_count = 0
     for number in np.unique(folds[folds >= 0]).tolist():
         held_out = folds == number
-        guess = _attempt(guesser, held_out, number)
+        hidden = held_out.copy()
+        hidden[near.get(number, [])] = True
+        guess = _attempt(guesser, hidden, number)
         if values is None:
             values = np.full(guess.values.shape, np.nan)
         scores = guess.log_scores[held_out]
@@ -170,28 +230,39 @@ def _attempt(guesser: Guesser, held_out: Array, number: int) -> Guess:
         raise EstimationError(Message(context, error.message)) from error
 
 
-def _scores(guesses: Mapping[str, Guess], y: Array) -> pd.DataFrame:
-    """Over the units with an outcome. Guesses of several columns are probabilities of the classes 0, 1, …"""
-    seen = ~np.isnan(y)
+def _scores(guesses: Mapping[str, Guess], y: Array, folds: Array) -> pd.DataFrame:
+    """Over the units that have a fold. Guesses of several columns are probabilities of the classes 0, 1, …"""
+    scored = folds >= 0
     rows = {}
     for name, guess in guesses.items():
-        values = guess.values[seen]
-        truth = y[seen, None]
+        values = guess.values[scored]
+        truth = y[scored, None]
         if values.shape[1] > 1:
             truth = (truth == np.arange(values.shape[1])).astype(float)
+        by_column = [
+            _concordance_within(*pair, folds[scored]) for pair in zip(truth.T, values.T, strict=True)
+        ]
         rows[name] = {
-            "log_loss": -guess.log_scores[seen].mean(),
+            "log_loss": -guess.log_scores[scored].mean(),
             "brier": ((truth - values) ** 2).sum(axis=1).mean(),
-            # A constant differs between folds, but that ranks nothing.
-            "auc": 0.5 if name == "constant" else _mean_concordance(truth, values),
+            "auc": pd.Series(by_column).mean(),  # of the classes that have one
         }
     return pd.DataFrame(rows).T
 
 
-def _mean_concordance(truth: Array, predicted: Array) -> float:
-    """Over the columns in which the truth varies."""
-    varying = np.flatnonzero(np.ptp(truth, axis=0))
-    return float(np.mean([concordance(truth[:, j], predicted[:, j]) for j in varying]))
+def _concordance_within(y: Array, predicted: Array, folds: Array) -> float:
+    """``concordance`` over the pairs that share a fold, or NaN if none of those differ in their outcomes.
+
+    Pairs from two folds would be ranked by two fits, and a fit that lacks many ones predicts few.
+    """
+    pairs = 0
+    in_order = 0.0
+    for rows in pd.Series(folds).groupby(folds).indices.values():
+        count = _untied_pairs(y[rows])
+        if count:
+            pairs += count
+            in_order += count * concordance(y[rows], predicted[rows])
+    return in_order / pairs if pairs else np.nan
 
 
 def concordance(y: Array, predicted: Array) -> float:
@@ -202,9 +273,9 @@ def concordance(y: Array, predicted: Array) -> float:
     from scipy.stats import kendalltau
 
     untied_predictions = _untied_pairs(predicted)
-    if not untied_predictions or len(y) <= 2:
+    if not untied_predictions:
         return 0.5
-    tau = kendalltau(y, predicted, method="asymptotic").statistic
+    tau = kendalltau(y, predicted).statistic
     somers_d = tau * np.sqrt(untied_predictions / _untied_pairs(y))
     return float(1 + somers_d) / 2
 

@@ -9,6 +9,7 @@ import pandas as pd
 from geochoice._errors import Message
 from geochoice.inference.estimate import Test
 from geochoice.post.description import Description
+from geochoice.post.measures import telling_measures
 from geochoice.report.summary import Summary, Wording, format_number, make_summary
 
 
@@ -41,7 +42,7 @@ def summarize(
         description.title,
         _facts(description),
         shown.set_axis(header, axis=1),
-        {**measures, **{name: _test_line(test) for name, test in tests.items()}},
+        {**telling_measures(measures), **{name: _test_line(test) for name, test in tests.items()}},
         [wording(Message(text)) for text in footnotes],
         [wording(Message(text)) for text in warnings],
     )

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from geochoice._errors import InputError, Option, check_choice, listing
+from geochoice.post.measures import telling_measures
 from geochoice.report.columns import Fit, fits_by_heading, method_name, outcome_name, parameter_order
 from geochoice.report.parts import kinds_of
 from geochoice.report.summary import Summary
@@ -24,7 +25,9 @@ _MOST_DECIMALS = 6
 _SMALLEST_PLAIN = 1e-3
 _LARGEST_PLAIN = 1e9
 
-_MINOR_MEASURE = re.compile(r", (constant|regional)$| of (ones|zeros)|^Hit rate,")  # shown only if asked for
+_MINOR_MEASURE = re.compile(
+    r", (constant|regional)$| of (ones|zeros)|^Hit.*, leave-one-out$"
+)  # shown only if asked for
 _SMOOTH_TERM = re.compile(r"(W\()?\bs\(.*\)(?=\[)")  # finds s(slope) in the coefficient s(slope)[3]
 
 
@@ -227,7 +230,8 @@ def _measure_rows(fits: Sequence[Fit], wanted: Sequence[str] | None) -> dict[str
     columns = [fit._measures() for fit in fits]
     available = _merged_order(columns)
     if wanted is None:
-        wanted = [name for name in available if not _MINOR_MEASURE.search(name)]
+        telling = _merged_order([telling_measures(column) for column in columns])
+        wanted = [name for name in telling if not _MINOR_MEASURE.search(name)]
     elif isinstance(wanted, str):
         wanted = [wanted]
     unknown = [name for name in wanted if name not in available]

@@ -14,7 +14,7 @@ from geochoice.post.layer.columns import class_columns, map_columns, result_colu
 from geochoice.post.layer.themes import column_meant, themes
 from geochoice.post.measures import log_loss
 from geochoice.post.predict import predict
-from geochoice.post.validation import CrossValidation, cross_validate, make_folds
+from geochoice.post.validation import CrossValidation, validate
 from geochoice.results._on_layer import OnLayer
 
 
@@ -57,10 +57,10 @@ class BoostedResult(OnLayer):
         return predict(self._fitted, data, self._fitted.kinds[0], new)
 
     def cross_validate(
-        self, folds: int = 5, *, blocks: float | str | None = None, seed: int = 0
+        self, folds: int = 5, *, blocks: float | str | None = None, buffer: float | None = None, seed: int = 0
     ) -> CrossValidation:
         """As ``ChoiceResult.cross_validate``, with the same folds. Each fold makes the fit and the trees anew."""
-        return cross_validate(self._fitted, make_folds(self._fitted, folds, blocks, seed))
+        return validate(self._fitted, folds, blocks, seed, buffer)
 
     def __repr__(self) -> str:
         first_stage = self._fitted.first_stage

@@ -26,7 +26,7 @@ from geochoice.post.policy.evaluation import evaluate_policy
 from geochoice.post.predict import predict, predict_interval
 from geochoice.post.scenario import intervene
 from geochoice.post.selection import NewValues, Where
-from geochoice.post.validation import CrossValidation, cross_validate, make_folds
+from geochoice.post.validation import CrossValidation, validate
 from geochoice.report.parts import Sections
 from geochoice.report.sections import choice_sections, plot_effect
 from geochoice.results._base import Result
@@ -321,7 +321,7 @@ class ChoiceResult(Result):
         return check(self._fitted)
 
     def cross_validate(
-        self, folds: int = 5, *, blocks: float | str | None = None, seed: int = 0
+        self, folds: int = 5, *, blocks: float | str | None = None, buffer: float | None = None, seed: int = 0
     ) -> CrossValidation:
         """Fit again without each fold's outcomes, and score the predictions of those.
 
@@ -333,7 +333,10 @@ class ChoiceResult(Result):
             Their number. With fewer blocks than this, each block is a fold.
         blocks
             The side of squares in meters, or a column: its units are held out together. That tests predictions
-            for whole areas. By default units are held out singly, which tests the filling of gaps.
+            for whole areas. By default units are held out singly, which tests the filling of gaps. With
+            ``time``, ``"last"`` holds out the last period alone, which tests a forecast.
+        buffer
+            Meters around the held-out units, within which outcomes are hidden too but not scored.
         seed
             For the folds, which depend on the units' labels and not on their order.
 
@@ -342,7 +345,7 @@ class ChoiceResult(Result):
         CrossValidation
             ``scores`` has the rows ``model``, ``ordinary`` and ``constant``, and the columns ``log_loss``, ``brier``
             and ``auc``. For a Tobit these are the negative log score, the squared error, and the share of pairs
-            put in the right order. ``predictions`` and ``folds`` are on the layer's index.
+            put in the right order. ``predictions``, ``log_loss`` and ``folds`` are on the layer's index.
 
         Examples
         --------
@@ -351,7 +354,7 @@ class ChoiceResult(Result):
         >>> fit.cross_validate(3, blocks=400).scores.index.tolist()
         ['model', 'ordinary', 'constant']
         """
-        return cross_validate(self._fitted, make_folds(self._fitted, folds, blocks, seed))
+        return validate(self._fitted, folds, blocks, seed, buffer)
 
     def boost(self, *, seed: int = 0) -> BoostedResult:
         """Grow boosted trees on what this fit leaves over, for the best map and no coefficients.

@@ -59,9 +59,12 @@ class BinaryResult(LatentResult):
     ``Result``. The numbers behind them come from its ``LatentFit``.
     """
 
-    def confusion(self, *, kind: Kind = "marginal") -> pd.DataFrame:
-        """How many zeros and ones (rows) are more likely to be a zero or a one (columns)."""
-        return confusion(self._fitted, kind)
+    def confusion(self, *, kind: Kind = "marginal", threshold: float = 0.5) -> pd.DataFrame:
+        """How many zeros and ones (rows) are predicted to be a zero or a one (columns).
+
+        A one is predicted where its probability is above ``threshold``. For a rare outcome, try the share of ones.
+        """
+        return confusion(self._fitted, kind, threshold)
 
 
 class OrderedResult(LatentResult):

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from geochoice._errors import Advice, Message, listing
+from geochoice._errors import Advice, Message, Option, listing
 from geochoice._typing import Array, LayerLike, Sparse
 from geochoice.geometry.places import Places
 from geochoice.geometry.projection import ruler_for
@@ -39,6 +39,15 @@ _CLEARLY_SHORTER = (
 _LEAST_UNITS_TO_JUDGE = 25  # in a smaller layer, neighbors are hardly closer than random pairs
 _SHUFFLED_SHARE = 0.4  # of random pairs that are closer than linked ones; it is 0.5 if the rows were shuffled
 _LEAST_STACKED = 5  # fewer rows may share a place, or an id, by chance
+_ID_DECIMALS = 2  # as census tracts have
+
+DECLARE_PANEL = Message(
+    "If rows are stacked by year, give the model ",
+    Option("unit"),
+    " and ",
+    Option("time"),
+    "; if a join has repeated them, drop the copies.",
+)
 
 
 class _Discs(NamedTuple):
@@ -228,35 +237,45 @@ def stacked_rows(matrix: Sparse, geometry: gpd.GeoSeries) -> Array:
     return pairs[:, alike & (shapely.distance(*shapely.centroid(shapes[pairs])) <= 2 * slack[pairs[0]])]
 
 
-def copies_note(stacked: Array, layer: LayerLike) -> Message | None:
-    """A warning if the ``stacked_rows`` may well be copies of each other.
+def are_copies(stacked: Array, layer: LayerLike) -> bool:
+    """Whether the ``stacked_rows`` may well be copies of each other.
 
     Real layers have a few shops or flats at one address, so for points more are needed, unless an id repeats.
     """
-    (rows, twins) = stacked
-    labels = layer.index
-    n = len(layer)
+    rows, twins = stacked
     if not len(rows):
-        return None
-    nameless = are_row_numbers(labels) or not labels.is_unique
+        return False
     points = shapely.get_dimensions(np.asarray(shapes_in(layer))[rows]).max() == 0
     if not points:
         usual = _STACKED_POLYGONS
-    elif nameless:
+    elif _are_nameless(layer.index):
         usual = _STACKED_POINTS
     else:
         usual = _STACKED_NAMED_POINTS
-    if len(rows) < max(_LEAST_STACKED, usual * n) and not _share_an_id(layer, rows, twins):
+    return len(rows) >= max(_LEAST_STACKED, usual * len(layer)) or _share_an_id(layer, rows, twins)
+
+
+def copies_note(stacked: Array, layer: LayerLike) -> Message | None:
+    """A warning if ``are_copies``."""
+    if not are_copies(stacked, layer):
         return None
+    labels = layer.index[stacked[0]]
     ids = Advice("index the layer by their ids", "give their ids as --id")
     ties = Message(" If they are separate units, ", ids, ", or knn chooses among them by row order.")
     return Message(
-        f"{len(rows):,} of {n:,} rows have a neighbor at the very same place ({listing(labels[rows])}). "
-        "If rows are stacked by year or repeated by a join, units are their own neighbors: drop the copies, or ",
-        Advice("build the graph with by='year'.", "add --by year."),
-        ties if nameless else "",
+        f"{len(labels):,} of {len(layer):,} rows have a neighbor at the very same place ({listing(labels)}). "
+        "If they repeat units, those are their own neighbors. ",
+        DECLARE_PANEL,
+        Advice(
+            " A graph built with by='year' links no rows of different years.", " --by year keeps years apart."
+        ),
+        ties if _are_nameless(layer.index) else "",
         topic="stacked",
     )
+
+
+def _are_nameless(labels: pd.Index) -> bool:
+    return are_row_numbers(labels) or not labels.is_unique
 
 
 def _share_an_id(layer: LayerLike, rows: Array, twins: Array) -> bool:
@@ -266,6 +285,14 @@ def _share_an_id(layer: LayerLike, rows: Array, twins: Array) -> bool:
         keys += [pd.Index(column) for _, column in layer.items() if column.dtype.name != "geometry"]
     for key in keys:
         with suppress(TypeError, ValueError):  # cells that cannot be compared
-            if key.dtype.kind in "iuO" and key[rows].equals(key[twins]) and key.delete(rows).is_unique:
+            if _may_be_ids(key) and key[rows].equals(key[twins]) and key.delete(rows).is_unique:
                 return True
     return False
+
+
+def _may_be_ids(key: pd.Index) -> bool:
+    """Floats may if they are written with few decimals, unlike a coordinate or a distance, which twins share too."""
+    if key.dtype.kind == "f":
+        values = key.to_numpy(float, na_value=np.nan)
+        return bool((values.round(_ID_DECIMALS) == values).all())
+    return key.dtype.kind in "iuO"

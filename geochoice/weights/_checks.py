@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import shapely
 from pyproj.exceptions import ProjError
+from scipy.spatial import cKDTree
 
-from geochoice._errors import Advice, InputError, Message, listing, warn
+from geochoice._errors import Advice, InputError, Message, Option, listing, warn
 from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.geometry.projection import extent, looks_like_degrees, total_bounds
@@ -19,6 +20,9 @@ from geochoice.geometry.shapes import geometry_of
 from geochoice.values.ids import id_codes
 from geochoice.values.suspect_codes import no_data_note
 
+_SAMPLED_PLACES = 2_000  # enough for the median distance to the nearest neighbor
+_SHORT = 0.9  # of that distance; under one, so that the side of a grid's cells is not short
+_DEGREE = 111_000  # meters, from south to north
 _BYTES_PER_LINK = 64  # at the peak of a build, the Graph included
 _SET_CRS = Message(
     "Give it its CRS: ",
@@ -125,6 +129,34 @@ def check_distance(name: str, value: Any, geometry: gpd.GeoSeries, *, zero: bool
             )
         )
     return float(value)
+
+
+def short_length_note(name: str, length: float, xy: Array, gave: str) -> Message | None:
+    """A warning if a length is less than units usually are from their nearest, as degrees or kilometers would be.
+
+    Parameters
+    ----------
+    name, length
+        The argument, and its value in meters.
+    xy
+        The units' places in meters, NaN if unknown.
+    gave
+        What came of the length, in words that follow "It gave".
+    """
+    places = np.unique(xy[np.isfinite(xy).all(axis=1)] @ [1, 1j])
+    if len(places) < 2:
+        return None
+    xy = np.c_[places.real, places.imag]
+    sample = xy[:: len(xy) // _SAMPLED_PLACES + 1]
+    nearest = np.median(cKDTree(xy, balanced_tree=False).query(sample, [2])[0])
+    if length >= _SHORT * nearest:
+        return None
+    return Message(
+        Option(name, length),
+        f" is in meters, but units are usually {nearest:,.3g} m from their nearest neighbor. It gave {gave}. If it "
+        f"was meant in kilometers, give {1000 * length:.10g}; if in degrees, about {_DEGREE * length:.0f}.",
+        topic="length",
+    )
 
 
 def in_one_crs(layer: gpd.GeoSeries, other: gpd.GeoSeries, name: str) -> tuple[gpd.GeoSeries, gpd.GeoSeries]:

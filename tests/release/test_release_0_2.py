@@ -14,6 +14,9 @@ RECORD = json.loads(calls.RECORD.read_text())
 # Wrong results of the release, which are no longer compared. A key is "case/entry/column/row", in which * stands
 # for any text, and its value says what was wrong. The right result has a test of its own.
 CORRECTED: dict[str, str] = {
+    "*/held-out scores/auc/*": "pairs from different folds were compared",
+    "*/compare held out/*/Held-out AUC": "pairs from different folds were compared",
+    "probit heaps/impacts*/*/age": "a smooth's derivative at a heap was noise",
     "*transitions*/trend *": "uncertainty in the pace raised the expected total",
     "*transitions*/plan *": "uncertainty in the pace raised the expected total",
     "probit field/* far/*": "beyond a field, predictions were drawn toward a half",

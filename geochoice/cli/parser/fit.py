@@ -95,8 +95,12 @@ def _add_check_flags(parser: argparse.ArgumentParser) -> None:
     flags = FlagGroup(parser, "with --cross-validate")
     flags.value("--folds", "N", "the number of folds (5)", type=int)
     flags.value(
-        "--blocks", "METERS", "hold out squares of this size, or the groups of a column", type=size_or_column
+        "--blocks",
+        "METERS",
+        "hold out squares of this size, a column's groups, or the 'last' period",
+        type=size_or_column,
     )
+    flags.value("--buffer", "METERS", "also hide the outcomes this near to held-out units", type=float)
 
 
 def _add_explaining_flags(parser: argparse.ArgumentParser) -> None:
