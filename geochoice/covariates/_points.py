@@ -27,7 +27,7 @@ _DEGREE = 111_000  # meters
 _BYTES_PER_PAIR = 64  # the positions of a unit and a point, the value, and their copies
 _SAMPLE = 5_000  # points from which the number of pairs is estimated
 _LEAST_RADIUS = 1  # meter; a smaller one was probably meant as degrees or kilometers
-_MOST_MISSED = 0.5  # of the points; parcels cover more than this of a town, so the rest are not by chance
+_HALF_A_STREET = 15  # meters
 _TIE_DIRECTION = np.array([np.cos(0.5), np.sin(0.5)])  # oblique, so that cells of a grid do not tie along it
 
 
@@ -185,7 +185,7 @@ def _within(units: gpd.GeoSeries, places: gpd.GeoSeries) -> tuple[Array, Array]:
     ruler = ruler_for(units.crs, np.empty((0, 4)))
     if ruler.geod is None:
         shapes = clean(units)
-        tolerance = _ON_BORDER / ruler.unit if units.crs else _ON_BORDER / _DEGREE
+        meter = 1 / ruler.unit if units.crs else 1 / _DEGREE  # with no CRS, the least that it may be
     else:  # longitudes may count from 0 or from -180, and a unit may run past the 180th meridian
         shapes = clean(gpd.GeoSeries(in_degrees(np.asarray(units.array), ruler)))
         degrees = ruler.to_degrees(shapely.get_coordinates(points))
@@ -193,7 +193,8 @@ def _within(units: gpd.GeoSeries, places: gpd.GeoSeries) -> tuple[Array, Array]:
             (degrees[:, 0] - np.nanmin(shapely.bounds(shapes)[:, 0]) + 1e-9) / 360
         )
         points = shapely.points(degrees)
-        tolerance = _ON_BORDER / _DEGREE
+        meter = 1 / _DEGREE
+    tolerance = _ON_BORDER * meter
     require_memory(
         _estimated_pairs(shapes, points, 0) * _BYTES_PER_PAIR,
         "Pairing units with the points in them",
@@ -201,7 +202,7 @@ def _within(units: gpd.GeoSeries, places: gpd.GeoSeries) -> tuple[Array, Array]:
     )
     unit, point = shapely.STRtree(points).query(shapes, "dwithin", tolerance)
     kept = _once_on_borders(shapes, points, unit, point, tolerance)
-    _warn_of_missed(shapes, points, point)
+    _warn_of_missed(shapes, points, point, _HALF_A_STREET * meter)
     return unit[kept], numbers[point[kept]]
 
 
@@ -231,15 +232,19 @@ def _once_on_borders(shapes: Array, points: Array, unit: Array, point: Array, to
     return kept
 
 
-def _warn_of_missed(shapes: Array, points: Array, found: Array) -> None:
-    """Addresses are often placed on the street, between the parcels."""
-    among = shapely.intersects(shapely.box(*shapely.total_bounds(shapes)), points).sum()
-    missed = among - len(np.unique(found))
-    if len(found) and missed > _MOST_MISSED * among:
+def _warn_of_missed(shapes: Array, points: Array, found: Array, reach: float) -> None:
+    """Addresses are often placed on the street, so that more lie beside the parcels than in them."""
+    found = np.unique(found)
+    missed = np.delete(points, found)
+    missed = missed[shapely.intersects(shapely.box(*shapely.total_bounds(shapes)), missed)]
+    if not 0 < len(found) < len(missed):
+        return
+    beside = len(np.unique(shapely.STRtree(missed).query(shapes, "dwithin", reach)[1]))
+    if beside > len(found):
         warn(
             Message(
-                f"{missed:,} of the {among:,} points within the layer's extent are in no unit, and were not "
-                "counted. If they lie beside their units, as on the street, reach them with ",
+                f"{beside:,} points lie just beside the units, as addresses on a street do, and only "
+                f"{len(found):,} in them. Those beside are in no unit and were not counted; reach them with ",
                 Option("radius"),
                 ".",
             )
