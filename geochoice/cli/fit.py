@@ -120,6 +120,8 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     if args.lag is not None:
         options["lag"] = [units.for_model(graph, cut=True) for graph in args.lag]
     options |= {name: units.for_model(graph) for name, graph in given(args, ["error", "graph"]).items()}
+    if args.varying is not None:
+        options["varying"] = dict(map(_term_and_groups, args.varying))
     if args.durbin is not None:
         options["durbin"] = args.durbin or True
     with ExitStack() as stack:
@@ -167,6 +169,12 @@ def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     if args.out is not None:
         console.say(f"Wrote {args.out}.")
     outputs.write(writers)
+
+
+def _term_and_groups(text: str) -> tuple[str, str | None]:
+    """A value of ``--varying``. An equals sign within a term's brackets is the term's own."""
+    found = re.fullmatch(r"(.+)=([^()\[\]]+)", text)
+    return (text, None) if found is None else (found[1].strip(), found[2].strip())
 
 
 def _client(args: Namespace) -> str | None:

@@ -53,6 +53,8 @@ class Component(Registered, ABC):
         With fewer effective parameters than this, and still shrinking, it is taken to be absent.
     evident_df
         With fewer than this it may be a local maximum, so the fit without it is tried too.
+    least_gain
+        How far its log-likelihood must then be above that fit's.
     """
 
     role: Role
@@ -67,6 +69,7 @@ class Component(Registered, ABC):
     carried: Array | float = 1.0
     negligible_df = 0.02
     evident_df = 0.0
+    least_gain = 0.0
 
     @classmethod
     def learn(cls, design: ChoiceDesign, noise_size: float, **options: Any) -> Self:

@@ -27,6 +27,8 @@ class Field(Component):
         The size of the family's noise.
     spacing
         Of the knots, in meters. By default it follows from the units' places.
+    option
+        The argument that asked for the field, for messages.
     """
 
     key = "field"
@@ -39,8 +41,11 @@ class Field(Component):
     # The data often cannot tell the two terms apart, so log(b/a) has a prior, with a standard deviation of 2.
     hyperprior_precision = np.array([[1, -1], [-1, 1]]) / 4
 
-    def __init__(self, design: ChoiceDesign, noise_size: float, spacing: float | None = None) -> None:
-        xy = unit_places(design)
+    def __init__(
+        self, design: ChoiceDesign, noise_size: float, spacing: float | None = None, option: str = "field"
+    ) -> None:
+        self._option = option
+        xy = unit_places(design, option)
         self.spacing = checked_spacing(design, xy, spacing)
         self._length_unit = "m" if design.frame.crs else "layer units"
         self._noise_size = noise_size
@@ -75,7 +80,7 @@ class Field(Component):
 
     def on(self, design: ChoiceDesign) -> Field:
         other = copy(self)
-        other._cover(unit_places(design))
+        other._cover(unit_places(design, self._option))
         return other
 
     def loading_slopes(self) -> dict[int, Sparse]:
@@ -85,15 +90,15 @@ class Field(Component):
         return f"{len(self._lattices[0].knots):,} knots {self.spacing:,g} {self._length_unit} apart"
 
 
-def unit_places(design: ChoiceDesign) -> Array:
+def unit_places(design: ChoiceDesign, option: str = "field") -> Array:
     """Each unit's place in meters. All must have one."""
     xy = design.coordinates
     if xy is None:
-        raise InputError(Option("field"), " needs to know where the units are, but the data has no geometry.")
+        raise InputError(Option(option), " needs to know where the units are, but the data has no geometry.")
     placeless = ~np.isfinite(xy).all(axis=1)
     if placeless.any():
         raise InputError(
-            Option("field"),
+            Option(option),
             f" needs every unit's place, but {placeless.sum():,} have no geometry ",
             f"({listing(design.outcome.index[placeless])}). Leave them out.",
         )

@@ -108,7 +108,8 @@ def short_columns(prefix: str, names: Sequence[str]) -> dict[str, str]:
     """A distinct result column for each name, which leaves room for an ending such as ``_se``."""
     columns: dict[str, str] = {}
     for name in names:
-        word = re.sub(r"[^a-z0-9]+", "", name.lower())
+        without_functions = re.sub(r"[\w.]+\(", "", name)
+        word = re.sub(r"[^a-z0-9]+", "", without_functions.lower())
         columns[name] = unused_name(prefix + word, columns.values(), _LONGEST_COLUMN)
     return columns
 

@@ -10,6 +10,7 @@ import pandas as pd
 from geochoice._typing import Array, GraphLike
 from geochoice.design.covariance import DRAWS, SEED
 from geochoice.formula.columns import require_frame
+from geochoice.latent.varying import VaryingTerms
 from geochoice.models.fitting import fit_specification
 from geochoice.models.inputs import graph_recipe, lag_name
 from geochoice.models.specification import Covariance, Given, Method, Part, Specification, component_parts
@@ -31,6 +32,7 @@ def fit_arguments(
     error: GraphLike | None = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     time: str | None = None,
     unit: str | None = None,
     period_effects: bool = True,
@@ -69,7 +71,7 @@ def fit_arguments(
         Part(family, family_options),
         lags=tuple(graph_recipe(name, graph, data) for name, graph in lags.items()),
         error=None if error is None else graph_recipe("error", error, data),
-        components=component_parts(field, random),
+        components=component_parts(field, random, varying),
         method=Method(method, gmm, instrument_lags, pairs, error_process),
         durbin=durbin if durbin is None or isinstance(durbin, bool | str) else tuple(durbin),
         standardize=standardize,

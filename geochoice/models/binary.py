@@ -9,6 +9,7 @@ import pandas as pd
 
 from geochoice._typing import GraphLike
 from geochoice.design.covariance import DRAWS, SEED
+from geochoice.latent.varying import VaryingTerms
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
 from geochoice.results import BinaryResult
 
@@ -23,6 +24,7 @@ def probit(
     error: GraphLike | None = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     method: Literal["ml", "pairwise", "marginal", "gmm", "lgmm", "algmm"] = "ml",
     time: str | None = None,
     unit: str | None = None,
@@ -61,6 +63,9 @@ def probit(
         layer to another. On real layers, ρ and λ are too large without it, and many errors too small.
     random
         A column, or a list of columns: adds a random intercept for each value of each.
+    varying
+        Terms whose coefficients vary over the map, as in ``["slope"]``, or by group, as in ``{"slope": "ward"}``.
+        In a dictionary, None stands for the map. See the result's ``local_params``.
     method
         ``"ml"`` maximizes the full likelihood, evaluated by expectation propagation. ``"pairwise"`` and
         ``"marginal"`` maximize that of pairs of neighbors or of single units. ``"gmm"`` sets generalized
@@ -121,6 +126,7 @@ def logit(
     lag: Lag = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     method: Literal["marginal", "gmm", "lgmm", "algmm"] = "marginal",
     durbin: Durbin = False,
     standardize: bool = True,
@@ -138,7 +144,7 @@ def logit(
     ``method`` is ``"marginal"``, ``"gmm"``, ``"lgmm"`` or ``"algmm"``. They and all other arguments are
     those of ``geochoice.probit``. With no ``lag`` this is the ordinary logit. The model gives each unit's own
     probability and no joint distribution, so it has no conditional prediction and no full likelihood,
-    and it refuses ``field`` and ``random``.
+    and it refuses ``field``, ``random`` and ``varying``.
 
     Examples
     --------

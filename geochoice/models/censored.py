@@ -8,6 +8,7 @@ import pandas as pd
 
 from geochoice._typing import GraphLike
 from geochoice.design.covariance import DRAWS, SEED
+from geochoice.latent.varying import VaryingTerms
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
 from geochoice.results import TobitResult
 
@@ -22,6 +23,7 @@ def tobit(
     error: GraphLike | None = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     time: str | None = None,
     unit: str | None = None,
     period_effects: bool = True,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from geochoice._typing import GraphLike
 from geochoice.design.covariance import DRAWS, SEED
+from geochoice.latent.varying import VaryingTerms
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
 from geochoice.results import CountResult
 
@@ -23,6 +24,7 @@ def poisson(
     error: GraphLike | None = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     time: str | None = None,
     unit: str | None = None,
     period_effects: bool = True,
@@ -73,6 +75,7 @@ def binomial(
     error: GraphLike | None = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     time: str | None = None,
     unit: str | None = None,
     period_effects: bool = True,

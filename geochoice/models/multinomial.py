@@ -8,6 +8,7 @@ from typing import Literal
 import pandas as pd
 
 from geochoice.design.covariance import DRAWS, SEED
+from geochoice.latent.varying import VaryingTerms
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
 from geochoice.results import MultinomialResult
 
@@ -19,6 +20,7 @@ def mlogit(
     lag: Lag = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     base: Hashable = None,
     chooser: str | None = None,
     alternative: str | None = None,
@@ -51,7 +53,7 @@ def mlogit(
     lag
         The weights W, or a list of two, as for ``geochoice.probit``. For long data a graph is labelled by the
         chooser's values, and a matrix follows their sorted order.
-    field, random
+    field, random, varying
         Refused: ``geochoice.sequential_probit`` takes them.
     base
         The class whose β is zero. By default the first category, or the first in sorted order.

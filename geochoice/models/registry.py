@@ -49,7 +49,7 @@ class Model(NamedTuple):
         return hasattr(result, method)
 
 
-_LATENT = " field field_se effect effect_se drift drift_se unit_ef unit_ef_se"
+_LATENT = " b_* e_* field field_se effect effect_se drift drift_se unit_ef unit_ef_se"
 _COUNTS = "rate raw_rate exceed rate_low rate_high expected exp_field exp_cond observed resid"
 _CLASSES = "pred observed entropy p_* pred_field pred_cond entr_field entr_cond"
 
@@ -59,7 +59,7 @@ MODELS = {
         Model("probit", "binary", "prob pred observed resid prob_cond prob_field lisa" + _LATENT),
         Model("logit", "binary", "prob pred observed resid lisa"),
         Model("mlogit", "multinomial", "pred observed entropy p_*"),
-        Model("sequential_probit", "sequential", _CLASSES + " f_* fse_* e_* ese_*"),
+        Model("sequential_probit", "sequential", _CLASSES + " b[0-9]*_* f_* fse_* e_* ese_*"),
         Model("ordered_probit", "ordered", _CLASSES + " resid" + _LATENT),
         Model("tobit", "censored", "expected exp_field exp_cond uncensored observed resid" + _LATENT),
         Model("poisson", "counts", _COUNTS + _LATENT),

@@ -9,6 +9,7 @@ import pandas as pd
 from geochoice._typing import GraphLike
 from geochoice.design.covariance import DRAWS, SEED
 from geochoice.design.tree import Nested
+from geochoice.latent.varying import VaryingTerms
 from geochoice.models.arguments import Cov, Durbin, GroupLabels, Lag, fit_arguments
 from geochoice.results import SequentialResult
 
@@ -22,6 +23,7 @@ def sequential_probit(
     error: GraphLike | None = None,
     field: bool | float = False,
     random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
     time: str | None = None,
     unit: str | None = None,
     period_effects: bool = True,
@@ -48,7 +50,7 @@ def sequential_probit(
         The classes in nested pairs, such as ``("vacant", (("house", "flats"), "shop"))``. A
         split is named for its pair's first member, which is its 1. By default each split takes off the rarest
         class left.
-    formula, data, lag, error, field, random, durbin, standardize, cov, bandwidth, groups, draws, seed, n_jobs
+    formula, data, lag, error, field, random, varying, durbin, standardize, cov, bandwidth, groups, draws, seed, n_jobs
         As for ``geochoice.probit``.
 
     Examples

@@ -13,6 +13,7 @@ import numpy as np
 from geochoice._errors import InputError, Option
 from geochoice.design.covariance import DRAWS, SEED
 from geochoice.latent.groups import grouping_options
+from geochoice.latent.varying import VaryingTerms, varying_options
 from geochoice.values.plain_data import from_plain, to_plain
 
 _RECORDS: dict[str, type[JsonRecord]] = {}
@@ -127,7 +128,9 @@ class Specification(JsonRecord):
 
 
 def component_parts(
-    field: bool | float | None = False, random: str | Sequence[str] | None = None
+    field: bool | float | None = False,
+    random: str | Sequence[str] | None = None,
+    varying: VaryingTerms = None,
 ) -> tuple[Part, ...]:
     """The components that these arguments of ``geochoice.probit`` ask for."""
     parts = []
@@ -139,6 +142,7 @@ def component_parts(
     else:
         raise InputError(Option("field", field), " must be True, False, or a spacing of knots in meters.")
     parts += [Part("groups", options) for options in grouping_options(random)]
+    parts += [Part("varying", options) for options in varying_options(varying)]
     return tuple(parts)
 
 

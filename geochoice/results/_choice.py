@@ -20,6 +20,7 @@ from geochoice.post.explaining.unit_impacts import unit_impacts
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import impacts, quiet_discrete_note
 from geochoice.post.layer.columns import map_columns, result_columns
+from geochoice.post.layer.local import local_estimates
 from geochoice.post.layer.themes import column_meant, themes
 from geochoice.post.measures import prediction_measures
 from geochoice.post.policy.evaluation import evaluate_policy
@@ -43,6 +44,28 @@ class ChoiceResult(Result):
         super().__init__(fitted.description, fitted.layer)
         self._fitted = fitted
         self._has_field = fitted.models_regions
+
+    @property
+    def local_params(self) -> pd.DataFrame:
+        """Each unit's own coefficient, with a column for each term in ``varying``, named as in ``params``.
+
+        If no variation was found, a column holds the one coefficient throughout.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> fit = gc.probit("built ~ slope", gc.datasets.town(), varying=["slope"])
+        >>> fit.local_params.columns.tolist()
+        ['slope']
+        """
+        params, _ = local_estimates(self._fitted)
+        return params
+
+    @property
+    def local_bse(self) -> pd.DataFrame:
+        """The standard errors of ``local_params``."""
+        _, errors = local_estimates(self._fitted)
+        return errors
 
     def predict(
         self, data: pd.DataFrame | None = None, *, kind: Kind = "marginal", new: bool = False

@@ -84,6 +84,7 @@ def _add_spatial_flags(parser: argparse.ArgumentParser) -> None:
         type=positive,
     )
     flags.values("--random", "COLUMN", "add a random intercept for each value of these columns")
+    flags.values("--varying", "TERM", "let a coefficient vary over the map, or as TERM=COLUMN by group")
     flags.switch("--no-standardize", "do not scale each row of weights to sum to one")
 
 

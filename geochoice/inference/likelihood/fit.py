@@ -113,20 +113,31 @@ class _Fitter:
 
     def best(self, components: list[Component]) -> Solution:
         """The fit with those of these components that the data show. Having none is an ordinary answer."""
+        return self._evident(self._surviving(components))
+
+    def _surviving(self, components: list[Component]) -> Solution:
+        """The fit without those of these components whose variances go to zero."""
         try:
-            solution = self._fit(components)
+            return self._fit(components)
         except Vanished as vanished:
             return self._without(components[vanished.component], components, vanished.slope)
+
+    def _evident(self, solution: Solution) -> Solution:
+        """This fit, less the components that it does as well without."""
+        components = solution.system.components
         effective_df = solution.effects.effective_df if solution.effects else []
         for component, df in zip(components, effective_df, strict=True):
-            if df < component.evident_df:  # it may be a local maximum, below the one at the boundary
+            if (
+                df < component.evident_df
+            ):  # it may be chance, or a local maximum below the one at the boundary
                 without = self._without(component, components, slope=np.nan)
-                if without.estimate.llf >= solution.estimate.llf:
-                    return without
+                if without.estimate.llf + component.least_gain >= solution.estimate.llf:
+                    without.absent |= solution.absent
+                    return self._evident(without)
         return solution
 
     def _without(self, absent: Component, components: list[Component], slope: float) -> Solution:
-        solution = self.best([component for component in components if component is not absent])
+        solution = self._surviving([component for component in components if component is not absent])
         solution.absent[absent.column] = slope
         return solution
 

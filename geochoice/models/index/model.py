@@ -16,6 +16,7 @@ from geochoice.inference.likelihood.problem import Problem
 from geochoice.inference.likelihood.weak_prior import weak_prior
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.component import Component
+from geochoice.latent.varying import refuse_repeats
 from geochoice.models.index.identification import Identification, period_prior
 from geochoice.models.index.method import check_method, default_covariance, latent_process
 from geochoice.models.index.solving import solve
@@ -106,7 +107,9 @@ class LatentModel:
 
 def build_components(parts: Sequence[Part], design: ChoiceDesign, noise_size: float = 1.0) -> list[Component]:
     """The components that a specification names. ``noise_size`` is the usual size of the family's noise."""
-    return [Component.named(part.key).learn(design, noise_size, **part.options) for part in parts]
+    components = [Component.named(part.key).learn(design, noise_size, **part.options) for part in parts]
+    refuse_repeats(components)
+    return components
 
 
 def build_problem(

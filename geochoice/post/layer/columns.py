@@ -10,10 +10,12 @@ import pandas as pd
 from scipy import special
 
 from geochoice._typing import Array
+from geochoice.latent.varying import Varying
 from geochoice.post.checks.diagnostics import local_clusters, residuals
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.fitted.long import LongFit
+from geochoice.post.layer.local import local_columns
 from geochoice.post.layer.names import (
     ENDINGS,
     LONGEST_NAME,
@@ -80,6 +82,8 @@ def component_columns(fitted: Fitted) -> list[ComponentColumn]:
         if not isinstance(part, LatentFit):
             continue
         for component in part.components:
+            if isinstance(component, Varying):  # see local_columns
+                continue
             for is_error in (False, True):
                 key = f"{component.column}_se" if is_error else component.column
                 title = f"{component.title}: standard error" if is_error else component.title
@@ -101,7 +105,7 @@ def _unit_columns(fitted: Fitted) -> pd.DataFrame:
         further["resid"] = residuals(fitted)
     for column in component_columns(fitted):
         further[column.name] = column.part.component_estimates[column.key]
-    return pd.concat([table, _frame(fitted, further)], axis=1)
+    return pd.concat([table, _frame(fitted, further), local_columns(fitted)], axis=1)
 
 
 def _binary_predictions(fitted: Fitted) -> pd.DataFrame:

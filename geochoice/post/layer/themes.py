@@ -9,6 +9,7 @@ from geochoice.maps import Theme
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.layer.columns import class_columns, component_columns
+from geochoice.post.layer.local import local_themes
 from geochoice.post.layer.names import ENDINGS, entropy_column, output_column
 
 #: What each kind of prediction knows, as the end of a title.
@@ -20,6 +21,7 @@ def themes(fitted: Fitted) -> list[Theme]:
     found = _class_themes(fitted) if fitted.outcome_type == "classes" else _output_themes(fitted)
     for column in component_columns(fitted):
         found.append(Theme(column.name, column.title, "sequential" if column.is_error else "diverging"))
+    found += local_themes(fitted)
     if isinstance(fitted, LatentFit):
         title = "Residual, in classes" if fitted.outcome_type == "classes" else "Residual"
         found.append(Theme("resid", title, "diverging"))
