@@ -48,7 +48,6 @@ def draw_contributions(
     )
     ax.plot(median, rows, "|", color="black", markersize=14, label="median")
     ax.axvline(0, color=_NEUTRAL, linewidth=0.8)
-    ax.use_sticky_edges = False
     ax.set_xlabel(f"Contribution to the {predicted}", parse_math=False)
     _legend_above(ax)
     return ax
@@ -71,7 +70,6 @@ def draw_steps(
     ends = [base, *np.maximum(levels[:-1], levels[1:]), levels[-1]]
     for row, (text, end) in enumerate(zip(texts, ends, strict=True)):
         ax.annotate(text, (end, row), (6, 0), textcoords="offset points", va="center")
-    ax.use_sticky_edges = False
     ax.margins(x=0.15)
     ax.set_xlabel(predicted[0].upper() + predicted[1:], parse_math=False)
     return ax
@@ -86,6 +84,7 @@ def _rows_named(names: Iterable[str], labels: Mapping[str, str], ax: Axes | None
         _, ax = plt.subplots(
             figsize=(_WIDTH, _MARGIN_HEIGHT + _ROW_HEIGHT * len(texts)), layout="constrained"
         )
+    ax.use_sticky_edges = False
     ax.set_yticks(range(len(texts)), texts, parse_math=False)
     ax.set_ylim(len(texts) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)

@@ -155,7 +155,11 @@ class _ImpactsOnLayer(OnLayer):
         return self._table
 
     def _themes(self) -> list[Theme]:
-        return [Theme(column, title, "diverging") for column, title in self._titles.items()]
+        has_losses = (self._table < 0).any()
+        return [
+            Theme(column, title, "diverging" if has_losses[column] else "sequential")
+            for column, title in self._titles.items()
+        ]
 
 
 def _impact_title(kind: str, predicted: str) -> str:

@@ -279,6 +279,7 @@ class Forecast:
         mean, sd = cavity or (self._posterior.cavity_mean, self._posterior.cavity_sd)
         surface = self._surface(self.prior, np.zeros(self._size), mean, sd)
         surface.blocks[0].derivative = self._cavity_slopes
+        surface.blocks[0].posterior = lambda: self._posterior
         surface.nudges = self._nudged_cavities
         return surface
 

@@ -17,6 +17,7 @@ import numpy as np
 from geochoice._typing import Array, Sparse
 from geochoice.families.likelihood import Likelihood
 from geochoice.inference.estimate import delta_errors
+from geochoice.inference.likelihood.propagation import Posterior
 from geochoice.latent.autoregressive import Latent
 
 
@@ -121,6 +122,8 @@ class Block:
         The random effects that the index holds. A block that has some has one index.
     effects_variance
         The variance that estimated effects give each unit's index, even where the parameters are known.
+    posterior
+        For conditional predictions: gives the posterior whose cavities they are.
     """
 
     latent: Latent
@@ -133,6 +136,7 @@ class Block:
     derivative: Callable[[], Array] | None = None
     effects: EffectsInIndex | None = None
     effects_variance: Array | float = 0.0
+    posterior: Callable[[], Posterior] | None = None
 
     @cached_property
     def slopes(self) -> Array:

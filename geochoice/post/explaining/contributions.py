@@ -17,6 +17,7 @@ import pandas as pd
 from geochoice._errors import GeochoiceError, withheld
 from geochoice._typing import Array
 from geochoice.formula.regressors import Term
+from geochoice.inference.likelihood.propagation import Posterior
 from geochoice.inference.prediction.surface import Link, Surface
 from geochoice.latent.component import Component
 from geochoice.post.explaining.frames import output_position, unit_frame
@@ -92,8 +93,11 @@ def _index_parts(fitted: Fitted, sources: Sources, surface: Surface) -> dict[str
                 part += block.lagging @ (share[:, lagged] @ block.beta[durbin_columns])
             parts[name][:, block.indexes] += part
 
-    for index, split in enumerate(fitted.parts.values()):
-        for component, estimate in _effects_without_own_outcome(split):
+    for block in surface.blocks:
+        if block.posterior is None or not fitted.components:
+            continue
+        (index,) = block.indexes
+        for component, estimate in _effects_without_own_outcome(block.posterior()):
             owners = sources.owners(component)
             for name in owners:
                 parts[name][:, index] += estimate / len(owners)
@@ -139,15 +143,12 @@ def _column_shares(sources: Sources) -> Iterator[tuple[str, list[int], Array]]:
             yield name, term.columns, share + rest / len(defined)
 
 
-def _effects_without_own_outcome(fitted: Fitted) -> Iterator[tuple[Component, Array]]:
+def _effects_without_own_outcome(posterior: Posterior) -> Iterator[tuple[Component, Array]]:
     """Each component that the data showed, with each unit's Kz as the other units' outcomes estimate it.
 
     Taking a unit's outcome away moves its y* from the posterior's mean to the cavity's, and z follows by regression.
     """
-    if not isinstance(fitted, LatentFit) or not fitted.solution.system.components:
-        return
-    system = fitted.solution.system
-    posterior = fitted.solution.posterior
+    system = posterior.prior.system
     with_units = system.pattern.matrix(posterior.covariance)[: system.n]
     step = (posterior.cavity_mean - posterior.mean) / posterior.variance
     for component, rows in zip(system.components, system.state_slices, strict=True):

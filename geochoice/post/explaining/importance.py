@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,8 @@ from geochoice._errors import (
 )
 from geochoice._options import progress_bar
 from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign
+from geochoice.families.dispersed import Dispersed
 from geochoice.inference.likelihood.fit import fit_full_likelihood
 from geochoice.inference.likelihood.problem import Problem
 from geochoice.inference.prediction.forecast import Forecast
@@ -33,12 +36,17 @@ from geochoice.post.fitted.latent import LatentFit, family_link
 _SPANNED = 1e-9  # a column of which the earlier ones leave less than this share is among them already
 
 
+class _IndexModel(Protocol):
+    def problem(self, design: ChoiceDesign) -> Problem:
+        """The model as it was asked for, before a fit chose among its dispersions."""
+
+
 def importance(fitted: Fitted, together: Mapping[str, Sequence[str]] | None) -> pd.DataFrame:
     """See ``ChoiceResult.importance``."""
     problems = _problems(fitted)
     sources = Sources(fitted, "importance")
     names = list(sources.variables)
-    if problems[0].process.names:
+    if sources.design.weights.first is not None:
         names.append(sources.neighbors)
     names = list(dict.fromkeys(names + sources.of_components(fitted.components)))
     rows = _rows(names, together or {})
@@ -81,6 +89,8 @@ def _problems(fitted: Fitted) -> list[Problem]:
             Advice("sequential_probit", "--model sequential-probit"),
             ".",
         )
+    if isinstance(problems[0].family, Dispersed):  # leaving a variable out may call for a dispersion
+        problems = [cast(_IndexModel, fitted.model).problem(fitted.design)]
     process = problems[0].process
     if process.names and not (problems[0].family.gaussian and process.has_precision):
         raise InputError(
@@ -133,6 +143,7 @@ def _unit_losses(problems: list[Problem], sources: Sources, left_out: frozenset[
         except GeochoiceError as error:
             context = f"Without {listing(sorted(left_out), 10)}, the model fails. " if left_out else ""
             raise EstimationError(Message(context, error.message)) from error
+        problem = solution.problem  # it has the dispersion that was chosen
         surface = Forecast(solution, problem, (), None).surface("conditional")
         losses -= family_link(surface).log_scores(surface.mean, problem.y)
         effective_df = len(solution.estimate.params) - len(problem.penalized) + sum(solution.smooth_df)

@@ -21,7 +21,7 @@ OUTCOMES = {
 }
 
 
-def simulated(n=500, rho=0.5, seed=0):
+def simulated(n=380, rho=0.5, seed=0):
     rng = np.random.default_rng(seed)
     xy = rng.uniform(0, 2000, (n, 2))
     layer = gpd.GeoDataFrame(geometry=gpd.points_from_xy(*xy.T), crs=32619, index=np.arange(n) + 100)

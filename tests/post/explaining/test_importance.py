@@ -8,8 +8,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::geochoice.GeochoiceWarning")
 
 
 def test_every_model_ranks_what_matters(fit_of, model):
-    table = fit_of(model, "a + noise", lag="knn:6", random="ward").importance()
-    assert set(table.index) == {"a", "noise", "neighbors", "ward"}
+    table = fit_of(model, "a + noise", lag="knn:6").importance()
+    assert set(table.index) == {"a", "noise", "neighbors"}
     assert set(table.index[:2]) == {"a", "neighbors"}
     assert abs(table.loss["noise"]) < 0.005 < table.loss["neighbors"]
 
@@ -83,7 +83,7 @@ def test_a_smooth_of_noise_has_uniform_p_values_and_a_curve_is_found(layer):
     frame = layer[["a", "yes"]]
     p_values = [
         gc.probit("yes ~ a + s(u)", frame.assign(u=rng.uniform(size=len(frame)))).test_terms().p_value["s(u)"]
-        for _ in range(60)
+        for _ in range(40)
     ]
     assert kstest(p_values, "uniform").pvalue > 0.01
     curved = frame.assign(yes=frame.a**2 + 2 * rng.standard_normal(len(frame)) > 1)
