@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -20,6 +18,9 @@ _NEAR = (5, 15, 50)  # the numbers of nearest units whose outcomes are averaged
 _SIMILAR = ((15, 3), (50, 8), (250, 20))  # of so many nearest units, so many are the most similar
 _CONTEXT = (6, 30)  # the numbers of nearest units whose regressors are averaged
 
+_APART = (
+    1000.0  # sets periods apart: by this many extents of the layer, or standard deviations of a regressor
+)
 _ROWS_AT_ONCE = 2000  # keeps the arrays of neighbors to a few megabytes
 
 
@@ -27,7 +28,8 @@ class Attributes:
     """The formula's variables as numbers, in a coding that is learned from the fitted units.
 
     A number becomes its normal score, so its units and any monotone transform are immaterial. A term of several
-    numbers, such as a ratio, counts as a further one. A category becomes the position of its level.
+    numbers, such as a ratio, counts as a further one, as does a column that an option adds. A category becomes the
+    position of its level.
     """
 
     def __init__(self, design: ChoiceDesign) -> None:
@@ -40,9 +42,11 @@ class Attributes:
                 self._numbers.append(name)
             else:
                 self._levels[name] = sorted(design.frame[name][design.kept].dropna().unique(), key=str)
-        self._combined = [
-            term.columns[0] for term in regressors.terms if len(term.variables) > 1 and len(term.columns) == 1
-        ]
+        joint = [term for term in regressors.terms if len(term.variables) > 1 and len(term.columns) == 1]
+        added = design.names[len(regressors.names) : len(design.names) - len(design.lagged)]
+        period_effects = [] if design.panel is None else design.panel.effect_names
+        self._further = [design.names[term.columns[0]] for term in joint]
+        self._further += [name for name in added if name not in period_effects]
         self._scales = [_normal_scores(column) for column in self._raw_numbers(design)]
 
     def _raw_numbers(self, design: ChoiceDesign) -> list[Array]:
@@ -52,7 +56,7 @@ class Attributes:
             if column.dtype.kind == "M":
                 column = (column - pd.Timestamp(0, tz=column.dt.tz)).dt.total_seconds()
             columns.append(column.to_numpy(float, na_value=np.nan))
-        return columns + [design.x[:, j] for j in self._combined]
+        return columns + [design.x[:, design.names.index(name)] for name in self._further]
 
     def numbers(self, design: ChoiceDesign) -> Array:
         """A row for each unit. A value that is missing, which a term may allow, is the median."""
@@ -80,7 +84,8 @@ class Features:
     Attributes
     ----------
     xy
-        The units' places, or None if the data has no geometry. Then units have no neighbors.
+        The units' places, or None if the data has no geometry. Then units have no neighbors. A third coordinate
+        sets the periods far apart, so that a row's neighbors are of its own period.
     ranks
         Of the units' labels.
     categorical
@@ -90,6 +95,7 @@ class Features:
     def __init__(self, attributes: Attributes, design: ChoiceDesign) -> None:
         self.xy = _places(design)
         self.ranks = label_ranks(design.outcome.index)
+        self._periods = np.zeros(len(design.x)) if design.panel is None else design.panel.anchor
         self._numbers = attributes.numbers(design)
         self._categories = attributes.categories(design)
         self.categorical = list(range(self._categories.shape[1]))
@@ -108,10 +114,12 @@ class Features:
             Whether the coordinates are features.
         """
         own = [self._categories[units], self._numbers[units]]
+        if self._periods.any():
+            own.append(self._periods[units, None])
         if self.xy is None:
             return np.hstack(own)
         if with_places:
-            own.append(self.xy[units])
+            own.append(self.xy[units, :2])
         pool = Pool(self.xy, known, self.ranks)
         blocks = []
         for start in range(0, len(units), _ROWS_AT_ONCE):
@@ -144,7 +152,7 @@ class Features:
 
     def _unlikeness(self, units: Array, neighbors: Array) -> Array:
         """The sum of the absolute differences in normal scores, plus one for each category that differs."""
-        total = np.zeros(neighbors.shape)
+        total = _APART * (self._periods[neighbors] != self._periods[units, None])
         for scores in self._numbers.T:
             total += np.abs(scores[neighbors] - scores[units, None])
         for codes in self._categories.T:
@@ -152,7 +160,7 @@ class Features:
         return total
 
 
-def _places(design: Any) -> Array | None:
+def _places(design: ChoiceDesign) -> Array | None:
     xy = design.coordinates
     if xy is not None and not np.isfinite(xy).all():
         placeless = design.outcome.index[~np.isfinite(xy).all(axis=1)]
@@ -160,4 +168,6 @@ def _places(design: Any) -> Array | None:
             f"Boosting needs every unit's place, but {len(placeless):,} have no geometry ({listing(placeless)}). "
             "Leave them out."
         )
-    return xy
+    if xy is None or design.panel is None:
+        return xy
+    return np.c_[xy, _APART * np.ptp(xy, axis=0).max() * design.panel.period]

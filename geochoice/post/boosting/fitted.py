@@ -112,8 +112,11 @@ class BoostedFit(Fitted):
         rng = np.random.default_rng(seed)
         self._tree_seed = int(rng.integers(_LARGEST_SEED))
         self._training = np.flatnonzero(self.seen)[np.argsort(self._features.ranks[self.seen])]
+        panel = self.design.panel
+        units = self._features.ranks if panel is None or panel.unit_codes is None else panel.unit_codes
+        distinct, unit_of_row = np.unique(units[self.seen], return_inverse=True)
         self._unit_folds = np.full(len(self.y), -1)
-        self._unit_folds[self._training] = rng.permutation(self.nobs) % FOLDS
+        self._unit_folds[self.seen] = rng.permutation(len(distinct))[unit_of_row] % FOLDS
 
     @property
     def outcome_name(self) -> str:
@@ -141,9 +144,13 @@ class BoostedFit(Fitted):
         if seen.sum() < 2:
             raise InputError("A boosted fit predicts from other units' outcomes, but the data has none.")
         scores = self._start(design)
-        holes, side = self._holes(features, seen)
+        panel = (self.design if design is None else design).panel
+        in_fitted_period = np.ones(len(seen), bool) if panel is None else panel.horizon == 0
+        holes, side = self._holes(features, seen, in_fitted_period & ~seen)
         folds = np.r_[self._unit_folds, np.full(len(seen) - len(self.y), -1)]
-        for units, trees_side in ((np.flatnonzero(~holes), None), (np.flatnonzero(holes), side)):
+        # No training unit is like those of a period without outcomes, so these keep the first stage's prediction.
+        for chosen, trees_side in ((in_fitted_period & ~holes, None), (holes, side)):
+            units = np.flatnonzero(chosen)
             if len(units):
                 known = self._known_of(features, units, scores, responses, seen, trees_side)
                 own_folds = folds[units] if trees_side is None else np.full(len(units), -1)
@@ -154,12 +161,12 @@ class BoostedFit(Fitted):
         """From the first stage's best-informed predictions, none of which knows the unit's own outcome."""
         return self._loss.start(self.first_stage.surface(self.first_stage.kinds[-1], design))
 
-    def _holes(self, features: Features, seen: Array) -> tuple[Array, float | None]:
-        """Which units lie in holes, and the side of the blocks that resemble those."""
+    def _holes(self, features: Features, seen: Array, missing: Array) -> tuple[Array, float | None]:
+        """Which of the ``missing`` units lie in holes, and the side of the blocks that resemble those."""
         none = np.zeros(len(seen), bool)
         if features.xy is None or self._features.xy is None:
             return none, None
-        holes = in_holes(features.xy, seen, features.ranks)
+        holes = in_holes(features.xy, seen, missing, features.ranks)
         if not holes.any():
             return none, None
         wanted_gaps = gaps(features.xy, seen, holes, features.ranks)

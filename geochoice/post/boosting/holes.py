@@ -20,18 +20,18 @@ _SIDES_TRIED = (
 _MOST_SAMPLED = 2000  # units whose gaps stand for all
 
 
-def in_holes(xy: Array, seen: Array, ranks: Array) -> Array:
-    """Which units lack an outcome, and have far more such neighbors than the units with one have."""
+def in_holes(xy: Array, seen: Array, missing: Array, ranks: Array) -> Array:
+    """Which of the units whose outcome is ``missing`` have far more such neighbors than the ``seen`` ones have."""
     found = np.zeros(len(seen), bool)
-    if seen.all():
+    if not missing.any():
         return found
-    everyone = Pool(xy, np.ones(len(seen), bool), ranks)
+    everyone = Pool(xy, seen | missing, ranks)
     _, around_seen = everyone.nearest(_sample(seen, ranks), _SURROUNDINGS)
-    _, around_missing = everyone.nearest(np.flatnonzero(~seen), _SURROUNDINGS)
-    usual_share = (np.sum(~seen[around_seen]) + 1) / (around_seen.size + 2)
-    counts = np.sum(~seen[around_missing], axis=1)
+    _, around_missing = everyone.nearest(np.flatnonzero(missing), _SURROUNDINGS)
+    usual_share = (np.sum(missing[around_seen]) + 1) / (around_seen.size + 2)
+    counts = np.sum(missing[around_missing], axis=1)
     p_values = special.bdtrc(counts - 1, around_missing.shape[1], usual_share)
-    found[~seen] = p_values < _FALSE_ALARMS / len(counts)
+    found[missing] = p_values < _FALSE_ALARMS / len(counts)
     return found
 
 
@@ -43,7 +43,7 @@ def gaps(xy: Array, known: Array, units: Array, ranks: Array) -> Array:
 
 def block_folds(xy: Array, side: float) -> Array:
     """Each unit's fold, by squares of this side. No two squares of one fold touch."""
-    cells = np.floor((xy - xy.min(axis=0)) / side).astype(int)
+    cells = np.floor((xy - xy.min(axis=0))[:, :2] / side).astype(int)
     return cells @ [1, 2] % FOLDS
 
 
@@ -52,7 +52,7 @@ def matching_side(xy: Array, seen: Array, ranks: Array, wanted_gaps: Array) -> f
 
     It is None if no blocks will do, as when the outcomes are all at one place.
     """
-    longest = np.ptp(xy[seen], axis=0).max() / _FEWEST_ACROSS
+    longest = np.ptp(xy[seen, :2], axis=0).max() / _FEWEST_ACROSS
     usual_gap = wanted_gaps.mean()
     if not (longest > 0 and usual_gap > 0):
         return None

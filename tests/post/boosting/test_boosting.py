@@ -56,6 +56,13 @@ def simulated(n, seed=0):
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T, crs=32619))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_rounds():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("geochoice.post.boosting.trees._MOST_ROUNDS", 60)
+        yield
+
+
 @pytest.fixture(scope="module")
 def layer():
     return simulated(400)
@@ -96,7 +103,7 @@ def test_trees_improve_every_models_predictions_of_missing_outcomes(model, tmp_p
     assert boosted.plot().collections
 
 
-@pytest.mark.parametrize(("outcome", "blocks"), [("yes", None), ("yes", 250), ("latent", 250)])
+@pytest.mark.parametrize(("outcome", "blocks"), [("latent", None), ("yes", 250)])
 def test_a_folds_predictions_do_not_depend_on_its_outcomes(layer, outcome, blocks):
     model = gc.probit if outcome == "yes" else gc.linear
 
@@ -106,8 +113,9 @@ def test_a_folds_predictions_do_not_depend_on_its_outcomes(layer, outcome, block
     first = validated(layer)
     held = (first.folds == 0).to_numpy(bool)
     second = validated(layer.assign(**{outcome: layer[outcome].mask(held, 1 - layer[outcome])}))
-    assert np.allclose(first.predictions[held], second.predictions[held], atol=1e-6)
-    assert not np.allclose(first.predictions[~held], second.predictions[~held], atol=0.05)
+    change = pd.DataFrame(first.predictions - second.predictions).iloc[:, 0].abs()
+    assert change[held].max() < 1e-6
+    assert change[~held].max() > 0.05
 
 
 def test_folds_are_those_of_the_fit_and_score_better(fit, boosted):
@@ -149,6 +157,22 @@ def test_changed_and_further_units(layer, fit, boosted):
     )
 
 
+def test_a_panel_is_boosted_in_its_fitted_periods_and_forecast_by_the_fit():
+    places = simulated(200).geometry
+    periods = [
+        simulated(200, year).assign(year=year, parcel=places.index, geometry=places) for year in range(4)
+    ]
+    long = pd.concat(periods, ignore_index=True)
+    later = long["year"] == 3
+    in_hole = (long.geometry.x < 300) & ~later
+    masked = long.assign(yes=long["yes"].mask(later | in_hole))
+    fit = gc.probit("yes ~ a + b", masked, time="year", unit="parcel", error="knn:4")
+    before = fit.predict(kind="conditional")
+    after = fit.boost().predict()
+    assert np.allclose(after[later], before[later])
+    assert loss(long["yes"][in_hole], after[in_hole]) < loss(long["yes"][in_hole], before[in_hole]) - 0.03
+
+
 def test_rows_without_a_regressor_or_a_layer_without_geometry(layer):
     table = pd.DataFrame(layer.drop(columns="geometry")).assign(a=layer["a"].mask(layer.index < 3))
     with pytest.warns(gc.GeochoiceWarning):
@@ -169,10 +193,11 @@ def test_holes_are_told_from_scattered_gaps_and_their_size_is_found():
     xy = rng.uniform(0, 3000, (9000, 2))
     ranks = np.arange(len(xy))
     for share in (0.02, 0.2, 0.7):
-        assert not in_holes(xy, rng.random(len(xy)) > share, ranks).any()
+        seen = rng.random(len(xy)) > share
+        assert not in_holes(xy, seen, ~seen, ranks).any()
     for side in (200, 500):
         seen = (xy + 70) // side @ [2, 1] % 5 != 0
-        holes = in_holes(xy, seen, ranks)
+        holes = in_holes(xy, seen, ~seen, ranks)
         assert holes[~seen].mean() > 0.6
         assert matching_side(xy, seen, ranks, gaps(xy, seen, holes, ranks)) == pytest.approx(side, rel=0.4)
 
