@@ -25,3 +25,22 @@ def test_periods_and_units_have_their_own_places(layer):
     assert np.corrcoef(table["parcel"], long.lasting)[0, 1] > 0.9
     assert (fit.importance().loss[["a", "year", "parcel"]] > 0.1).all()
     assert fit.test_terms().df.to_dict() == {"a": 1, "year": 2}
+
+
+@pytest.mark.parametrize("varying", [["a"], {"a": "side"}], ids=["map", "group"])
+def test_a_varying_coefficient_counts_toward_its_variable(layer, varying):
+    rng = np.random.default_rng(2)
+    slope = np.cos(layer.geometry.x / 640)
+    layer = layer.assign(side=(layer.geometry.x // 250).astype(int))
+    layer["number"] = slope * layer.a + layer.b + 0.3 * rng.standard_normal(len(layer))
+    fit = gc.linear("number ~ a + b", layer, lag="knn:6", varying=varying)
+    table = fit.explain()
+    assert list(table) == ["base", "a", "b", "neighbors"]
+    np.testing.assert_allclose(table.sum(axis=1), fit.predict(kind="conditional"))
+    assert np.corrcoef(table["a"], slope * layer.a)[0, 1] > 0.95
+    assert fit.importance().loss["a"] > 0.5
+
+    changes = {"a": lambda a: a + 1}
+    total = fit.unit_impacts(changes)["total"]
+    assert np.corrcoef(total, slope)[0, 1] > 0.95
+    assert total[100] == pytest.approx(fit.scenario(changes, where=[100]).table["change"].sum())
