@@ -66,7 +66,8 @@ def assign_folds(
             if apart
             else "They are held out together"
         )
-        warn(repeats.note(effect))
+        if apart or not _is_indexed_by_unit(frame, repeats.unit_count):
+            warn(repeats.note(effect))
 
     used = np.bincount(block, scored) > 0
     if used.sum() < 2:
@@ -75,6 +76,12 @@ def assign_folds(
     turn = np.empty(len(used), int)
     turn[order] = np.arange(len(used))
     return turn[block] % min(folds, used.sum())
+
+
+def _is_indexed_by_unit(frame: pd.DataFrame, unit_count: int) -> bool:
+    """Whether the index already says that rows are periods of units, as in a model of transitions."""
+    index = frame.index
+    return index.nlevels == 2 and any(len(index.unique(level)) == unit_count for level in (0, 1))
 
 
 def _checked_count(folds: int, row_count: int) -> int:

@@ -15,6 +15,17 @@ from geochoice._typing import Array
 from geochoice.geometry.shapes import shapes_in
 from geochoice.weights._alignment import DECLARE_PANEL, are_copies, stacked_rows
 
+_STEPS = 1.9e9  # across the layer; with the offset, under 2**31
+_OFFSET = 1.37e7  # steps, so that the cells of a regular grid do not lie where the curve jumps
+# The steps that put a zero between every two bits of a 32-bit number.
+_SPREAD_BITS = [
+    (16, 0x0000FFFF0000FFFF),
+    (8, 0x00FF00FF00FF00FF),
+    (4, 0x0F0F0F0F0F0F0F0F),
+    (2, 0x3333333333333333),
+    (1, 0x5555555555555555),
+]
+
 
 class Repeats(NamedTuple):
     """A number for each row's unit, and the labels of the rows that share their unit with another."""
@@ -47,7 +58,7 @@ def find_repeats(frame: pd.DataFrame) -> Repeats | None:
     if len(placed) < 2:
         return None
     # Along a curve that fills the plane, copies follow each other, also if they were redrawn a little.
-    order = placed[np.lexsort((*bounds[placed].T, geometry.iloc[placed].hilbert_distance()))]
+    order = placed[np.argsort(_along_curve(bounds[placed]))]
     shape = len(frame), len(frame)
     to_next = sparse.csr_array((np.ones(len(order) - 1), (order[:-1], order[1:])), shape)
     pairs = stacked_rows(to_next, geometry)
@@ -58,3 +69,14 @@ def find_repeats(frame: pd.DataFrame) -> Repeats | None:
     links = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), shape)
     _, units = connected_components(links, directed=False)
     return Repeats(units, frame.index[rows])
+
+
+def _along_curve(bounds: Array) -> Array:
+    """Each box's place along Morton's curve, which interleaves the bits of two coordinates."""
+    # Not the middle, which a lot shares with the ring around it.
+    xy = 0.4 * bounds[:, :2] + 0.6 * bounds[:, 2:]
+    xy -= xy.min(axis=0)
+    bits = (xy / (xy.max() or 1) * _STEPS + _OFFSET).astype(np.int64)
+    for shift, mask in _SPREAD_BITS:
+        bits = (bits | bits << shift) & mask
+    return np.asarray(bits[:, 0] << 1 | bits[:, 1])
