@@ -1,17 +1,29 @@
-"""Headless Chromium, cut off from the network, for tests of saved pages.
+"""Headless browsers, cut off from the network, for tests of saved pages.
 
-Import the fixture with ``from browser import open_page  # noqa: F401``. ``open_page(path)`` returns a
-``Visit``. Without Chromium or Playwright the test skips, or fails where the variable CI is set.
+Import a fixture with ``from browser import open_page  # noqa: F401``. ``open_page(path)`` returns a ``Visit``, and
+``open_page(path, phone=True)`` opens the page on a small touch screen. Without the browser or Playwright the test
+skips, or fails where the variable CI is set.
 """
 
+import io
 import os
 import shutil
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+DESKTOP = {"width": 1100, "height": 750}
+PHONE = {"width": 390, "height": 700}
+PROGRAMS = {
+    "Chromium": ["chromium", "chromium-browser", "google-chrome"],
+    "Firefox": ["firefox-esr", "firefox"],
+}
+# Playwright's defaults for these need a command that a stock Firefox lacks.
+NO_EMULATION = dict.fromkeys(["color_scheme", "reduced_motion", "forced_colors", "contrast"], "null")
 
 
 @dataclass
@@ -27,46 +39,137 @@ def _absent(reason):
     pytest.skip(reason)
 
 
-def _chromium():
-    names = [os.environ.get("GEOCHOICE_CHROMIUM", ""), "chromium", "chromium-browser", "google-chrome"]
+def _program(browser):
+    variable = f"GEOCHOICE_{browser.upper()}"
+    names = [os.environ.get(variable, ""), *PROGRAMS[browser]]
     found = next(filter(None, map(shutil.which, names)), None)
-    return found or _absent("Chromium is not on PATH; install it, or set GEOCHOICE_CHROMIUM to its path")
+    return found or _absent(f"{browser} is not on PATH; install it, or set {variable} to its path")
 
 
-# Playwright keeps an event loop running, which other modules' tests must not inherit.
-@pytest.fixture(scope="module")
-def open_page():
-    """A function that opens a saved page. It closes the page that it opened before."""
-    executable = _chromium()
+@contextmanager
+def browsing(name):
+    """A function that opens a saved page in this browser. It closes the page that it opened before."""
+    executable = _program(name)
     try:
         from playwright.sync_api import sync_playwright
     except ImportError:
         _absent("Playwright is not installed; it comes with the test extra")
 
     with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=executable, args=FLAGS)
-        context = chromium.new_context(offline=True, viewport={"width": 1100, "height": 750})
+        if name == "Firefox":
+            browser = playwright.firefox.launch(channel="moz-firefox", executable_path=executable)
+            options = {False: NO_EMULATION, True: NO_EMULATION}
+        else:
+            browser = playwright.chromium.launch(executable_path=executable, args=FLAGS)
+            options = {False: {}, True: {"has_touch": True, "is_mobile": True}}
+        contexts = {}
 
-        def visit(path):
-            for page in context.pages:
-                page.close()
-            address = Path(path).resolve().as_uri()
-            seen = Visit(context.new_page())
-
-            def on_request(request):
-                if request.url != address and not request.url.startswith(("data:", "about:", "blob:")):
-                    seen.requests.append(request.url)
-
-            def on_dialog(dialog):
-                seen.errors.append(f"dialog: {dialog.message}")
-                dialog.dismiss()
-
-            seen.page.on("request", on_request)
-            seen.page.on("dialog", on_dialog)
-            seen.page.on("pageerror", lambda error: seen.errors.append(str(error)))
-            seen.page.on("console", lambda line: line.type == "error" and seen.errors.append(line.text))
-            seen.page.goto(address)
-            return seen
+        def visit(path, *, phone=False):
+            if phone not in contexts:
+                size = PHONE if phone else DESKTOP
+                contexts[phone] = browser.new_context(offline=True, viewport=size, **options[phone])
+            for context in contexts.values():
+                for page in context.pages:
+                    page.close()
+            return _watched(contexts[phone].new_page(), Path(path).resolve().as_uri())
 
         yield visit
-        chromium.close()
+        browser.close()
+
+
+def _watched(page, address):
+    seen = Visit(page)
+
+    def on_request(request):
+        if request.url != address and not request.url.startswith(("data:", "about:", "blob:")):
+            seen.requests.append(request.url)
+
+    def on_dialog(dialog):
+        seen.errors.append(f"dialog: {dialog.message}")
+        dialog.dismiss()
+
+    page.on("request", on_request)
+    page.on("dialog", on_dialog)
+    page.on("pageerror", lambda error: seen.errors.append(str(error)))
+    page.on("console", lambda line: line.type == "error" and seen.errors.append(line.text))
+    page.goto(address)
+    return seen
+
+
+# Playwright keeps an event loop running, which other modules' tests must not inherit.
+@pytest.fixture(scope="module")
+def open_page():
+    """``browsing`` in Chromium."""
+    with browsing("Chromium") as visit:
+        yield visit
+
+
+class ShownMap:
+    """A map in the browser, read as a person would: by its pixels, legend, tooltip and card.
+
+    ``frame`` is the page's frame that holds the map. Places are given as longitude and latitude.
+    """
+
+    def __init__(self, page, frame=None):
+        self.page = page
+        self.frame = frame or page.main_frame
+        self.frame.wait_for_selector(".geochoice[aria-busy=false]")
+        self.container = self.frame.locator(".leaflet-container")
+        self.name = self.container.get_attribute("id")
+
+    def pixels(self, places):
+        """Where the places are in the window."""
+        script = f"places => places.map(([x, y]) => {self.name}.latLngToContainerPoint([y, x]))"
+        points = self.frame.evaluate(script, [[float(x), float(y)] for x, y in places])
+        corner = self.container.bounding_box()
+        return [(corner["x"] + point["x"], corner["y"] + point["y"]) for point in points]
+
+    def in_view(self, places):
+        box = self.container.bounding_box()
+        return [
+            0 <= x - box["x"] <= box["width"] and 0 <= y - box["y"] <= box["height"]
+            for x, y in self.pixels(places)
+        ]
+
+    def legend(self):
+        """Each color's label."""
+        script = "rows => rows.map(row => [row.firstChild.style.backgroundColor, row.textContent])"
+        return dict(self.frame.locator(".geochoice-legend-row").evaluate_all(script))
+
+    def colors_at(self, places):
+        self.page.mouse.move(self.page.viewport_size["width"] - 2, 2)  # off the map
+        picture = Image.open(io.BytesIO(self.page.screenshot())).convert("RGB")
+        return [picture.getpixel(pixel) for pixel in self.pixels(places)]
+
+    def labels_at(self, places):
+        """What the legend says of the color at each place."""
+        legend = self.legend()
+        return [legend.get(f"rgb{color}") for color in self.colors_at(places)]
+
+    def choose(self, title):
+        self.frame.get_by_role("radio", name=title, exact=True).check()
+
+    def tooltip_at(self, place):
+        self.page.mouse.move(*self.pixels([place])[0])
+        return self._table(".geochoice-tooltip")
+
+    def card(self, part="values"):
+        """The chosen unit's ``"values"`` or ``"reasons"``."""
+        return self._table(f".geochoice-card .geochoice-{part}")
+
+    def search(self, text):
+        box = self.frame.get_by_role("searchbox")
+        box.fill(text)
+        box.press("Enter")
+
+    def _table(self, selector):
+        table = self.frame.locator(selector)
+        table.wait_for()
+        script = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+        return dict(table.locator("tr").evaluate_all(script))
+
+
+def centers(frame):
+    """A place inside each unit, for ``ShownMap``."""
+    points = frame.representative_point()
+    return (points.to_crs(4326) if frame.crs else points).get_coordinates().to_numpy()

@@ -162,16 +162,22 @@ class Outputs:
         """``write``, with the result's own layer and map."""
 
         def write_layer() -> None:
-            result.to_file(args.out, layer=args.out_layer, overwrite=self._overwrite, index=index)
+            period = given(args, ["period"])
+            result.to_file(args.out, layer=args.out_layer, overwrite=self._overwrite, index=index, **period)
 
         def write_map(path: Path) -> None:
-            explore = partial(result.explore, args.show, **given(args, ["tooltip", "basemap"]))
-            save_map(path, explore, partial(result.plot, args.show))
+            shared = given(args, ["period", "title"]) | {"labels": dict(args.labels or ())}
+            explore = partial(result.explore, args.show, **shared, **given(args, ["tooltip", "basemap"]))
+            save_map(path, explore, partial(result.plot, args.show, **shared))
 
         self.write({**writers, "map": write_map}, None if args.out is None else write_layer)
 
 
 def check_map_flags(args: Namespace) -> None:
+    if args.map is None and args.out is None:
+        refuse(args, ["period"], "needs --map or --out")
+    if args.map is None and args.report is None:
+        refuse(args, ["labels", "title"], "needs --map or --report")
     if args.map is None:
         refuse(args, ["show", "tooltip", "basemap"], "needs --map")
     elif suffix(args.map) not in PAGES:

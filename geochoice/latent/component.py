@@ -31,6 +31,8 @@ class Component(Registered, ABC):
         What it explains. The checks read this, so as not to advise what the model already has.
     column, title
         The name of its column on the layer, and what the summary and maps call it.
+    map_title
+        Plainer words for maps, if there are any. A ``Phrase`` lets the user's labels rename its variable.
     loadings
         K, with a row for each unit and a column for each effect. It is in units of the family's noise, so that
         z and ψ do not depend on the outcome's units.
@@ -60,6 +62,7 @@ class Component(Registered, ABC):
     role: Role
     column: str
     title: str
+    map_title: str | None = None
     loadings: Sparse
     penalties: list[Sparse]
     start: Array = np.array([2.0])  # a standard deviation of 0.37 times the noise's

@@ -35,6 +35,7 @@ class Field(Component):
     role = "region"
     column = "field"
     title = "Regional field"
+    map_title = "Effect of the location"
     negligible_df = 3.0  # its level and its two slopes on crowding
     evident_df = 25.0  # chosen by trial
     start = np.array([1.0, 1.0])

@@ -17,6 +17,7 @@ from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.latent.component import Component
 from geochoice.values.ids import id_codes, level_codes
 from geochoice.values.names import unused_name
+from geochoice.values.phrase import Phrase
 
 _FEWEST_GROUPS = 3  # fewer say next to nothing of a variance
 _LONGEST_COLUMN = 7  # with "_se", the ten characters that a shapefile keeps
@@ -48,6 +49,7 @@ class Groups(Component):
         self._by = by
         self._noise_size = noise_size
         self.title = f"Effect of {by}"
+        self.map_title = Phrase("Effect of ", by)
         self.parameter = f"sd_{by}"
         values = _group_values(design, by, option)
         self._levels = sorted(id_codes(values)[1], key=str)

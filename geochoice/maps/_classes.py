@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import Any
@@ -18,6 +18,9 @@ from geochoice.maps._theme import Theme, column_values
 MISSING_COLOR = "#a9a9a9"
 MISSING_LABEL = "Missing"
 LEGEND_ROWS = 20
+_LONGEST_LABEL = 50
+_APART_COLOR = "#e9e1d3"
+_PALENESS = 0.6  # the share of white in a pale color
 
 # No palette holds a gray, which is kept for missing values. The categories are Okabe and Ito's colors,
 # then Paul Tol's "muted" and "light" schemes; all were designed for color-blind readers.
@@ -64,46 +67,98 @@ def classify(
     vmin: float | None = None,
     vmax: float | None = None,
     beside: Sequence[Theme] = (),
+    rows: np.ndarray | slice = slice(None),
 ) -> Classes:
     """Sort a column into classes, colored to match the themes ``beside`` it on the same map.
 
-    The other options are those of ``GeoDataFrame.plot``.
+    The classes are those of the whole frame, and the codes those of the ``rows``. The other options are those of
+    ``GeoDataFrame.plot``.
     """
     values, kind = _read(frame, theme)
     cmap = theme.cmap if cmap is None else cmap
+    others = [other for other in beside if other != theme]
     edges: np.ndarray | None = None
     found: list[object] = []
-    if kind == "categorical" and theme.classes is None:
-        for other, other_kind in (_read(frame, other) for other in beside if other != theme):
-            values = _adopt_categories(values, other) if other_kind == kind else values
     if kind in _RAMPS:
-        x = _numbers(values, kind)
-        finite = x[np.isfinite(x)]
-        edges = class_edges(finite, kind, scheme=scheme, k=k, vmin=vmin, vmax=vmax)
+        sharing = [other for other in others if on_one_scale(frame, theme, other)]
+        x, *other_x = (_scaled_numbers(frame, each, kind) for each in (theme, *sharing))
+        pooled = np.concatenate([x, *other_x])
+        pooled = pooled[np.isfinite(pooled)]
+        edges = class_edges(pooled, kind, scheme=scheme, k=k, vmin=vmin, vmax=vmax)
         # mapclassify's classes hold their upper edge; ours hold their lower one.
         codes = np.searchsorted(edges[1:-1], x, side="left" if scheme else "right")
         codes[~np.isfinite(x)] = -1
-        labels = range_labels(edges, finite)
+        labels = range_labels(edges, pooled)
         ramp, low, high = _RAMPS[kind] if cmap is None else (cmap, 0.0, 1.0)
         colors = _sample(ramp, low, high, len(labels))
         legend: list[tuple[str | None, str]] = list(zip(colors, labels, strict=True))
-        if kind == "diverging" and len(finite):  # one side may be mostly unused
+        if kind == "diverging" and (codes >= 0).any():  # one side may be mostly unused
             legend = legend[codes[codes >= 0].min() : codes.max() + 1]
         legend.reverse()
     else:
+        if kind == "categorical" and theme.classes is None:
+            for other_values, other_kind in (_read(frame, other) for other in others):
+                if other_kind == kind:
+                    values = _adopt_categories(values, other_values)
         codes, found, colors = _categories(values, kind, theme.classes)
-        labels = [text(level, 40) for level in found]
+        words: Mapping[Any, str] = theme.labels or {}
+        labels = [text(words.get(level, level), _LONGEST_LABEL) for level in found]
         colors = colors if cmap is None else _sample(cmap, 0.0, 1.0, len(labels))
-        legend = list(zip(colors, labels, strict=True))
-        if len(legend) > LEGEND_ROWS:
-            legend = [*legend[: LEGEND_ROWS - 3], (None, f"and {len(legend) - LEGEND_ROWS + 3:,} more")]
-        if len(set(colors)) < len(colors):
-            legend.append((None, "(colors repeat)"))
+        legend = _category_legend(colors, labels)
+
+    codes = codes[rows]
+    if theme.apart is not None:
+        groups, names = levels(column_values(frame, theme.apart).iloc[rows])
+        if names:
+            codes = np.where(groups >= 0, len(colors), codes)
+            colors = [*colors, _APART_COLOR]
+            legend.append((_APART_COLOR, text(", ".join(map(str, names)))))
     if (codes < 0).any():
         legend.append((MISSING_COLOR, MISSING_LABEL))
     title = text(theme.column if theme.title is None else theme.title)
     codes = np.where(codes < 0, len(colors), codes)
     return Classes(title, codes, [*colors, MISSING_COLOR], legend, labels, edges, found)
+
+
+def on_one_scale(frame: pd.DataFrame, theme: Theme, other: Theme) -> bool:
+    """Whether a value has the same color in both themes."""
+    if theme == other:
+        return True
+    if theme.classes is not None:
+        return theme.classes == other.classes
+    if theme.kind != other.kind or theme.scale != other.scale:
+        return False
+    kind = _read(frame, theme)[1]
+    if kind != _read(frame, other)[1]:
+        return False
+    return kind == "probability" or (kind in _RAMPS and theme.scale is not None)
+
+
+def category_colors(count: int, *, pale: bool = False) -> list[str]:
+    """The colors of so many categories, or a ``pale`` form of each."""
+    from matplotlib.colors import to_hex, to_rgb
+
+    colors = list(islice(cycle(_FEW if count <= len(_FEW) else _MANY), count))
+    if not pale:
+        return colors
+    return [to_hex(_PALENESS + (1 - _PALENESS) * np.array(to_rgb(color))) for color in colors]
+
+
+def _scaled_numbers(frame: pd.DataFrame, theme: Theme, kind: str) -> np.ndarray:
+    """The theme's values, with NaN for the rows that it sets apart."""
+    x = _numbers(column_values(frame, theme.column), kind)
+    if theme.apart is None:
+        return x
+    return np.where(column_values(frame, theme.apart).notna(), np.nan, x)
+
+
+def _category_legend(colors: list[str], labels: list[str]) -> list[tuple[str | None, str]]:
+    legend: list[tuple[str | None, str]] = list(zip(colors, labels, strict=True))
+    if len(legend) > LEGEND_ROWS:
+        legend = [*legend[: LEGEND_ROWS - 3], (None, f"and {len(legend) - LEGEND_ROWS + 3:,} more")]
+    if len(set(colors)) < len(colors):
+        legend.append((None, "(colors repeat)"))
+    return legend
 
 
 def _read(frame: pd.DataFrame, theme: Theme) -> tuple[pd.Series, str]:
@@ -196,7 +251,7 @@ def _categories(
         yes = [label.lower() in ("1", "true", "yes") for label in labels]
         shades = yes if any(yes) and yes.count(True) == 1 else range(len(labels))
         return codes, found, [_BINARY[shade] for shade in shades]
-    return codes, found, list(islice(cycle(_FEW if len(found) <= len(_FEW) else _MANY), len(found)))
+    return codes, found, category_colors(len(found))
 
 
 def _sample(cmap: Any, low: float, high: float, count: int) -> list[str]:
@@ -210,5 +265,7 @@ def _sample(cmap: Any, low: float, high: float, count: int) -> list[str]:
         raise InputError(
             Option("cmap", cmap), " is not a matplotlib colormap. Try 'viridis' or 'cividis'."
         ) from None
+    if isinstance(cmap, list | tuple) and len(cmap) == count:
+        return [to_hex(color) for color in cmap]
     places = np.linspace(low, high, count) if count != 1 else [(low + high) / 2]
     return [to_hex(ramp(place)) for place in places]

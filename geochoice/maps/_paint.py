@@ -72,6 +72,29 @@ def paint_borders(ax: Axes, borders: np.ndarray) -> None:
         paint(ax, take_apart(borders), np.zeros(len(borders), dtype=int), [BORDER_COLOR], **style)
 
 
+def paint_outlined(
+    ax: Axes, shapes: np.ndarray, marked: np.ndarray, codes: np.ndarray, colors: list[str], **style: Any
+) -> None:
+    """Draw the ``marked`` shapes with a wide dark edge, and then again as they were, which leaves their outer edge."""
+    strokes = take_apart(np.where(marked, shapes, None))
+    for dimension, part in strokes.items():
+        width = 3.5 if dimension == LINES else 2.4
+        edge: dict[str, Any] = {"edgecolor": BORDER_COLOR, "linewidth": width, "antialiased": True}
+        paint(
+            ax,
+            {dimension: part},
+            codes,
+            colors,
+            markersize=style.get("markersize"),
+            joinstyle="round",
+            **edge,
+        )
+    if POLYGONS in strokes:  # without smoothing, through which the dark edges between them would show
+        solid: dict[str, Any] = {"linewidth": 0.3, "edgecolor": "face", "antialiased": False}
+        paint(ax, {POLYGONS: strokes[POLYGONS]}, codes, colors, **solid)
+    paint(ax, strokes, codes, colors, **style)
+
+
 def _paths(part: Strokes, codes: np.ndarray, *, closed: bool) -> tuple[list[Path], np.ndarray]:
     """Paths of one color each, and their codes."""
     from matplotlib.path import Path

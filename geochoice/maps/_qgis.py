@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
@@ -21,9 +23,12 @@ _SYMBOLS = {
 }
 
 
-def qgis_style(frame: GeoDataFrame, theme: Theme, field: str) -> str:
+def qgis_style(frame: GeoDataFrame, theme: Theme, field: str, beside: Sequence[Theme] = ()) -> str:
     """The QML document that colors the attribute ``field`` as ``theme`` colors its column of ``frame``."""
-    classes = classify(frame, theme)
+    # The file has no column that sets rows apart, and QGIS would not draw those that lay off the scale.
+    classes = classify(
+        frame, replace(theme, apart=None), beside=[other for other in beside if other != theme]
+    )
     missing = classes.codes.max() == len(classes.labels)
     attribute = '"{}"'.format(field.replace('"', '""'))
     entries: list[tuple[str, str, dict[str, str]]]  # color, label, and which values

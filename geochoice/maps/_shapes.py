@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from geochoice._errors import InputError
@@ -40,11 +41,21 @@ def geometry_of(layer: Any, name: str = "The layer") -> gpd.GeoSeries:
 
 
 def drawable(shapes: np.ndarray) -> np.ndarray:
-    """The rows that have something to draw, largest first so that none hides a smaller one."""
+    """The rows that have something to draw."""
     rows = np.flatnonzero(np.isfinite(shapely.bounds(shapes)).all(axis=1))
     if not len(rows):
         raise InputError("There is nothing to draw: the layer has no rows, or all its geometry is empty.")
-    return rows[np.argsort(-shapely.area(shapes[rows]), kind="stable")]
+    return rows
+
+
+def repeated(shapes: np.ndarray) -> np.ndarray:
+    """A mask of the shapes that an earlier one equals."""
+    same_box = pd.DataFrame(shapely.bounds(shapes)).duplicated(keep=False).to_numpy()
+    found = np.zeros(len(shapes), bool)
+    found[same_box] = pd.Series(
+        shapely.to_wkb(shapely.normalize(shapes[same_box])), dtype=object
+    ).duplicated()
+    return found
 
 
 def outlines(borders: Any, crs: Any) -> np.ndarray:
@@ -58,8 +69,11 @@ def outlines(borders: Any, crs: Any) -> np.ndarray:
     return shapes[np.isfinite(shapely.bounds(shapes)).all(axis=1)]
 
 
-def take_apart(shapes: np.ndarray) -> dict[int, Strokes]:
-    """The shapes' points, lines and polygon rings, in the shapes' order. Holes run against their shells."""
+def take_apart(shapes: np.ndarray, *, orient: bool = True) -> dict[int, Strokes]:
+    """The shapes' points, lines and polygon rings, in the shapes' order.
+
+    With ``orient``, holes run against their shells, as matplotlib needs.
+    """
     rows = np.arange(len(shapes))
     while True:  # collections may be nested
         several = shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT
@@ -80,7 +94,8 @@ def take_apart(shapes: np.ndarray) -> dict[int, Strokes]:
         counts = shapely.get_num_coordinates(parts)
         if dimension == POLYGONS:
             holes = shapely.get_num_interior_rings(parts)
-            parts = shapely.orient_polygons(parts)
+            if orient:
+                parts = shapely.orient_polygons(parts)
             counts = np.repeat(counts, holes + 1)
             owners = np.repeat(owners, holes + 1)
             rings = shapely.get_rings(parts[holes > 0])
@@ -90,13 +105,15 @@ def take_apart(shapes: np.ndarray) -> dict[int, Strokes]:
     return found
 
 
+def crosses_date_line(longitudes: np.ndarray) -> bool:
+    """Whether they lie together across the 180th meridian. Those of the whole world do not."""
+    return bool(np.ptp(longitudes) > 180 and np.ptp(longitudes % 360) <= 180)
+
+
 def unwrap(shapes: np.ndarray, borders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Shapes in degrees that lie across the 180th meridian, moved to one side of it with their borders."""
     west, _, east, _ = shapely.total_bounds(shapes)
-    if east - west <= 180:
-        return shapes, borders
-    turned = shapely.get_coordinates(shapes)[:, 0] % 360
-    if np.ptp(turned) > 180:  # a layer of the whole world stays as it is
+    if east - west <= 180 or not crosses_date_line(shapely.get_coordinates(shapes)[:, 0]):
         return shapes, borders
 
     def turn(xy: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Literal, get_args
@@ -34,6 +34,15 @@ class Theme:
         colors, whichever of them their columns hold.
     cmap : str or sequence of str, optional
         A matplotlib colormap's name, or a color for each class, in place of the kind's own.
+    note : str, optional
+        A sentence under an interactive map's legend, on how to read the theme or when to use it.
+    labels : mapping, optional
+        Words to show in place of some categories, as in ``{0: "No", 1: "Yes"}``.
+    scale : str, optional
+        Any name. Themes of numbers with the same one have the same classes and colors, as all probabilities do.
+    apart : str, optional
+        Another column. Rows that have a text in it are left off the scale and drawn pale, with that text in the
+        legend.
 
     Examples
     --------
@@ -48,6 +57,10 @@ class Theme:
     kind: Kind = "auto"
     classes: Sequence[Hashable] | None = None
     cmap: str | Sequence[str] | None = None
+    note: str | None = None
+    labels: Mapping[Hashable, str] | None = None
+    scale: str | None = None
+    apart: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, get_args(Kind))

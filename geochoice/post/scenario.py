@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,11 @@ from geochoice.inference.prediction.impacts import Contrast, Shifts, added_varia
 from geochoice.maps import Theme
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import chosen_outputs, fitted_rows, summed_effects
+from geochoice.post.layer.changes import change_phrase, differing
 from geochoice.post.layer.columns import class_columns
-from geochoice.post.layer.themes import prediction_theme
-from geochoice.post.selection import NewValues, Where, on_all_rows
+from geochoice.post.layer.themes import YES_NO, class_theme, prediction_theme
+from geochoice.post.selection import NewValues, Where, changed_layer, on_all_rows
+from geochoice.values.phrase import Phrase
 
 _PARTS = {"direct": "own", "indirect": "spillover", "total": "change"}  # what a scenario calls each impact
 
@@ -26,21 +28,37 @@ class Intervention(NamedTuple):
     Attributes
     ----------
     changed
-        A mask of the chosen units, among the rows of the design's frame.
+        A mask of the units in which a value is changed, among the rows of the design's frame.
     shifts
         What the changes add to the regressors of the fit's ``baseline``.
+    phrases
+        For each column that is changed, how, and in how many units.
     """
 
     fitted: Fitted
     changed: Array
     shifts: Shifts
+    phrases: Sequence[tuple[Phrase, int]] = ()
 
 
 def intervene(fitted: Fitted, changes: Mapping[str, NewValues], where: Where) -> Intervention:
     """See ``ChoiceResult.scenario``."""
     rows = fitted_rows(fitted, where)
-    shifts = fitted.variables.shifts(fitted.baseline, changes, rows)
-    return Intervention(fitted, fitted.variables.units(rows), shifts)
+    layer = fitted.layer
+    variables = fitted.variables
+    new_layer = changed_layer(layer, variables.names, changes, rows)
+    # The user's functions are called once, since they may draw at random.
+    new_values: dict[str, Any] = {name: new_layer[name].to_numpy(object)[rows] for name in changes}
+    shifts = variables.shifts(fitted.baseline, new_values, rows)
+    changed = np.zeros(len(layer), bool)
+    phrases = []
+    for name in changes:
+        differs = rows & differing(layer[name], new_layer[name])
+        changed |= differs
+        if differs.any():
+            phrase = change_phrase(layer[name][differs], new_layer[name][differs])
+            phrases.append((phrase, int(variables.units(differs).sum())))
+    return Intervention(fitted, variables.units(changed), shifts, phrases)
 
 
 def scenario_table(intervention: Intervention) -> pd.DataFrame:
@@ -75,7 +93,7 @@ def scenario_table(intervention: Intervention) -> pd.DataFrame:
 
 def scenario_totals(intervention: Intervention, alpha: float) -> pd.DataFrame:
     """See ``Scenario.summary``."""
-    fitted, changed, shifts = intervention
+    fitted, changed, shifts, _ = intervention
     kept = fitted.design.kept
     contrast = Contrast("", [(1, shifts), (-1, {})])
     groups = {"changed units": changed, "other units": kept & ~changed, "all": kept}
@@ -91,19 +109,30 @@ def scenario_totals(intervention: Intervention, alpha: float) -> pd.DataFrame:
 
 def scenario_themes(fitted: Fitted) -> list[Theme]:
     """What a map of a scenario can show, the default first."""
-    changed = Theme("changed", "Changed units", "binary")
+    changed = Theme("changed", "Changed by the scenario", "binary", labels=YES_NO)
+
+    def change_theme(column: str, title: str, note: str) -> Theme:
+        return Theme(column, title, "diverging", note=note, scale="change")
+
+    total_note = "With the scenario, minus without it."
     if fitted.classes is not None:
         changes = [
-            Theme(_class_part("change", column), f"Change in the probability of {label}", "diverging")
+            change_theme(_class_part("change", column), f"Change in the probability of {label}", total_note)
             for label, column in class_columns(fitted).items()
         ]
-        return [*changes, Theme("pred_new", "New most likely class", "categorical"), changed]
-    predicted = fitted.outputs[0].title
+        return [*changes, class_theme(fitted, "pred_new", "Most likely class with the scenario"), changed]
+    output = fitted.outputs[0]
+    predicted = output.title[:1].upper() + output.title[1:]
     return [
-        Theme("change", f"Change in {predicted}", "diverging"),
-        Theme("spillover", "Spilled over from others", "diverging"),
-        Theme("own", "From the unit's own change", "diverging"),
-        prediction_theme(fitted, _new_column(fitted), f"New {predicted}"),
+        change_theme("change", f"Change in {output.title}", total_note),
+        change_theme(
+            "spillover", "Spilled over from others", "The part that comes from changes to other units."
+        ),
+        change_theme(
+            "own", "From the unit's own change", "The part that would remain if no other unit changed."
+        ),
+        prediction_theme(fitted, output.column, f"{predicted} without the scenario"),
+        prediction_theme(fitted, _new_column(fitted), f"{predicted} with the scenario"),
         changed,
     ]
 

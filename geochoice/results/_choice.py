@@ -21,7 +21,8 @@ from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import impacts, quiet_discrete_note
 from geochoice.post.layer.columns import map_columns, result_columns
 from geochoice.post.layer.local import local_estimates
-from geochoice.post.layer.themes import column_meant, themes
+from geochoice.post.layer.periods import row_periods, unit_column
+from geochoice.post.layer.themes import column_meant, map_heading, themes
 from geochoice.post.measures import prediction_measures
 from geochoice.post.policy.evaluation import evaluate_policy
 from geochoice.post.predict import predict, predict_interval
@@ -452,6 +453,15 @@ class ChoiceResult(Result):
     @property
     def _reasons_heading(self) -> str:
         return "Main reasons" if self._fitted.classes is None else "Main reasons for the most likely class"
+
+    def _map_heading(self, labels: Mapping[str, str]) -> str:
+        return map_heading(self._fitted, labels)
+
+    def _periods(self) -> pd.Series | None:
+        return row_periods(self._fitted)
+
+    def _unit_column(self) -> str | None:
+        return unit_column(self._fitted)
 
     def _themes(self) -> list[Theme]:
         return themes(self._fitted)

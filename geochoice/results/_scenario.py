@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import pandas as pd
 
+from geochoice._typing import Array
 from geochoice.maps import Theme
+from geochoice.post.layer.changes import changes_note
+from geochoice.post.layer.periods import row_periods, unit_column
+from geochoice.post.layer.themes import outcome_words
 from geochoice.post.scenario import Intervention, scenario_table, scenario_themes, scenario_totals
 from geochoice.results._on_layer import OnLayer
 
@@ -17,7 +23,7 @@ class Scenario(OnLayer):
     Attributes
     ----------
     table : pandas.DataFrame
-        On the layer's index: ``changed`` (1 for the chosen units), ``prob``, ``prob_new``, and their
+        On the layer's index: ``changed`` (1 where a value differs), ``prob``, ``prob_new``, and their
         difference ``change``, which is ``own`` plus ``spillover``. ``own`` is what a unit would see if it
         alone changed. A Tobit has ``expected`` and ``exp_new``. For classes, ``p_`` holds a class's probability,
         ``d_`` its change, and ``o_`` and ``s_`` the two parts; ``pred`` and ``pred_new`` are the most likely class.
@@ -43,6 +49,24 @@ class Scenario(OnLayer):
 
     def _columns(self) -> pd.DataFrame:
         return self.table
+
+    def _map_heading(self, labels: Mapping[str, str]) -> str:
+        return f"A scenario for {outcome_words(self._intervention.fitted, labels)}"
+
+    def _map_note(self, labels: Mapping[str, str]) -> str:
+        return changes_note(self._intervention.phrases, labels)
+
+    def _outlined(self) -> tuple[Array, str] | None:
+        changed = self._intervention.changed
+        if changed.all() or not changed.any():
+            return None
+        return changed, "Changed units"
+
+    def _periods(self) -> pd.Series | None:
+        return row_periods(self._intervention.fitted)
+
+    def _unit_column(self) -> str | None:
+        return unit_column(self._intervention.fitted)
 
     def _themes(self) -> list[Theme]:
         return scenario_themes(self._intervention.fitted)

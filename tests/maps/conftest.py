@@ -3,6 +3,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
+from browser import ShownMap
 
 
 @pytest.fixture
@@ -25,3 +26,17 @@ def lots():
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def show(open_page, tmp_path):
+    """Opens a map, and checks at the end that it raised no error and asked for nothing."""
+    visits = []
+
+    def opened(page, *, phone=False):
+        page.save(tmp_path / "map.html")
+        visits.append(open_page(tmp_path / "map.html", phone=phone))
+        return ShownMap(visits[-1].page)
+
+    yield opened
+    assert [visit.errors + visit.requests for visit in visits] == [[]] * len(visits)

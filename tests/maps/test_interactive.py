@@ -1,4 +1,3 @@
-import io
 import pickle
 import re
 
@@ -7,12 +6,11 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
-from browser import open_page  # noqa: F401
-from PIL import Image
+from browser import ShownMap, centers, open_page  # noqa: F401
 
-import geochoice as gc
 from geochoice import InputError, InputWarning
-from geochoice.maps import Theme, _interactive, interactive_map
+from geochoice.maps import Theme, interactive_map
+from geochoice.maps._web import build
 
 THEMES = [Theme("prob", "Probability", "probability"), Theme("use", "Land use"), Theme("built")]
 MARKUP = [
@@ -24,65 +22,13 @@ MARKUP = [
 ]
 
 
-class Shown:
-    """A saved map in the browser, read as a person would: by pixels, legend and tooltip."""
-
-    def __init__(self, visit, name):
-        self.visit, self.page, self.name = visit, visit.page, name
-
-    def pixel(self, x, y):
-        point = self.page.evaluate(f"{self.name}.latLngToContainerPoint([{y}, {x}])")
-        return point["x"], point["y"]
-
-    def labels_at(self, points):
-        self.page.mouse.move(0, 0)
-        meaning = dict(
-            self.page.locator(".geochoice-legend-row").evaluate_all(
-                "rows => rows.map(row => [row.firstChild.style.backgroundColor, row.textContent])"
-            )
-        )
-        picture = Image.open(io.BytesIO(self.page.screenshot())).convert("RGB")
-        return [meaning.get(f"rgb{picture.getpixel(self.pixel(x, y))}") for x, y in points]
-
-    def tooltip_at(self, x, y):
-        self.page.mouse.move(*self.pixel(x, y))
-        tooltip = self.page.locator(".leaflet-tooltip").last
-        tooltip.wait_for()
-        names, values = (tooltip.locator(cell).all_text_contents() for cell in ("th", "td"))
-        return dict(zip(names, values, strict=True))
-
-
-@pytest.fixture
-def show(open_page, tmp_path):  # noqa: F811
-    """Opens a map, and checks at the end that it raised no error and asked for nothing."""
-    visits = []
-
-    def opened(page):
-        page.save(tmp_path / "map.html")
-        visits.append(open_page(tmp_path / "map.html"))
-        return Shown(visits[-1], page.get_name())
-
-    yield opened
-    assert [visit.errors + visit.requests for visit in visits] == [[]] * len(visits)
-
-
-def centers(frame):
-    points = frame.representative_point()
-    return (points.to_crs(4326) if frame.crs else points).get_coordinates().to_numpy()
-
-
 def test_polygons_legend_tooltip_and_switch(lots, show):
     shown = show(interactive_map(lots, THEMES, borders=lots.dissolve("use").boundary.to_crs(3857)))
-    assert shown.page.locator("path.leaflet-interactive").count() == 20
-    assert shown.page.locator(".leaflet-overlay-pane path:not(.leaflet-interactive)").count() == 4
+    assert shown.page.locator(".geochoice-border").count() == 4
     assert shown.labels_at(centers(lots)[[0, 7, 19]]) == ["0 to 0.1", "0.3 to 0.4", "Missing"]
-    assert shown.tooltip_at(*centers(lots)[7]) == {
-        "Row": "lot 7",
-        "prob": "0.375",
-        "use": "house",
-        "built": "0",
-    }
-    assert shown.tooltip_at(*centers(lots)[19])["prob"] == "missing"
+    expected = {"Row in the data": "lot 7", "Probability": "0.375", "Land use": "house", "built": "0"}
+    assert shown.tooltip_at(centers(lots)[7]) == expected
+    assert shown.tooltip_at(centers(lots)[19])["Probability"] == "missing"
 
     shown.page.get_by_label("Land use").check()
     assert shown.page.locator(".geochoice-legend-title").inner_text() == "Land use"
@@ -100,25 +46,108 @@ def test_class_options_apply_to_the_themes_on_the_first_ones_scale(lots, show):
     assert shown.page.locator(".geochoice-legend-row").count() > 4
 
 
-def test_on_a_phone_the_legend_covers_no_unit(lots, show):
-    shown = show(interactive_map(lots, THEMES))
-    shown.page.set_viewport_size({"width": 390, "height": 640})
-    shown.page.reload()
-    shown.page.get_by_label("Land use").check()
-    assert shown.labels_at(centers(lots)) == list(lots["use"])
-    panel = shown.page.locator(".geochoice-panel").bounding_box()
-    assert 0 <= panel["x"] < panel["x"] + panel["width"] <= 390
+def test_probabilities_share_their_colors(lots, show):
+    lots = lots.assign(rare=lots["prob"] / 50)
+    shown = show(interactive_map(lots, [THEMES[0], Theme("rare", "Rare", "probability")]))
+    before = shown.legend()
+    shown.choose("Rare")
+    assert shown.legend() == before
 
 
-def test_markup_in_values_names_and_titles_stays_text(lots, show):
-    frame = lots.iloc[:5][["geometry"]].assign(**dict.fromkeys(MARKUP, MARKUP))
-    frame = frame.set_axis(MARKUP).rename_axis("<b>id</b>")
-    shown = show(interactive_map(frame, [Theme(name) for name in MARKUP], title=MARKUP[0] + "</title>"))
-    assert shown.page.title() == shown.page.locator("summary").inner_text() == MARKUP[0] + "</title>"
+def test_markup_stays_text(lots, show):
+    frame = lots.iloc[:5][["geometry"]].assign(**dict.fromkeys(MARKUP, MARKUP), key=MARKUP)
+    title = MARKUP[0] + "</title>"
+    themes = [Theme(name, note=name) for name in MARKUP]
+    shown = show(
+        interactive_map(frame, themes, id="key", labels={"key": "<b>id</b>"}, title=title, note=MARKUP[1])
+    )
+    assert shown.page.title() == shown.page.locator("h1").inner_text() == title
+    assert shown.page.locator(".geochoice-note").all_text_contents() == [MARKUP[1], MARKUP[0]]
     assert shown.page.locator(".geochoice-switch label").all_text_contents() == MARKUP
     assert shown.labels_at(centers(frame)) == MARKUP
-    for value, center in zip(MARKUP, centers(frame), strict=True):
-        assert shown.tooltip_at(*center) == dict.fromkeys(["<b>id</b>", *MARKUP], value)
+    assert shown.tooltip_at(centers(frame)[1]) == dict.fromkeys(["<b>id</b>", *MARKUP], MARKUP[1])
+    for value in MARKUP:
+        shown.search(value)
+        assert shown.card() == dict.fromkeys(["<b>id</b>", *MARKUP], value)
+    shown.search("<img src=y onerror=alert(2)>")
+    assert "<img src=y" in shown.page.locator(".geochoice-matches").inner_text()
+    assert shown.page.locator("b, img").count() == 0
+
+
+def test_the_search_finds_ids_as_readers_type_them(lots, show):
+    lots["pin"] = [f"0{number // 5}-{number % 5}A" for number in range(20)]
+    lots.loc[["lot 0", "lot 1", "lot 2"], "pin"] = ["1-23", "12-3", None]
+    lots["street"] = [f"{number} Elm Street" for number in range(20)]
+    shown = show(interactive_map(lots, THEMES, id="pin", tooltip=["street"]))
+    for typed, pin in {"12-3": "12-3", "1-23": "1-23", " 3 4a": "03-4A", "7 elm": "01-2A"}.items():
+        shown.search(typed)
+        assert shown.card()["pin"] == pin
+    box = shown.container.bounding_box()
+    center = (box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    assert shown.pixels(centers(lots)[[7]])[0] == pytest.approx(center, abs=3)
+    shown.search("99")
+    assert shown.page.locator(".geochoice-matches").inner_text() == "Nothing matches “99”."
+
+
+def test_long_ids_keep_every_digit_and_other_columns_stay_out(lots):
+    lots = lots.assign(pin=250173531.09 + np.arange(20), owner="Secret Holdings")
+    text = interactive_map(lots, ["prob"], id="pin", labels={"owner": "Unused words"}).get_root().render()
+    assert '"250173531.09"' in text
+    assert not re.search("Secret|Unused words|lot 7|farm", text)
+
+
+def test_the_keyboard_reaches_the_search_the_switch_and_a_unit(lots, show):
+    shown = show(interactive_map(lots[:15], THEMES))
+    keyboard = shown.page.keyboard
+    for key in ("Tab", "Tab", "ArrowDown"):
+        keyboard.press(key)
+    assert shown.page.locator(".geochoice-legend-title").inner_text() == "Land use"
+    for key in ("Tab", "Enter"):
+        keyboard.press(key)
+    assert shown.card()["Row in the data"] == "lot 7"
+    for key in ("Escape", "Shift+Tab", "Shift+Tab"):
+        keyboard.press(key)
+    assert shown.page.locator(".geochoice-card").is_hidden()
+    keyboard.type("lot 3\n")
+    for key in ("Tab", "Tab", "Enter"):
+        keyboard.press(key)
+    assert shown.card()["Row in the data"] == "lot 4"
+
+
+def test_a_phone_zooms_turns_and_taps(lots, show):
+    lots["remark"] = "A long remark " * 8 + "x" * 70
+    shown = show(interactive_map(lots, THEMES, tooltip=["remark"]), phone=True)
+    page = shown.page
+    shown.choose("Land use")
+    assert shown.labels_at(centers(lots)) == list(lots["use"])
+
+    page.set_viewport_size({"width": 700, "height": 390})
+    page.wait_for_function(f"{shown.name}.getSize().y === 390")
+    assert shown.labels_at(centers(lots)) == list(lots["use"])
+
+    zoom = page.evaluate(f"{shown.name}.getZoom()")
+    page.get_by_label("Zoom in").tap()
+    page.wait_for_function(
+        f"{shown.name}.getZoom() > {zoom} && !document.querySelector('.leaflet-zoom-anim')"
+    )
+    page.set_viewport_size({"width": 390, "height": 700})
+    page.wait_for_function(f"{shown.name}.getSize().x === 390")
+    assert shown.labels_at(centers(lots)[[7, 12]]) == ["house", "farm"]
+
+    page.touchscreen.tap(*shown.pixels(centers(lots)[[7]])[0])
+    assert shown.card()["Row in the data"] == "lot 7"
+    card = page.locator(".geochoice-card")
+    assert card.evaluate("card => card.scrollWidth <= card.clientWidth && card.clientWidth <= 390")
+    assert shown.colors_at(centers(lots)[[7]]) != [(255, 255, 255)]
+
+
+def test_on_paper_the_whole_view_lies_above_the_legend(lots, show):
+    shown = show(interactive_map(lots, THEMES))
+    shown.page.emulate_media(media="print")
+    shown.page.set_viewport_size({"width": 500, "height": 700})
+    picture = shown.container.bounding_box()
+    assert picture["width"] == pytest.approx(500, abs=1)
+    assert picture["y"] + picture["height"] <= shown.page.locator(".geochoice-legend").bounding_box()["y"]
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1e6])
@@ -139,7 +168,7 @@ def test_mixed_geometry_in_plain_coordinates(show, scale):
     shown = show(interactive_map(frame, ["x"]))
     points = scale * np.array([(1, 1), (8, 8), (4.5, 4.5), (11, 1), (11, 8), (11, 4), (14, 4)])
     assert shown.labels_at(points) == ["a", "c", None, "e", "e", None, "f"]
-    assert shown.tooltip_at(*points[0]) == {"Row": "0", "x": "a"}
+    assert shown.tooltip_at(points[0]) == {"Row in the data": "0", "x": "a"}
 
 
 @pytest.mark.parametrize("crs", [4326, None])
@@ -153,9 +182,9 @@ def test_the_notebook_form_draws_once_its_folded_section_opens(lots, open_page, 
     (tmp_path / "cell.html").write_text(f'<meta charset="utf-8"><main hidden>{cell}</main>', "utf-8")
     visit = open_page(tmp_path / "cell.html")
     visit.page.evaluate("document.querySelector('main').hidden = false")
-    visit.page.frames[1].wait_for_function(
-        "document.querySelector('path.leaflet-interactive').getBBox().width > 50"
-    )
+    shown = ShownMap(visit.page, visit.page.frames[1])
+    shown.frame.wait_for_function("document.querySelector('canvas').width > 500")
+    assert shown.labels_at(centers(lots)[[0, 19]]) == ["0 to 0.1", "Missing"]
     assert visit.errors + visit.requests == []
 
 
@@ -169,41 +198,59 @@ def test_a_users_own_folium_layers_work_offline_too(lots, show):
     assert shown.page.locator(".leaflet-popup-content").text_content().strip() == "Station"
 
 
-def test_a_huge_layer_becomes_a_picture_with_a_warning(lots, show, monkeypatch):
-    monkeypatch.setattr(_interactive, "MOST_UNITS", 10)
-    # Stretched over 45 degrees of latitude, where a picture in the wrong projection would slip.
-    lots = lots.set_geometry(lots.scale(1000, 12_000, origin=(500_250, 5_000_200)))
-    with pytest.warns(InputWarning, match="20 units.*static picture"):
-        shown = show(interactive_map(lots, THEMES))
-    assert shown.labels_at(centers(lots)[[0, 7, 19]]) == ["0 to 0.1", "0.3 to 0.4", "Missing"]
-    shown.page.get_by_label("Land use").check()
-    shown.page.evaluate("document.querySelector('.geochoice-picture').decode()")
-    assert shown.labels_at(centers(lots)) == list(lots["use"])
+def test_an_icon_links_its_plugin_and_is_a_plain_marker_without_it(lots, open_page, tmp_path):  # noqa: F811
+    page = interactive_map(lots, THEMES)
+    folium.Marker(page.location, icon=folium.Icon()).add_to(page)
+    page.save(tmp_path / "map.html")
+    visit = open_page(tmp_path / "map.html")
+    assert any("awesome-markers.js" in address for address in visit.requests)
+    assert ShownMap(visit.page).page.locator(".leaflet-marker-icon").count() == 1
 
 
-def test_a_fit_switches_between_its_results(show):
-    districts = gc.datasets.town_districts()
-    fit = gc.probit("adopted ~ owners + station_km", districts, lag="queen")
-    shown = show(fit.explore("prob"))
-    largest = fit.to_geodataframe().nlargest(5, "area_ha")
-    assert float(shown.tooltip_at(*centers(largest)[0])["prob"]) == pytest.approx(
-        largest["prob"].iloc[0], 1e-3
-    )
-    choices = shown.page.locator(".geochoice-switch").inner_text().lower()
-    assert all(word in choices for word in ("probability", "observed", "residual", "cluster"))
-    shown.page.get_by_label("Observed").check()
-    assert shown.labels_at(centers(largest)) == list(largest["adopted"].astype(str))
+def test_each_of_many_units_can_be_found_and_has_its_own_color(show):
+    y, x = np.divmod(np.arange(250**2), 250)
+    values = np.random.default_rng(0).integers(5, size=len(x))
+    cells = shapely.box(x, y, x + 1, y + 1)
+    frame = gpd.GeoDataFrame({"value": values, "pin": [f"P{row}" for row in range(len(x))]}, geometry=cells)
+    shown = show(interactive_map(frame, ["value"], id="pin"))
+    shown.search("P51234")
+    assert shown.card() == {"pin": "P51234", "value": str(values[51234])}
+    near = frame.iloc[[51232, 51233, 50984]]
+    assert shown.labels_at(centers(near)) == list(near["value"].astype(str))
+    assert shown.tooltip_at(centers(near)[2])["pin"] == "P50984"
+
+
+def test_a_layer_that_spans_the_globe_is_drawn_in_place(show):
+    y, x = np.divmod(np.arange(20), 5)
+    cells = shapely.box(70 * x - 175, 40 * y - 80, 70 * x - 105, 40 * y - 40)
+    frame = gpd.GeoDataFrame({"row": y}, geometry=cells, crs=4326)
+    shown = show(interactive_map(frame, ["row"]), phone=True)
+    assert shown.labels_at(centers(frame)[7::5]) == ["1", "2", "3"]
+
+
+def test_detail_is_dropped_to_keep_the_size_and_a_page_beyond_it_warns(monkeypatch):
+    rng = np.random.default_rng(0)
+    angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
+    rings = np.column_stack([np.cos(angles), np.sin(angles)]) * rng.normal(1, 0.01, (400, 400, 1))
+    rings += 3 * np.column_stack(np.divmod(np.arange(400), 20))[:, None]
+    frame = gpd.GeoDataFrame({"x": rng.random(400)}, geometry=shapely.polygons(rings))
+    full = len(interactive_map(frame, ["x"]).get_root().render())
+    monkeypatch.setattr(build, "MOST_BYTES", full - 20_000)
+    assert len(interactive_map(frame, ["x"]).get_root().render()) < full - 20_000
+    monkeypatch.setattr(build, "MOST_BYTES", 1000)
+    with pytest.warns(InputWarning, match="400 units takes"):
+        interactive_map(frame, ["x"])
 
 
 def test_cambridge_is_small_and_readable(real_data, show):
     parcels = gpd.read_file(real_data / "cambridge" / "parcels_fy2014.gpkg")
     noise = {name: np.random.default_rng(0).random(len(parcels)) for name in ("prob", "prob_cond", "resid")}
     page = interactive_map(parcels.assign(**noise), ["land_use", "single", "year_built", "zoning", *noise])
-    assert len(page.get_root().render().encode()) < 7e6
+    assert len(page.get_root().render().encode()) < 1.5e6
     large = parcels.nlargest(2, "lot_m2")
     shown = show(page)
     assert shown.labels_at(centers(large)) == list(large["land_use"])
-    assert shown.tooltip_at(*centers(large)[0])["Row"] == str(large.index[0])
+    assert shown.tooltip_at(centers(large)[0])["Row in the data"] == str(large.index[0])
 
 
 def test_the_page_links_nothing_and_holds_the_geometry_once(lots):
@@ -253,10 +300,36 @@ def test_the_basemap_is_optional(lots):
         assert "L.tileLayer(" not in text(lots.set_crs(None, allow_override=True), basemap=True)
 
 
+@pytest.mark.parametrize(
+    ("place", "in_us"),
+    [
+        ((-79.38, 43.65), False),  # Toronto
+        ((-83.02, 42.3), False),  # Windsor
+        ((-83.05, 42.35), True),  # Detroit
+        ((-78.87, 42.89), True),  # Buffalo
+        ((-123.37, 48.43), False),  # Victoria
+        ((-122.33, 47.6), True),  # Seattle
+        ((-117.03, 32.5), False),  # Tijuana
+        ((-106.43, 31.8), True),  # El Paso
+        ((-100.31, 25.67), False),  # Monterrey
+        ((-81.78, 24.56), True),  # Key West
+    ],
+)
+def test_the_default_basemap_follows_the_border(place, in_us):
+    frame = gpd.GeoDataFrame({"x": [1]}, geometry=[shapely.Point(place)], crs=4326)
+    assert ("nationalmap.gov" in interactive_map(frame, ["x"], basemap=True).get_root().render()) == in_us
+
+
 def test_mistakes_are_named(lots):
     with pytest.raises(InputError, match="at least one theme"):
         interactive_map(lots, [])
     with pytest.raises(InputError, match="no column 'owner'"):
         interactive_map(lots, THEMES, tooltip=["owner"])
+    with pytest.raises(InputError, match="no column 'pin'"):
+        interactive_map(lots, THEMES, id="pin")
+    with pytest.raises(InputError, match="the name of one column"):
+        interactive_map(lots, THEMES, id=lots["use"])
+    with pytest.raises(InputError, match="maps names to the reader's words"):
+        interactive_map(lots, THEMES, labels=["Use"])
     with pytest.raises(InputError, match="basemap='Mars' is not a tile provider"):
         interactive_map(lots, THEMES, basemap="Mars")

@@ -7,7 +7,7 @@ from html import unescape
 import numpy as np
 import pandas as pd
 import pytest
-from browser import open_page  # noqa: F401
+from browser import ShownMap, open_page  # noqa: F401
 from scipy import stats
 
 import geochoice as gc
@@ -161,14 +161,12 @@ def test_the_file_is_written_whole_and_replaces_nothing_unasked(fit, tmp_path, m
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "mine"
 
 
-def tooltip(page, shape):
-    """The tooltip of the map's n-th polygon."""
-    frame = page.frame_locator("iframe")
+def card(page, label):
+    """The values that the map shows for the unit with this label."""
     page.locator("iframe").scroll_into_view_if_needed()
-    frame.locator("path.leaflet-interactive").nth(shape).hover()
-    names, values = (frame.locator(f".leaflet-tooltip {cell}") for cell in ("th", "td"))
-    names.first.wait_for()
-    return dict(zip(names.all_text_contents(), values.all_text_contents(), strict=True))
+    shown = ShownMap(page, page.frames[1])
+    shown.search(str(label))
+    return shown.card()
 
 
 def test_in_a_browser_with_no_network(fit, open_page, tmp_path):  # noqa: F811
@@ -179,12 +177,14 @@ def test_in_a_browser_with_no_network(fit, open_page, tmp_path):  # noqa: F811
         True,
         True,
     ]
-    shown = tooltip(page, 40)
-    assert float(shown["prob"]) == pytest.approx(fit.predict()[shown["district"]], rel=1e-3)
-    assert frame.locator("path.leaflet-interactive").count() == 83
+    label = fit.predict().index[40]
+    shown = card(page, label)
+    assert float(shown["Probability from the variables alone"]) == pytest.approx(
+        fit.predict()[label], rel=1e-3
+    )
     assert frame.locator(".geochoice-legend-row").count() == 10
-    frame.get_by_label("Residual", exact=True).check()
-    assert frame.locator(".geochoice-legend-title").inner_text() == "Residual"
+    frame.get_by_label("Observed minus predicted", exact=True).check()
+    assert frame.locator(".geochoice-legend-title").inner_text() == "Observed minus predicted"
     assert visit.errors + visit.requests == []
 
 
@@ -203,6 +203,6 @@ def test_markup_stays_text(districts, open_page, tmp_path):  # noqa: F811
         assert sorted(page.locator(where).all_text_contents()) == sorted(MARKUP)
     assert f"{MARKUP[1]}:{regressor}" in page.locator("#impacts tbody th").all_text_contents()
     assert page.locator("script, b, img:not(figure > img)").count() == 0
-    shown = tooltip(page, 40)
-    assert shown["observed"] == classes[int(shown[MARKUP[1]])]
+    shown = card(page, 40)
+    assert shown[MARKUP[1]] == "40" and shown[f"Observed: {outcome}"] == classes[40]
     assert visit.errors + visit.requests == []

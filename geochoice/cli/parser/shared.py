@@ -6,6 +6,7 @@ import argparse
 
 from geochoice.cli.parser.base import FlagGroup
 from geochoice.cli.parser.values import (
+    label,
     nodata_code,
     positive,
 )
@@ -26,6 +27,9 @@ def add_output_flags(parser: argparse.ArgumentParser) -> None:
     flags.value("--map", "FILE", "a map: interactive as .html, static as .png, .pdf or .svg")
     flags.value("--show", "COLUMN", "what the map opens on, such as resid")
     flags.values("--tooltip", "COLUMN", "columns to show under the pointer")
+    flags.values("--labels", "NAME=WORDS", "the reader's words for variables and columns", type=label)
+    flags.value("--title", "TEXT", "a heading for the map")
+    flags.value("--period", "PERIOD", "the period that --map shows (the last) and that --out holds (all)")
     flags.switch("--basemap", "put a street map under the map; it needs the network")
     flags.value("--report", "FILE", "one .html page: summary, diagnostics, impacts, calibration and map")
     flags.value(

@@ -100,3 +100,11 @@ def change(text: str) -> Change:
             f"{text!r} is not a change. Write COLUMN=VALUE, or for a number use +=, -= or *="
         )
     return Change(*found.groups())
+
+
+def label(text: str) -> tuple[str, str]:
+    """A name and the reader's words for it, from ``NAME=WORDS``."""
+    name, equals, words = text.partition("=")
+    if not (name and equals and words):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=WORDS, as in 'slope=Steepness in percent'")
+    return name, words

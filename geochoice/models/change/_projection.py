@@ -13,6 +13,7 @@ from scipy import special
 from geochoice._typing import Array
 from geochoice.maps import Theme
 from geochoice.models.change._history import History
+from geochoice.models.change._new_and_old import PLACEMENT_NOTE, NewAndOld
 from geochoice.models.change._validation import Validation, observed_state
 from geochoice.post.layer.names import probability_columns
 from geochoice.results._on_layer import OnLayer
@@ -160,20 +161,29 @@ class Projection(OnLayer):
         history = self._history
         states = dict(zip(history.years, history.states, strict=True)) | self._maps
         dates = {date_column(year): history.labels(state) for year, state in states.items()}
-        return self._columns().assign(**dates, pred=dates[date_column(self.year)])
+        table = self._columns().assign(**dates, pred=dates[date_column(self.year)])
+        return table.assign(**self._new_and_old.columns())
 
     def _themes(self) -> list[Theme]:
         history = self._history
         classes = self._history.classes.tolist()
-        themes = [Theme("pred", f"Most likely in {self.year:g}", classes=classes)]
+        themes = self._new_and_old.themes()
+        themes.append(
+            Theme("pred", f"Projected class in {self.year:g}", classes=classes, note=PLACEMENT_NOTE)
+        )
         for year in reversed(list(self._maps)[:-1]):
-            themes.append(Theme(date_column(year), f"Most likely in {year:g}", classes=classes))
+            title = f"Projected class in {year:g}"
+            themes.append(Theme(date_column(year), title, classes=classes, note=PLACEMENT_NOTE))
         for year in reversed(history.years):
             themes.append(Theme(date_column(year), f"Observed in {year:g}", classes=classes))
-        themes.append(Theme("change", f"Probability of change by {self.year:g}", "sequential"))
-        for label, column in probability_columns(classes).items():
-            themes.append(Theme(column, f"Probability of {label} in {self.year:g}", "probability"))
         return themes
+
+    @property
+    def _new_and_old(self) -> NewAndOld:
+        return NewAndOld(self._history, self.year, self._probabilities, self._maps[self.year])
+
+    def _map_heading(self, labels: Mapping[str, str]) -> str:
+        return f"Projection from {self._history.years[-1]:g} to {self.year:g}"
 
     def __repr__(self) -> str:
         heading = (

@@ -29,6 +29,7 @@ from geochoice.models.change._transition import DEFAULT_CARRY, Transition
 from geochoice.post.description import Description
 from geochoice.post.fitted.tree import joined_estimate
 from geochoice.post.intervals import critical_value
+from geochoice.post.layer.themes import YES_NO
 from geochoice.post.selection import NewValues, Where, chosen_rows
 from geochoice.report import parts
 from geochoice.results._base import Result
@@ -415,10 +416,12 @@ class TransitionResult(Result):
 
     def _themes(self) -> list[Theme]:
         return [
-            Theme("changed", f"Changed from {self.years[0]:g} to {self.years[-1]:g}", "binary"),
+            Theme(
+                "changed", f"Changed from {self.years[0]:g} to {self.years[-1]:g}", "binary", labels=YES_NO
+            ),
             *(Theme(date_column(year), f"Observed in {year:g}", classes=self.classes) for year in self.years),
             *(
-                Theme(column, f"Field of {name}", "diverging")
+                Theme(column, f"Effect of the location on {name}", "diverging")
                 for name, column in self._field_columns().items()
             ),
         ]

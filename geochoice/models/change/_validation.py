@@ -21,6 +21,13 @@ from geochoice.weights._checks import column_of
 
 _VERDICTS = ("hit", "miss", "false alarm", "wrong hit", "correct rejection")
 _HIT, _MISS, _FALSE_ALARM, _WRONG_HIT, _CORRECT_REJECTION = range(len(_VERDICTS))
+_VERDICT_WORDS: dict[Hashable, str] = {
+    "hit": "Changed, as projected",
+    "miss": "Changed, but not projected",
+    "false alarm": "Projected, but did not change",
+    "wrong hit": "Changed to another class than projected",
+    "correct rejection": "Did not change, as projected",
+}
 # The last color is for the units that are not at stake.
 _COLORS = ("#009e73", "#0072b2", "#d55e00", "#e69f00", "#ececec", "#c8bfae")
 
@@ -148,7 +155,8 @@ class Validation(OnLayer):
         )
 
     def _themes(self) -> list[Theme]:
-        return [Theme("verdict", self._heading, classes=self._classes, cmap=_COLORS[: len(self._classes)])]
+        colors = _COLORS[: len(self._classes)]
+        return [Theme("verdict", self._heading, classes=self._classes, cmap=colors, labels=_VERDICT_WORDS)]
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:,.0f}".format, formatters={"units": "{:,}".format})

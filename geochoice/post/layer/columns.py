@@ -27,6 +27,7 @@ from geochoice.post.layer.names import (
 from geochoice.post.predict import most_likely
 from geochoice.post.selection import on_all_rows
 from geochoice.values.names import unused_name
+from geochoice.values.phrase import extended
 
 
 class ComponentColumn(NamedTuple):
@@ -86,13 +87,15 @@ def component_columns(fitted: Fitted) -> list[ComponentColumn]:
                 continue
             for is_error in (False, True):
                 key = f"{component.column}_se" if is_error else component.column
-                title = f"{component.title}: standard error" if is_error else component.title
+                title = component.map_title or component.title
+                if is_error:
+                    title = extended(title, ": uncertainty")
                 name = key
                 if part is not fitted:
                     initials = f"{key[0]}se" if is_error else key[0]
                     taken = [column.name for column in columns]
                     name = unused_name(f"{initials}_{as_word(part_name)}", taken, LONGEST_NAME)
-                    title = f"{title} ({part_name})"
+                    title = extended(title, f" ({part_name})")
                 columns.append(ComponentColumn(name, title, is_error, part, key))
     return columns
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
+
 from geochoice.families.base import Output
+from geochoice.families.binary import Binary
 from geochoice.families.ranges import PROBABILITY
 from geochoice.inference.prediction.forecast import Kind
 from geochoice.maps import Theme
@@ -11,28 +14,66 @@ from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.layer.columns import class_columns, component_columns
 from geochoice.post.layer.local import local_themes
 from geochoice.post.layer.names import ENDINGS, entropy_column, output_column
+from geochoice.values.ids import spelling
+from geochoice.values.phrase import Phrase
 
 #: What each kind of prediction knows, as the end of a title.
 GIVEN = {"marginal": "", "regional": " given the region", "conditional": " given neighbors' outcomes"}
+YES_NO: Mapping[Hashable, str] = {0: "No", 1: "Yes"}
+
+# Where a map has several kinds of prediction, each says what it is for.
+_KIND_NOTES = {
+    "marginal": "Uses the variables, but not what was observed nearby. Use it to see what the variables alone suggest.",
+    "regional": "Adds what was observed in the wider area or group. Use it to compare parts of the map.",
+    "conditional": "Also uses what was observed at the unit's neighbors. Use it to judge or rank single units.",
+}
+_CLUSTER_WORDS: Mapping[Hashable, str] = {
+    "High-High": "More than predicted, here and nearby",
+    "High-Low": "More here, but less nearby",
+    "Low-High": "Less here, but more nearby",
+    "Low-Low": "Less than predicted, here and nearby",
+    "Not significant": "No clear pattern",
+}
 
 
 def themes(fitted: Fitted) -> list[Theme]:
     """All the themes, the default first."""
     found = _class_themes(fitted) if fitted.outcome_type == "classes" else _output_themes(fitted)
     for column in component_columns(fitted):
-        found.append(Theme(column.name, column.title, "sequential" if column.is_error else "diverging"))
+        if column.is_error:
+            note = "The standard error: the larger it is, the less sure the estimate."
+            found.append(Theme(column.name, column.title, "sequential", note=note))
+        else:
+            found.append(Theme(column.name, column.title, "diverging"))
     found += local_themes(fitted)
     if isinstance(fitted, LatentFit):
-        title = "Residual, in classes" if fitted.outcome_type == "classes" else "Residual"
-        found.append(Theme("resid", title, "diverging"))
-        if fitted.outcome_type == "binary" and fitted.process.names:
-            found.append(Theme("lisa", "Local clusters of the residual", "clusters"))
+        found += _residual_themes(fitted)
     return found
 
 
-def prediction_theme(fitted: Fitted, column: str, title: str) -> Theme:
+def map_heading(fitted: Fitted, labels: Mapping[str, str]) -> str:
+    """What the fit's map is of."""
+    return f"Predictions of {outcome_words(fitted, labels)}"
+
+
+def outcome_words(fitted: Fitted, labels: Mapping[str, str]) -> str:
+    """The outcome's label. If its two values are not yes and no, the one that is predicted follows."""
+    words = labels.get(fitted.outcome_name, fitted.outcome_name)
+    values = _binary_words(fitted)
+    return words if values == YES_NO else f"{words} ({values[1]})"
+
+
+def prediction_theme(fitted: Fitted, column: str, title: str, note: str | None = None) -> Theme:
     """The theme of a column that holds predictions of a yes/no outcome or of a number."""
-    return Theme(column, title, "probability" if fitted.outcome_type == "binary" else "sequential")
+    if fitted.outcome_type == "binary":
+        return Theme(column, title, "probability", note=note)
+    return Theme(column, title, "sequential", note=note, scale="outcome")
+
+
+def class_theme(fitted: Fitted, column: str, title: str, note: str | None = None) -> Theme:
+    """The theme of a column that holds the outcome's classes."""
+    cmap = "viridis" if isinstance(fitted, LatentFit) else None  # classes along one index have an order
+    return Theme(column, title, classes=list(class_columns(fitted)), cmap=cmap, note=note)
 
 
 def column_meant(fitted: Fitted, asked: str) -> str:
@@ -48,37 +89,72 @@ def column_meant(fitted: Fitted, asked: str) -> str:
 
 def _output_themes(fitted: Fitted) -> list[Theme]:
     first, *others = fitted.outputs
-    found = [
-        prediction_theme(fitted, output_column(first, kind), _heading(first) + GIVEN[kind])
-        for kind in _regional_first(fitted)
-    ]
+    found = []
+    for kind in _regional_first(fitted):
+        title = _heading(first) + _ending(fitted, kind)
+        found.append(prediction_theme(fitted, output_column(first, kind), title, _kind_note(fitted, kind)))
     for output in others:
         is_probability = output.range == PROBABILITY
         found.append(
             Theme(output.column, _heading(output), "probability" if is_probability else "sequential")
         )
-    is_binary = fitted.outcome_type == "binary"
-    found.append(
-        Theme("observed", f"Observed: {fitted.outcome_name}", "binary" if is_binary else "sequential")
-    )
+    observed = Phrase("Observed: ", fitted.outcome_name)
+    if fitted.outcome_type == "binary":
+        found.append(Theme("observed", observed, "binary", labels=_binary_words(fitted)))
+    else:
+        found.append(prediction_theme(fitted, "observed", observed))
     return found
 
 
 def _class_themes(fitted: Fitted) -> list[Theme]:
-    columns = class_columns(fitted)
     kinds = _regional_first(fitted)
-    cmap = "viridis" if isinstance(fitted, LatentFit) else None  # classes along one index have an order
-
-    def of_classes(column: str, title: str) -> Theme:
-        return Theme(column, title, "categorical", classes=list(columns), cmap=cmap)
-
-    found = [of_classes("pred" + ENDINGS[kind], "Most likely class" + GIVEN[kind]) for kind in kinds]
-    found.append(of_classes("observed", f"Observed: {fitted.outcome_name}"))
-    for label, column in columns.items():
-        found.append(Theme(column, f"Probability of {label}", "probability"))
+    found = []
     for kind in kinds:
-        found.append(Theme(entropy_column(kind), "Entropy of the probabilities" + GIVEN[kind], "sequential"))
+        title = "Most likely class" + _ending(fitted, kind)
+        found.append(class_theme(fitted, "pred" + ENDINGS[kind], title, _kind_note(fitted, kind)))
+    found.append(class_theme(fitted, "observed", Phrase("Observed: ", fitted.outcome_name)))
+    for label, column in class_columns(fitted).items():
+        title = f"Probability of {label}" + _ending(fitted, "marginal")
+        found.append(Theme(column, title, "probability"))
+    note = "0 where one class is certain, and highest where all are equally likely."
+    for kind in kinds:
+        title = "Uncertainty of the class" + _ending(fitted, kind)
+        found.append(Theme(entropy_column(kind), title, "sequential", note=note, scale="entropy"))
     return found
+
+
+def _residual_themes(fitted: LatentFit) -> list[Theme]:
+    title = "Observed minus predicted"
+    if fitted.outcome_type == "classes":
+        title += ", in classes"
+    found = [
+        Theme("resid", title, "diverging", note="Above 0, more was observed than the variables predict.")
+    ]
+    if fitted.outcome_type == "binary" and fitted.process.names:
+        title = "Clusters that the variables miss"
+        note = "Places where a unit and its neighbors differ from the prediction by more than chance would explain."
+        found.append(Theme("lisa", title, "clusters", note=note, labels=_CLUSTER_WORDS))
+    return found
+
+
+def _binary_words(fitted: Fitted) -> Mapping[Hashable, str]:
+    """What 0 and 1 stand for."""
+    if not isinstance(fitted, LatentFit) or not isinstance(fitted.family, Binary):
+        return YES_NO
+    coding = fitted.family.coding
+    if set(coding) == {0.0, 1.0}:
+        return YES_NO
+    return {int(code): spelling(value) for value, code in coding.items()}
+
+
+def _ending(fitted: Fitted, kind: Kind) -> str:
+    if kind == "marginal" and len(fitted.kinds) > 1:
+        return " from the variables alone"
+    return GIVEN[kind]
+
+
+def _kind_note(fitted: Fitted, kind: Kind) -> str | None:
+    return _KIND_NOTES[kind] if len(fitted.kinds) > 1 else None
 
 
 def _regional_first(fitted: Fitted) -> list[Kind]:

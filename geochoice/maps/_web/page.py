@@ -13,11 +13,11 @@ from typing import Any
 import folium
 from branca.element import Element, MacroElement
 
-from geochoice._errors import Advice, InputError, Option
+from geochoice.maps._web.basemap import DEEPEST_ZOOM, tile_layer
 
-_CONTIGUOUS_US = (-125, 24, -66, 49.4)  # west, south, east, north
-_DEEPEST_ZOOM = 22
-_DEFAULT_DETAIL = 16  # the last zoom level at which both default providers have tiles
+_SCRIPTS = "dom unpack shapes raster paint picture view panel values tooltip card search folium main"
+_STYLES = "layout map panel values print"
+_ICON_LIBRARIES = re.compile("awesome|glyphicons|jquery")  # among the names of those that folium links
 
 
 class _Verbatim(Element):
@@ -32,7 +32,7 @@ class _Verbatim(Element):
 
 
 class _OfflineMap(folium.Map):
-    """A folium map with Leaflet inlined, and none of the other libraries that folium links."""
+    """A folium map with Leaflet inlined. It links folium's other libraries only for what the user adds."""
 
     glyphicons_css = ""
 
@@ -44,7 +44,19 @@ class _OfflineMap(folium.Map):
     def render(self, **kwargs: Any) -> Any:
         root: Any = self.get_root()
         root.header.add_child(_Verbatim(_head()), name="leaflet")
+        if _has_icon_or_plugin(self):
+            self.glyphicons_css = getattr(folium.Map, "glyphicons_css", "")
+            self.default_js = [link for link in folium.Map.default_js if _ICON_LIBRARIES.search(link[0])]
+            self.default_css = [link for link in folium.Map.default_css if _ICON_LIBRARIES.search(link[0])]
         return super().render(**kwargs)
+
+
+def _has_icon_or_plugin(element: Element) -> bool:
+    if isinstance(element, folium.Icon) or type(element).__module__.startswith("folium.plugins"):
+        return True
+    # Some versions of folium keep a marker's icon apart from its children until it is rendered.
+    inner = [*element._children.values(), getattr(element, "icon", None), getattr(element, "marker", None)]
+    return any(_has_icon_or_plugin(child) for child in inner if isinstance(child, Element))
 
 
 class _Viewer(MacroElement):
@@ -78,56 +90,23 @@ def build_page(data: dict[str, Any], *, on_earth: bool, basemap: bool | str) -> 
         control_scale=on_earth,
         font_size="12px",
         zoom_snap=0.25,
+        track_resize=False,  # the viewer follows the size itself
     )
     page.options |= (
-        {"min_zoom": 0, "max_zoom": _DEEPEST_ZOOM} if on_earth else {"min_zoom": -40, "max_zoom": 40}
+        {"min_zoom": 0, "max_zoom": DEEPEST_ZOOM} if on_earth else {"min_zoom": -40, "max_zoom": 40}
     )
     if basemap:
-        _tiles(basemap, *page.location).add_to(page)
+        tile_layer(basemap, *page.location).add_to(page)
     _Viewer(data, page.get_name()).add_to(page)
     root: Any = page.get_root()
-    root.title = html.escape(data["title"] or data["themes"][0]["title"])
+    root.title = html.escape(data["title"])
     return page
-
-
-def _tiles(basemap: bool | str, latitude: float, longitude: float) -> folium.TileLayer:
-    """The named tiles, or by default some that a page opened from disk may use.
-
-    Such a page sends no Referer, without which OpenStreetMap's own servers refuse it.
-    """
-    import xyzservices
-
-    west, south, east, north = _CONTIGUOUS_US
-    default = "USGS USTopo" if west < longitude < east and south < latitude < north else "OpenTopoMap"
-    name = basemap if isinstance(basemap, str) else default
-    try:
-        provider = xyzservices.providers.query_name(
-            "OpenStreetMap Mapnik" if name.lower() == "openstreetmap" else name
-        )
-    except ValueError:
-        provider = None
-    if provider is None or provider.requires_token():
-        raise InputError(
-            Option("basemap", basemap),
-            " is not a tile provider that works without a key. Use ",
-            Option("basemap", True),
-            " or a name in xyzservices.providers, such as 'Esri WorldGrayCanvas'",
-            Advice(", or add a folium.TileLayer to the map.", command="."),
-        )
-    named = isinstance(basemap, str)
-    return folium.TileLayer(
-        provider,
-        max_zoom=_DEEPEST_ZOOM,
-        max_native_zoom=provider.get("max_zoom", 18) if named else _DEFAULT_DETAIL,
-        class_name="" if named else "geochoice-gray",
-    )
 
 
 @cache
 def _head() -> str:
     """Leaflet and the viewer, as elements for the page's head."""
     leaflet = files("js_lib_leaflet") / "static" / "js_lib_leaflet"
-    ours = files("geochoice.maps")
 
     def image(name: str) -> str:
         return "data:image/png;base64," + base64.b64encode((leaflet / "images" / name).read_bytes()).decode()
@@ -142,8 +121,13 @@ def _head() -> str:
     }
     return (
         '<link rel="icon" href="data:,">\n'
-        f"<style>{style}\n{(ours / 'viewer.css').read_text('utf-8')}</style>\n"
+        f"<style>{style}\n{_viewer_source(_STYLES, 'css')}</style>\n"
         f"<script>{script}</script>\n"
         f'<script>L.Icon.Default.imagePath = ""; L.Icon.Default.mergeOptions({json.dumps(marker)});\n'
-        f"{(ours / 'viewer.js').read_text('utf-8')}</script>"
+        f"(() => {{\n'use strict';\n{_viewer_source(_SCRIPTS, 'js')}}})();</script>"
     )
+
+
+def _viewer_source(names: str, extension: str) -> str:
+    folder = files("geochoice.maps._web") / "viewer"
+    return "\n".join((folder / f"{name}.{extension}").read_text("utf-8") for name in names.split())

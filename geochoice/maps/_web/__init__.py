@@ -1,0 +1,1 @@
+"""The interactive map's page: its data, and the viewer that draws them in a browser."""

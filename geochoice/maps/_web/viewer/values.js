@@ -1,0 +1,34 @@
+// A unit's values and reasons as tables. values.py writes the columns.
+
+function textOf(column, unit) {
+  return column.texts[column.codes[unit]] ?? "missing";
+}
+
+function addRow(table, name, text, className = "") {
+  const row = element("tr", table, className);
+  element("th", row, "", name).scope = "row";
+  element("td", row, "", text);
+}
+
+// The unit's name, the value that its color shows, and then the others.
+function addValues(parent, data, theme, unit) {
+  const table = element("table", parent, "geochoice-values");
+  const shown = data.columns[theme.column];
+  addRow(table, data.ids.name, textOf(data.ids, unit), "geochoice-id");
+  addRow(table, shown.name, textOf(shown, unit), "geochoice-shown");
+  for (const column of data.columns) {
+    if (column !== shown) addRow(table, column.name, textOf(column, unit));
+  }
+}
+
+function addReasons(parent, reasons, unit) {
+  const ranks = reasons.ranks.filter(({ variable }) => variable[unit] >= 0);
+  if (!ranks.length) return;
+  element("h2", parent, "", reasons.heading);
+  const table = element("table", parent, "geochoice-reasons");
+  for (const { variable, size } of ranks) {
+    const amount = textOf(size, unit);
+    const effect = amount.startsWith("-") ? `lowers it by ${amount.slice(1)}` : `raises it by ${amount}`;
+    addRow(table, reasons.variables[variable[unit]], effect);
+  }
+}
