@@ -22,7 +22,7 @@ from geochoice.maps._web.values import pack_ids, pack_reasons, pack_theme_values
 # What a page is made for: a large county, in a file that can still be sent and opened on a phone.
 MOST_UNITS = 500_000
 MOST_BYTES = 45_000_000
-_VIEWER_BYTES = 400_000  # Leaflet and the viewer, with room to spare
+_VIEWER_BYTES = 250_000  # Leaflet and the viewer
 _OPACITY_ON_BASEMAP = 0.75
 
 
