@@ -141,7 +141,7 @@ def test_a_failure_in_the_last_output_leaves_none(run, monkeypatch, failure, sta
 def test_maps(run):
     assert run(f"{FIT} --map map.html --show resid --tooltip ward --id district").status == 0
     page = Path("map.html").read_text("utf-8")
-    assert "<title>Residual</title>" in page and '"D83"' in page and '"W9"' in page
+    assert '"themes":[{"title":"Observed minus predicted"' in page and '"D83"' in page and '"W9"' in page
     assert run("weights districts.shp --plans plans.geojson --map neighbors.png").status == 0
     with Image.open("neighbors.png") as picture:
         assert picture.width > 1000 and len(picture.getcolors(1 << 24)) > 5

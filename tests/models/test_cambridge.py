@@ -44,7 +44,7 @@ def test_from_fit_to_geopackage_and_map(parcels, tmp_path):
     np.testing.assert_allclose(gpd.read_file(tmp_path / "fit.gpkg").prob, fit.predict())
     assert fit.predict().isna().sum() == 635
     fit.explore("prob").save(tmp_path / "map.html")
-    assert 1e6 < (tmp_path / "map.html").stat().st_size < 7e6
+    assert 5e5 < (tmp_path / "map.html").stat().st_size < 2e6
 
 
 def test_zoning_separates(parcels):

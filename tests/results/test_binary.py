@@ -229,7 +229,9 @@ def test_compare_keeps_unlike_objectives_apart(fit, layer):
 
 def test_maps_show_results_and_own_columns(fit):
     page = fit.explore("prob").get_root().render()
-    assert all(title in page for title in ("Probability", "Residual", "Observed", "Local clusters"))
+    assert all(
+        title in page for title in ("Probability", "Observed minus predicted", "Observed: ", "Clusters")
+    )
     assert fit.plot("zone").collections
     assert fit.scenario({"x": 2}, where="p1").plot().collections
     with pytest.raises(gc.InputError, match="Cannot map 'probability'"):

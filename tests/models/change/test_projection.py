@@ -146,5 +146,7 @@ def test_validation_refuses_other_classes_and_warns_of_a_fitted_date(cells, futu
 
 def test_the_map_switches_between_dates(future):
     page = future.explore().get_root().render()
-    assert all(title in page for title in ("Observed in 2000", "Most likely in 2012", "Most likely in 2014"))
+    assert all(
+        title in page for title in ("Observed in 2000", "Projected class in 2012", "Projected change by 2014")
+    )
     assert {"pred", "change", "p_built", "use2012"} <= set(future.to_geodataframe())
