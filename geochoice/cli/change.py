@@ -55,7 +55,7 @@ def run(args: Namespace, console: Console) -> None:
             **options,
         )
         tables = Tables(result, args, console)
-        tables.show()
+        tables.show(result)
         console.table(
             "Units, by class at the start and at the end", result.matrix().rename_axis(columns=None)
         )
