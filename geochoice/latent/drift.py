@@ -36,6 +36,8 @@ class Drift(Component):
         The size of the family's noise.
     spacing
         That of the lasting field, in meters. By default it follows from the units' places.
+    coarser
+        The drift's spacing over that.
     """
 
     key = "drift"
@@ -46,12 +48,14 @@ class Drift(Component):
     start = np.r_[Field.start + 1, 0.0]  # a little smaller than the lasting field, and φ = ½
     hyperprior_precision = linalg.block_diag(Field.hyperprior_precision, _PERSISTENCE_SD**-2)
 
-    def __init__(self, design: ChoiceDesign, noise_size: float, spacing: float | None = None) -> None:
+    def __init__(
+        self, design: ChoiceDesign, noise_size: float, spacing: float | None = None, coarser: float = _COARSER
+    ) -> None:
         panel = design.panel
         assert panel is not None
         xy = unit_places(design)
         self._field_spacing = checked_spacing(design, xy, spacing)
-        self._spacing = _COARSER * self._field_spacing
+        self._spacing = coarser * self._field_spacing
         self._noise_size = noise_size
         self._period_count = len(panel.fitted)
         self._gaps = np.unique(panel.gaps)
@@ -96,9 +100,14 @@ class Drift(Component):
             in_time += [precision, precision * carried**2, -precision * carried]
         return np.outer(in_time, np.exp(psi[:2])).ravel()
 
+    @staticmethod
+    def persistence(psi: Array) -> float:
+        """φ, the share of a period's field that lasts into the next."""
+        return float(special.expit(psi[2]))
+
     def continued(self, design: ChoiceDesign, psi: Array, sd: float) -> Component:
         estimated = copy(self)
-        estimated._persistence = float(special.expit(psi[2]))
+        estimated._persistence = self.persistence(psi)
         return Component.continued(estimated, design, psi, sd)
 
     def on(self, design: ChoiceDesign) -> Drift:

@@ -18,6 +18,7 @@ CORRECTED: dict[str, str] = {
     "*/compare held out/*/Held-out AUC": "pairs from different folds were compared",
     "probit heaps/impacts*/*/age": "a smooth's derivative at a heap was noise",
     "*transitions*/trend *": "uncertainty in the pace raised the expected total",
+    "transitions field/*": "all periods shared one field, so change that passed was charged to the neighbors",
     "*transitions*/plan *": "uncertainty in the pace raised the expected total",
     "probit field/* far/*": "beyond a field, predictions were drawn toward a half",
 }

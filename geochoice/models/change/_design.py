@@ -9,14 +9,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geochoice._errors import withheld
 from geochoice._options import require_memory
-from geochoice._typing import Array
+from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign, choice_design
+from geochoice.design.time.history import Timing
+from geochoice.design.time.panel import Panel
 from geochoice.formula.columns import BYTES_PER_CELL
 from geochoice.geometry.shapes import has_geometry, metric_coordinates
 from geochoice.inference.likelihood.weak_prior import PRIOR_SD
+from geochoice.latent.component import Component
 from geochoice.models.change._clumps import AtRisk
 from geochoice.models.change._setting import Setting
 from geochoice.values.names import unused_name
@@ -57,7 +61,7 @@ class ClassDesign:
     Attributes
     ----------
     rows, fitted
-        The units and periods at risk, and the ``ChoiceDesign`` on them.
+        The units and periods at risk, and the ``ChoiceDesign`` on them. With several periods it is a panel.
     neighbor_columns
         For each of the ``neighbor_classes``, its terms' columns: the graph's first, and then each distance's.
     lasting
@@ -92,6 +96,10 @@ class ClassDesign:
             design = choice_design(" + ".join(terms), frame, outcome=False)
 
         self.fitted = _on_rows_at_risk(design, setting, self.rows)
+        if np.ptp(self.rows.period):
+            # The formula gives each period its level, under the names that impacts and tables show.
+            panel = replace(Panel.read(self.fitted.frame, period_name, None), has_effects=False)
+            self.fitted = replace(self.fitted, timing=Timing(period_name), panel=panel)
         self.neighbor_columns = {
             other: [design.names.index(name) for name in names] for other, names in neighbor_terms.items()
         }
@@ -126,6 +134,20 @@ class ClassDesign:
         if changed is None:
             return self._usable_x[np.searchsorted(self._usable, units)]
         return self.fitted.regressors.matrix(changed.assign(**self._placeholders))
+
+    def last_loadings(self, component: Component, setting: Setting) -> Sparse:
+        """From a component's effects to every unit of the history, in this class's last period."""
+        panel = self.fitted.panel
+        assert panel is not None
+        history = setting.history
+        units = np.flatnonzero(setting.covered)
+        kept = np.ones(len(units), bool)
+        last_period = replace(panel, frame_period=np.full(len(units), panel.fitted[-1]), kept=kept)
+        design = replace(
+            self.fitted, frame=history.layer.iloc[history.rows[units]], kept=kept, panel=last_period
+        )
+        to_all_units = sparse.eye_array(len(setting.covered), format="csc")[:, units]
+        return sparse.csr_array(to_all_units @ component.on(design).loadings[:, : component.size])
 
     def mean_regressors(self) -> Array:
         """The mean of ``regressors`` over the rows at risk."""

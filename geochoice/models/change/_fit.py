@@ -62,8 +62,8 @@ def transitions(
     field
         Whether each transition has a regional field, or its knots' spacing in meters.
     carry
-        The share of each field that lasts into a projection, from 0 to 1. By default it is estimated where there
-        are three or more dates, and is 0.5 where there are two.
+        The share of each field that lasts into a projection, from 0 to 1. By default it is 0.5 where there are
+        two dates. With more, a field that lasts and a drift that fades are fitted in its place.
 
     Examples
     --------

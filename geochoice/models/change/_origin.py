@@ -17,6 +17,7 @@ from geochoice.families.discounted import Discounted
 from geochoice.inference.estimate import delta_errors
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.latent.component import Component
+from geochoice.latent.drift import Drift
 from geochoice.models.change._clumps import AtRisk, Clumps, measure_clumps
 from geochoice.models.change._design import ClassDesign
 from geochoice.models.change._neighborhood import Neighborhood
@@ -28,6 +29,7 @@ from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.fitted.tree import TreeFit
 
 _CHANGES_PER_TERM = 10  # the rule of thumb of ten events per variable
+_COARSEST_DRIFT = 2.0  # as in the latent models; up to there, the drift has twice the field's knots in all
 _UNSUPPORTED_SD = 2  # of an index: its 95% interval then holds nearly every probability
 
 
@@ -47,7 +49,7 @@ class ClassModel:
     prior_precision
         Of each coefficient.
     components
-        The field that all classes share, on these rows; or nothing.
+        The field that all classes share, on these rows, and the class's own drift; or fewer.
     neighborhood
         In which each fit measures its clumps. With None the rows are taken as independent.
     """
@@ -128,15 +130,23 @@ class Origin:
         # Staying counts as the commonest outcome, so that it is what the last split leaves.
         tree = Tree.rarest_first(setting.history.classes[[code, *ends]], np.r_[np.inf, counts[self.ends]])
         components = setting.components(rows.unit)
-        model = ClassModel(tree, rows, self.design.prior_precision(), components, setting.neighborhood)
+        loadings = {field.key: setting.loadings for field in components}
         carry = setting.specification.carry
+        if components and carry is None and self.design.fitted.panel is not None:
+            drift = _drift(self.design.fitted, components[0])
+            components.append(drift)
+            loadings[drift.key] = self.design.last_loadings(drift, setting)
+        model = ClassModel(tree, rows, self.design.prior_precision(), components, setting.neighborhood)
+        unit_count = len(setting.covered)
         self.transitions: list[Transition] = []
         with withheld():  # the whole result gives each warning, with the transition's name
             self.fitted = model.refit(self.design.fitted)
             for split in self.fitted.splits.values():
                 solution = cast(ClumpedSolution, split.solution)
                 self.transitions.append(
-                    Transition(solution, rows, solution.clumps, self.design.lasting, setting.loadings, carry)
+                    Transition(
+                        solution, rows, solution.clumps, self.design.lasting, loadings, unit_count, carry
+                    )
                 )
 
     def unsupported(self, x: Array) -> Array:
@@ -145,6 +155,16 @@ class Origin:
         k = x.shape[1]
         errors = [delta_errors(deviations, split.cov[:k, :k]) for split in self.fitted.splits.values()]
         return np.max(errors, axis=0) > _UNSUPPORTED_SD
+
+
+def _drift(design: ChoiceDesign, field: Component) -> Drift:
+    """The drift beside this field, with knots as close as the number of periods allows.
+
+    Detail that is too fine for the drift goes to the lasting field, and would be carried into a forecast whole.
+    """
+    assert design.panel is not None
+    coarser = min(np.sqrt(len(design.panel.fitted) / 2), _COARSEST_DRIFT)
+    return Drift(design, 1.0, field.learned_options["spacing"], coarser)
 
 
 def _neighbor_classes(setting: Setting, code: int, ends: list[int], counts: Array) -> list[int]:

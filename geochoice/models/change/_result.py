@@ -25,7 +25,7 @@ from geochoice.models.change._outlook import Outlook
 from geochoice.models.change._pace import constant_pace
 from geochoice.models.change._projection import Projection, date_column, pace_remark
 from geochoice.models.change._setting import Setting
-from geochoice.models.change._transition import DEFAULT_CARRY, Transition
+from geochoice.models.change._transition import Transition
 from geochoice.post.description import Description
 from geochoice.post.fitted.tree import joined_estimate
 from geochoice.post.intervals import critical_value
@@ -52,7 +52,8 @@ class TransitionResult(Result):
     models : dict
         For each class at the start whose changes have coefficients, its sequential probit.
     carry : pandas.Series
-        For each transition that has a field, the share of it that lasts into a projection.
+        For each transition that has a field, the share of it that lasts into a projection. With three or more dates
+        it is that of the lasting field and the drift together.
     """
 
     def __init__(self, setting: Setting, origins: Sequence[Origin]) -> None:
@@ -189,16 +190,6 @@ class TransitionResult(Result):
             remarks.append(
                 f"Too rare for coefficients (under {FEWEST_CHANGES} units changed so, or stayed), and given a "
                 f"constant rate: {', '.join(rare)}."
-            )
-        short_lived = [
-            name
-            for name, transition in self._transitions.items()
-            if transition.carry_is_estimated and transition.carry < DEFAULT_CARRY
-        ]
-        if short_lived:
-            remarks.append(
-                f"The periods share one field, but little of it lasts for {listing(short_lived, 30)}. That pulls their "
-                "near_ coefficients down, to undo the field where change has been. Read those from a fit on two dates."
             )
         for origin in self._origins:
             remarks += [f"From {self.classes[origin.code]}: {text}" for text in origin.fitted.remarks]
@@ -349,8 +340,8 @@ class TransitionResult(Result):
         floats_per_unit = class_count * (map_count + 8) + 3 * transition_count
         floats_per_unit += design_count * sum(len(origin.design.lasting) for origin in self._origins)
         # Two totals by class and their sorted copy, each transition's pace, and half of a fresh field for each.
-        knot_count = self._setting.loadings.shape[1]
-        floats_per_draw = 4 * class_count + transition_count + 8 + len(self.carry) * knot_count / 2
+        knot_count = sum(transition.effect_count for transition in self._transitions.values())
+        floats_per_draw = 4 * class_count + transition_count + 8 + knot_count / 2
         require_memory(
             8.0 * (unit_count * floats_per_unit + draws * floats_per_draw),
             f"A projection of {unit_count:,} units with {draws:,} draws",

@@ -6,26 +6,78 @@ lengths, would have brought as many changes as that draw's pace asks for. That g
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from geochoice._typing import Array, Sparse
-from geochoice.design.observations import Observations
-from geochoice.families.binary import Binary
-from geochoice.inference.likelihood.fit import fit_full_likelihood
-from geochoice.inference.likelihood.problem import Problem, Solution
-from geochoice.latent.autoregressive import Process
+from geochoice.inference.likelihood.problem import Solution
+from geochoice.latent.component import Component
+from geochoice.latent.drift import Drift
 from geochoice.models.change._clumps import AtRisk, Clumps
 from geochoice.models.change._pace import Pace, level_for, staying_and_slopes
 
 #: The share of a field that lasts, where two dates cannot tell. It was chosen on the Plum Island forecast.
 DEFAULT_CARRY = 0.5
-_CARRY_PRIOR_SD = 0.5  # around that default, where there are more dates; 0 and 1 are one deviation away
-_SLOPE_PRIOR_PRECISION = 1e-2  # a standard deviation of 10, which only keeps the carry's probit finite
 _BLOCKS_PER_SIDE = 3  # of the layer, for the variance of a field's mean
+
+
+@dataclass(frozen=True, eq=False)
+class _Pattern:
+    """The field or the drift, as it bears on a forecast.
+
+    Attributes
+    ----------
+    component, psi
+        It, and its estimated parameters.
+    loadings, values
+        From its effects to all units of the history, and its estimate there. The drift's are of the last period.
+    sd
+        Its size over the fitted rows.
+    carry
+        The share of it that reaches the next period.
+    """
+
+    component: Component
+    psi: Array
+    loadings: Sparse
+    values: Array
+    sd: float
+    carry: float
+
+    def carried(self, steps: float) -> float:
+        """The mean share of it that reaches so many periods. Only the drift fades further."""
+        if not isinstance(self.component, Drift):
+            return self.carry
+        durations = np.diff(np.r_[np.arange(np.ceil(steps)), steps])
+        return float(np.average(self.carry ** np.arange(1, len(durations) + 1), weights=durations))
+
+    @property
+    def prior_precision(self) -> Sparse:
+        weights, _ = self.component.penalty_weights(self.psi)
+        return sum(
+            weight * penalty for weight, penalty in zip(weights, self.component.penalties, strict=True)
+        )
+
+
+def _patterns(solution: Solution, loadings: Mapping[str, Sparse], field_carry: float) -> list[_Pattern]:
+    """Those that the data showed. ``loadings`` is as for ``Transition``."""
+    if solution.effects is None:
+        return []
+    system = solution.system
+    patterns = []
+    for position, component in enumerate(system.components):
+        psi = solution.split()[1][system.parameter_slices[position]]
+        in_state = system.state_slices[position]
+        effects = slice(in_state.start - system.n, in_state.stop - system.n)
+        to_units = loadings[component.key]
+        values = to_units @ solution.effects.mean[effects]
+        carry = component.persistence(psi) if isinstance(component, Drift) else field_carry
+        patterns.append(_Pattern(component, psi, to_units, values, solution.effects.sd[position], carry))
+    return patterns
 
 
 class Transition:
@@ -37,17 +89,19 @@ class Transition:
         The split's fit, the rows that it is on, and the clumps by which it was discounted.
     lasting
         For each column of the design, whether it applies to a forecast. The periods' dummies do not.
-    loadings
-        From the field's knots to all units of the history.
+    loadings, unit_count
+        By the key of each component of the fit, from its effects to all units of the history in the last period;
+        and the number of those units.
     carry
-        The share of the field that lasts, or None to estimate it.
+        The share of the field that lasts. If the fit has a drift, the field lasts whole and this is not used.
 
     Attributes
     ----------
     changes
         How many were seen.
-    field, field_sd
-        The estimated field at every unit, and its size over the fitted rows. Zero if there is none.
+    field, field_sd, carry
+        The estimated field and last drift together at every unit, their size over the fitted rows, and the share of
+        their variance that reaches the next period. The first two are zero if there is neither.
     pace
         Its record by period.
     has_field, carry_is_estimated
@@ -59,30 +113,29 @@ class Transition:
         rows: AtRisk,
         clumps: Clumps,
         lasting: Array,
-        loadings: Sparse,
+        loadings: Mapping[str, Sparse],
+        unit_count: int,
         carry: float | None,
     ) -> None:
         self.solution = solution
         self.clumps = clumps
         self._rows = rows
         self._lasting = lasting
-        self._loadings = loadings
         self._beta = solution.split()[0]
         self._seen = np.flatnonzero(~np.isnan(solution.problem.y))
         self.changes = float(np.nansum(solution.problem.y))
 
-        effects = solution.effects
-        self.has_field = effects is not None
-        self.field = np.zeros(loadings.shape[0]) if effects is None else loadings @ effects.mean
-        self.field_sd = 0.0 if effects is None else effects.intrinsic_sd
-        has_several_periods = np.ptp(rows.period) > 0
-        self.carry_is_estimated = False
-        if carry is None and self.has_field and has_several_periods:
-            carry = self._estimated_carry()
-            self.carry_is_estimated = carry is not None
+        self.carry_is_estimated = Drift.key in loadings
         self.carry = DEFAULT_CARRY if carry is None else carry
+        self._patterns = _patterns(solution, loadings, 1.0 if self.carry_is_estimated else self.carry)
+        self.has_field = bool(self._patterns)
+        self.field = sum((pattern.values for pattern in self._patterns), np.zeros(unit_count))
+        variances = [pattern.sd**2 for pattern in self._patterns]
+        self.field_sd = float(np.sqrt(sum(variances)))
+        if self.has_field and self.carry_is_estimated:
+            self.carry = float(np.average([pattern.carry for pattern in self._patterns], weights=variances))
 
-        index = self._past_index(self._beta, self.field)
+        index = self._past_index(self._beta, self._carried_field(1))
         self._level = level_for(index, rows.exposure[self._seen], self.changes)
         self.pace = self._pace(index + self._level)
 
@@ -103,52 +156,36 @@ class Transition:
         field_errors = None
         if self.has_field:
             pairs = (count + 1) // 2
-            field_errors = _FieldErrors(
-                self.solution, self._loadings, self._rows.unit, self.carry, self.field_sd, rng, pairs
-            )
+            field_errors = _FieldErrors(self.solution, self._patterns, self._rows.unit, steps, rng, pairs)
+        carried_field = self._carried_field(steps)
         unsimulated = 1 - self.clumps.simulated_size / self.clumps.size
         factors = self.pace.factors(rng, count, steps, unsimulated)
         exposure = self._rows.exposure[self._seen]
+        level = self._level
         for first in range(0, count, 2):
             beta_error = cov_root @ rng.standard_normal(k)
             field_error = 0.0 if field_errors is None else field_errors.draw(beta_error)
             for sign, factor in zip((1, -1), factors[first : first + 2], strict=False):
                 beta = self._beta + sign * beta_error
-                field = self.carry * self.field + sign * field_error
+                field = carried_field + sign * field_error
                 changes = self.pace.changes_at(factor)
-                level = level_for(self._past_index(beta, field), exposure, changes, self._level)
+                level = level_for(self._past_index(beta, field), exposure, changes, level)
                 yield beta * self._lasting, field + level
+
+    @property
+    def effect_count(self) -> int:
+        """Of its field and drift."""
+        return sum(pattern.component.size for pattern in self._patterns)
 
     def _past_index(self, beta: Array, field: Array) -> Array:
         """Of the rows that reach this split, without the periods' own intercepts."""
         index = self.solution.problem.x @ (beta * self._lasting) + field[self._rows.unit]
         return index[self._seen]
 
-    def _estimated_carry(self) -> float | None:
-        """The slope of the last period's changes on the field that the earlier periods show.
-
-        It is shrunk toward the default. None if the last period cannot tell.
-        """
-        problem = self.solution.problem
-        period = self._rows.period
-        last = (period == period.max()) & ~np.isnan(problem.y)
-        precision, information = _field_posterior(self.solution, period < period.max())
-        earlier_field = self._loadings[self._rows.unit[last]] @ _ldl(precision).solve(information)
-        x = np.column_stack([np.ones(last.sum()), problem.x[last] @ self._beta, earlier_field])
-        y = problem.y[last]
-        if np.ptp(y) == 0 or np.linalg.matrix_rank(x) < x.shape[1]:
-            return None
-        x[:, 1:] -= x[:, 1:].mean(axis=0)
-        prior = np.array([0, _SLOPE_PRIOR_PRECISION, _SLOPE_PRIOR_PRECISION])
-        probit = fit_full_likelihood(Problem(x, Observations(y), Binary(), Process(len(y)), prior=prior))
-        slope = probit.estimate.params[-1]
-
-        # What the earlier field does not foresee is noise in that probit, and flattens its slopes.
-        noise_variance = 1 + max(self.field_sd**2 - slope**2 * earlier_field.var(), 0)
-        estimate = slope * np.sqrt(noise_variance)
-        variance = probit.estimate.cov[-1, -1] * noise_variance * self.clumps.size
-        weight = _CARRY_PRIOR_SD**2 / (_CARRY_PRIOR_SD**2 + variance)
-        return float(np.clip(DEFAULT_CARRY + weight * (estimate - DEFAULT_CARRY), 0, 1))
+    def _carried_field(self, steps: float) -> Array:
+        """What is expected of the field and the drift over so many coming periods, at every unit."""
+        carried = (pattern.carried(steps) * pattern.values for pattern in self._patterns)
+        return sum(carried, np.zeros(len(self.field)))
 
     def _pace(self, index: Array) -> Pace:
         """From the seen rows' ``index`` at the steady pace."""
@@ -180,21 +217,24 @@ class Transition:
         column, row = (np.searchsorted(np.quantile(axis, shares), axis) for axis in rows.xy.T)
         _, block = np.unique(column * _BLOCKS_PER_SIDE + row, return_inverse=True)
         counts = np.bincount(block)
-        means = np.bincount(block, self.field[rows.unit]) / counts
-        return (1 - self.carry) * np.var(means[block]) / max(len(counts) - 1, 1)
+        variance = 0.0
+        for pattern in self._patterns:
+            means = np.bincount(block, pattern.values[rows.unit]) / counts
+            variance += (1 - pattern.carry) * np.var(means[block])
+        return variance / max(len(counts) - 1, 1)
 
 
 class _FieldErrors:
-    """Draws of a future's field around its mean, which is ``carry`` times the estimate.
+    """Draws of a future's field and drift together, around their mean.
 
-    That field is ``carry`` times one from the posterior, and a fresh one from the prior makes up its size.
+    Each is its carried share of one from the posterior, and a fresh one from the prior makes up its size.
 
     Parameters
     ----------
-    solution, loadings, carry, field_sd
-        As for ``Transition``.
     fitted_units
         The unit of each of the solution's rows.
+    steps
+        The length of the projection, in usual periods.
     count
         How many will be drawn.
     """
@@ -202,41 +242,45 @@ class _FieldErrors:
     def __init__(
         self,
         solution: Solution,
-        loadings: Sparse,
+        patterns: Sequence[_Pattern],
         fitted_units: Array,
-        carry: float,
-        field_sd: float,
+        steps: float,
         rng: np.random.Generator,
         count: int,
     ) -> None:
         assert solution.effects is not None
-        self._loadings = loadings
-        self._fitted_units = fitted_units
-        self._carry = carry
         self._rng = rng
-        self._fresh_sd = np.sqrt(1 - carry**2) * field_sd
+        shares = [pattern.carried(steps) for pattern in patterns]
+        pairs = list(zip(patterns, shares, strict=True))
+        self._carried_loadings = sparse.hstack([share * pattern.loadings for pattern, share in pairs], "csr")
         self._slopes_by_beta = solution.effects.slopes[:, : solution.problem.x.shape[1]]
-        posterior_precision, _ = _field_posterior(solution, np.ones(len(self._fitted_units)))
-        self._posterior = NormalSampler(posterior_precision)
-
-        # The fresh fields are drawn together, so that each unit's can be scaled to a mean square of exactly one.
-        prior = NormalSampler(_field_prior_precision(solution))
-        fresh_knots = [prior.draw(rng) for _ in range(count)]
-        mean_square = np.full(self._loadings.shape[0], 1e-300)
-        for knots in fresh_knots:
-            mean_square += self._centered(knots) ** 2 / count
-        self._fresh_scale = np.sqrt(mean_square)
-        self._fresh_knots = iter(fresh_knots)
+        self._posterior = NormalSampler(_posterior_precision(solution, patterns))
+        self._fresh = [
+            _fresh_fields(pattern, np.sqrt(1 - share**2) * pattern.sd, fitted_units, rng, count)
+            for pattern, share in pairs
+            if share < 1
+        ]
 
     def draw(self, beta_error: Array) -> Array:
         """At every unit, for coefficients that are off by this much."""
         posterior_error = self._slopes_by_beta @ beta_error + self._posterior.draw(self._rng)
-        fresh = self._centered(next(self._fresh_knots)) / self._fresh_scale
-        return self._carry * (self._loadings @ posterior_error) + self._fresh_sd * fresh
+        return self._carried_loadings @ posterior_error + sum(next(fields) for fields in self._fresh)
 
-    def _centered(self, knots: Array) -> Array:
-        field = self._loadings @ knots
-        return field - field[self._fitted_units].mean()
+
+def _fresh_fields(
+    pattern: _Pattern, sd: float, fitted_units: Array, rng: np.random.Generator, count: int
+) -> Iterator[Array]:
+    """So many from the prior, at every unit. They are drawn together, so that each unit's have exactly this ``sd``."""
+
+    def centered(effects: Array) -> Array:
+        field = pattern.loadings @ effects
+        return field - field[fitted_units].mean()
+
+    prior = NormalSampler(pattern.prior_precision)
+    drawn = [prior.draw(rng) for _ in range(count)]
+    mean_square = sum(centered(effects) ** 2 for effects in drawn) / count
+    scale = sd / np.sqrt(mean_square + 1e-300)
+    return (scale * centered(effects) for effects in drawn)
 
 
 class NormalSampler:
@@ -252,22 +296,14 @@ class NormalSampler:
         return self._factor.solve(self._root @ rng.standard_normal(self._root.shape[0]))
 
 
-def _field_prior_precision(solution: Solution) -> Sparse:
-    (field,) = solution.system.components
-    weights = np.exp(solution.split()[1])
-    return sum(weight * penalty for weight, penalty in zip(weights, field.penalties, strict=True))
-
-
-def _field_posterior(solution: Solution, chosen: Array) -> tuple[Sparse, Array]:
-    """The knots' precision given the outcomes of the rows marked in ``chosen``, and that times their mean."""
+def _posterior_precision(solution: Solution, patterns: Sequence[_Pattern]) -> Sparse:
+    """Of all the effects, given the outcomes."""
     assert solution.sites is not None
-    (field,) = solution.system.components
     # Each site is a normal pseudo-observation of y*. The noise's variance of 1 makes it one of the index.
-    site_precision, site_information = chosen * solution.sites / (1 + solution.sites[0])
-    index = solution.problem.x @ solution.split()[0]
-    data_precision = field.loadings.T @ sparse.diags_array(site_precision) @ field.loadings
-    information = field.loadings.T @ (site_information - site_precision * index)
-    return _field_prior_precision(solution) + data_precision, information
+    site_precision = solution.sites[0] / (1 + solution.sites[0])
+    loadings = solution.system.loadings
+    data_precision = loadings.T @ sparse.diags_array(site_precision) @ loadings
+    return sparse.block_diag([pattern.prior_precision for pattern in patterns]) + data_precision
 
 
 def _symmetric_root(cov: Array) -> Array:

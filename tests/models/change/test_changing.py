@@ -66,7 +66,7 @@ def test_later_years_reach_later_steps_and_not_the_fit(priced, priced_fit):
 
 
 def test_the_same_column_at_all_dates_is_an_ordinary_regressor(priced):
-    options = {"dates": DATES, "field": 600, "distances": []}
+    options = {"dates": DATES, "field": 1000, "distances": [], "carry": 0.5}
     usual = gc.transitions("x + p0", priced, **options)
     shuffled = priced.sample(frac=1, random_state=0)
     same = gc.transitions("x + price", shuffled, changing={"price": dict.fromkeys(DATES, "p0")}, **options)

@@ -74,7 +74,7 @@ def test_added_uncertainty_keeps_the_total(regional, source, year):
     if source == "coefficients":
         transition.solution.estimate.cov *= 9
     elif source == "field":
-        transition.field_sd *= 1.5
+        transition._patterns = [dataclasses.replace(each, sd=1.5 * each.sd) for each in transition._patterns]
     else:
         transition.pace = dataclasses.replace(transition.pace, least_variance=0.4)
     usual, wider = (gain(fit.project(year, draws=40)) for fit in (regional, doubtful))

@@ -84,3 +84,26 @@ def test_a_graph_without_a_recipe_is_given_again(cells):
     pd.testing.assert_series_equal(
         fit_transitions(specification, layer, {"graph": matrix}).params, fit.params
     )
+
+
+def test_a_drift_is_carried_from_the_last_period_and_fades(grid):
+    layer = grid(30)
+    for year, side in ((0, "row"), (1, "col")):
+        hidden = layer.assign(hidden=np.sin(layer[side] / 3))
+        params = {("forest", "built"): {"Intercept": -1.4, "hidden": 0.9}}
+        drawn = gc.simulate.history(
+            "hidden", hidden, params, start="start", dates=[year, year + 1], seed=year
+        )
+        layer[drawn.columns] = drawn
+        layer["start"] = drawn.iloc[:, 1]
+    fit = gc.transitions("1", layer, dates={year: f"use{year}" for year in range(3)}, field=400, distances=[])
+    (transition,) = fit._transitions.values()
+    drift = transition._patterns[-1]
+    assert drift.carried(1) == drift.carry
+    assert drift.carried(2) == pytest.approx((drift.carry + drift.carry**2) / 2)
+
+    # The class's own result finds the drift at its rows by the latent models' route.
+    last = fit.models["forest"].to_geodataframe().loc[1]
+    carried = pd.Series(fit._history.on_layer(drift.values), layer.index)[last.index]
+    assert carried.corr(last["d_built"]) == pytest.approx(1)
+    assert carried.corr(np.sin(layer["col"] / 3)) > 0.6

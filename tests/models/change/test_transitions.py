@@ -92,7 +92,9 @@ def test_three_dates_tell_whether_the_field_lasts(grid, lasts):
     dates = {year: f"use{year}" for year in (2000, 2001, 2002)}
     fit = gc.transitions("1", layer, dates=dates, field=300, distances=[])
     assert fit.carry.item() > 0.7 if lasts else fit.carry.item() < 0.5
-    assert ("little of it lasts" in " ".join(fit.summary().split())) != lasts
+    assert (
+        abs(fit.tvalues["forest->built:near_built"]) < 2.5
+    )  # a field that passes is not charged to the neighbors
     if lasts:
         prob = pickle.loads(pickle.dumps(fit)).project(2003, draws=10).probabilities["built"]
         assert prob[layer["start"] == "forest"].corr(layer["hidden"]) > 0.7
