@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,32 +23,50 @@ _TESTED_SHARE = (
 def term_tests(fitted: Fitted) -> pd.DataFrame:
     """See ``ChoiceResult.test_terms``."""
     sources = Sources(fitted, "test_terms")
-    blocks = fitted.surface("marginal").blocks
-    params = np.zeros(len(fitted.cov))
-    for block in blocks:
-        params[block.positions] = block.beta
-    penalties = np.zeros(len(params))
-    for block, part in zip(blocks, fitted.parts.values(), strict=True):
-        if isinstance(part, LatentFit):
-            penalties[block.positions[:, 0]] = _smooth_penalties(part)
-
+    estimate = fitted.description.estimate  # only here do the coefficients hold the levels of the components
+    places, penalties = _coefficients(fitted)
     rows = {}
-    for term in _tested_terms(sources):
-        positions = np.concatenate([block.positions[term.columns].T for block in blocks]).ravel()
+    for term in _tested_terms(sources, penalties):
+        positions = places[:, term.columns].ravel()
         contrasts = np.eye(len(term.columns))
         if len(contrasts) > 1 and (sources.design.x[:, term.columns].sum(axis=1) == 1).all():
             contrasts = np.diff(contrasts, axis=0)  # the levels stand in for an intercept: are they equal?
-        contrasts = np.kron(np.eye(len(positions) // len(term.columns)), contrasts)
-        cov = contrasts @ fitted.cov[np.ix_(positions, positions)] @ contrasts.T
-        rows[term.name] = _test(contrasts @ params[positions], cov, contrasts @ penalties[positions])
+        contrasts = np.kron(np.eye(len(places)), contrasts)
+        cov = contrasts @ estimate.cov[np.ix_(positions, positions)] @ contrasts.T
+        rows[term.name] = _test(
+            contrasts @ estimate.params[positions], cov, contrasts @ penalties[:, term.columns].ravel()
+        )
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df"], dtype=float)
     frame["p_value"] = special.chdtrc(frame["df"], frame["statistic"])
     return frame.rename_axis("term")
 
 
-def _tested_terms(sources: Sources) -> Iterator[Term]:
-    """All but the intercept, and then their Durbin terms."""
-    terms = [term for term in sources.terms if term.variables]
+def _coefficients(fitted: Fitted) -> tuple[Array, Array]:
+    """Each coefficient's place among the reported parameters, and its penalty. Both are shaped (indexes, columns)."""
+    names = pd.Index(fitted.description.names)
+    places = []
+    penalties = []
+    for split, part in fitted.parts.items():
+        if not isinstance(part, LatentFit):
+            positions = part.surface("marginal").blocks[0].positions.T
+            return positions, np.zeros(positions.shape)
+        prefix = f"{split}:" if split else ""
+        places.append(names.get_indexer([prefix + name for name in part.design.names]))
+        penalties.append(_smooth_penalties(part))
+    return np.array(places), np.array(penalties)
+
+
+def _tested_terms(sources: Sources, penalties: Array) -> Iterator[Term]:
+    """All but the intercept, and then their Durbin terms.
+
+    Where the covariance holds no ``penalties``, a smooth keeps only its line and its smoothest columns. A sandwich
+    for all of them is so noisy that the test would reject far too often.
+    """
+    terms = []
+    for term in sources.terms:
+        rough = [] if penalties.any() else term.penalized[math.ceil(_TESTED_SHARE * len(term.penalized)) :]
+        if term.variables:
+            terms.append(term._replace(columns=[j for j in term.columns if j not in rough]))
     yield from terms
     for term in terms:
         columns = [sources.lag_of[j] for j in term.columns if j in sources.lag_of]

@@ -39,6 +39,7 @@ def test_a_varying_coefficient_counts_toward_its_variable(layer, varying):
     np.testing.assert_allclose(table.sum(axis=1), fit.predict(kind="conditional"))
     assert np.corrcoef(table["a"], slope * layer.a)[0, 1] > 0.95
     assert fit.importance().loss["a"] > 0.5
+    assert fit.test_terms().p_value["a"] == pytest.approx(fit.pvalues["a"])
 
     changes = {"a": lambda a: a + 1}
     total = fit.unit_impacts(changes)["total"]
