@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from geochoice.design.time.events import event_panel
     from geochoice.io.read import read_layer
     from geochoice.io.write import write_layer
+    from geochoice.keeping.files import load
     from geochoice.models.binary import logit as logit
     from geochoice.models.binary import probit as probit
     from geochoice.models.censored import tobit as tobit
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "compare": "report.compare",
     "event_panel": "design.time.events",
+    "load": "keeping.files",
     "read_layer": "io.read",
     "table": "report.table",
     "transitions": "models.change",
@@ -66,6 +68,7 @@ __all__ = [
     "datasets",
     "distributed",
     "event_panel",
+    "load",
     "maps",
     "options",
     "read_layer",

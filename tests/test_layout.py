@@ -25,6 +25,7 @@ ROWS = [
     {"models"},
     {"simulate", "adoption"},
     {"distributed"},
+    {"keeping"},
     {"accessor"},
     {"__init__"},
     {"_demo"},

@@ -121,7 +121,8 @@ def linear_probability(
             f"{cluster!r} has only {clusters.max() + 1} clusters, so standard errors are likely too small."
         )
 
-    rows = LinearRows(model.regressors, data[model.regressors.variables].copy(), everything.kept, y, model.x)
+    frame = data[model.regressors.variables].copy()
+    rows = LinearRows(model.regressors, frame, everything.kept, y, model.x, response=model.response)
     facts = (
         {"Endogenous": ", ".join(names[inner]), "Instruments": " + ".join(instruments)} if excluded else {}
     )

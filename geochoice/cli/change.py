@@ -14,11 +14,11 @@ from geochoice._errors import InputError
 from geochoice.cli import inputs
 from geochoice.cli.console import Console, UsageError
 from geochoice.cli.inputs import given, refuse
-from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, save_map
+from geochoice.cli.outputs import FITS, LAYERS, MAPS, PAGES, Outputs, check_map_flags, save_map
 from geochoice.cli.parser.values import graph_name
 from geochoice.cli.tables import TABLES, Tables
 
-_FORMATS = {"out": LAYERS, "map": MAPS, "verdicts": MAPS, "report": PAGES, "table": TABLES}
+_FORMATS = {"out": LAYERS, "map": MAPS, "verdicts": MAPS, "report": PAGES, "table": TABLES, "save": FITS}
 
 
 def run(args: Namespace, console: Console) -> None:
@@ -62,6 +62,7 @@ def run(args: Namespace, console: Console) -> None:
         console.table("Yearly rates", result.matrix("rate").rename_axis(columns=None))
         writers: dict[str, Any] = {
             "table": tables.write,
+            "save": result.save,
             "report": partial(result.report, wording=console.words),
         }
         if args.project is not None:

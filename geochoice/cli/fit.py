@@ -17,12 +17,12 @@ import geochoice as gc
 from geochoice.cli import explaining, inputs
 from geochoice.cli.console import Console, UsageError, dashed, either, flag
 from geochoice.cli.inputs import GraphName, given, refuse
-from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, suffix
+from geochoice.cli.outputs import FITS, LAYERS, MAPS, PAGES, Outputs, check_map_flags, suffix
 from geochoice.cli.parser.values import NOTHING, graph_name
 from geochoice.cli.tables import TABLES, Tables
 from geochoice.models.registry import MODELS, Model
 
-_FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": TABLES}
+_FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": TABLES, "save": FITS}
 _BOOTSTRAP = ("draws", "seed", "n_jobs")
 
 
@@ -84,6 +84,8 @@ def _check_model_flags(args: Namespace) -> None:
     for name, option in args.model.options.items():
         if option.default is option.empty and getattr(args, name, None) is None and args.wide is None:
             raise UsageError(f"--model {dashed(args.model.name)} needs {flag(name)}.")
+    if args.boost:
+        refuse(args, ["save"], "cannot hold boosted trees. Save the fit without --boost")
     if not args.cross_validate:
         refuse(args, ["folds", "blocks", "buffer"], "needs --cross-validate")
     if args.boost:
@@ -151,7 +153,7 @@ def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
         )
     if args.out is not None and suffix(args.out) in set(LAYERS) - {".parquet", ".geoparquet"}:
         raise UsageError("With --scheduler, --out names a folder for GeoParquet files.")
-    formats = {name: _FORMATS[name] for name in ("report", "table")}
+    formats = {name: _FORMATS[name] for name in ("report", "table", "save")}
     outputs = Outputs(args, console, formats, inputs.input_files(args, graphs))
     if args.out is not None:
         outputs.keep_out_of(args.out)
@@ -187,7 +189,7 @@ def _writers(
     """Print the results, and return what writes the files that any fit has. See ``Tables.show``."""
     tables = Tables(fit, args, console)
     tables.show(predictor)
-    return {"table": tables.write, "report": partial(fit.report, wording=console.words)}
+    return {"table": tables.write, "report": partial(fit.report, wording=console.words), "save": fit.save}
 
 
 def _long(wide: pd.DataFrame, args: Namespace) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from geochoice.values.names import fold
 PAGES = (".html", ".htm")
 MAPS = (*PAGES, ".png", ".pdf", ".svg")
 LAYERS = (".gpkg", ".shp", ".geojson", ".json", ".parquet", ".geoparquet", ".csv", ".xlsx")
+FITS = (".geochoice",)
 _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
 

@@ -252,6 +252,7 @@ def choice_design(
     codings: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
     timing: Mapping[str, Any] | None = None,
+    weights: Weights | None = None,
 ) -> ChoiceDesign:
     """Evaluate the formula and align the weights with its rows.
 
@@ -271,6 +272,8 @@ def choice_design(
         the user's own code made the call.
     timing
         If the rows are periods: ``time``, and any other arguments of ``geochoice.probit`` that concern it.
+    weights
+        Those of an earlier design on the same rows, which then need not be built.
     """
     options: dict[str, Any] = {"outcome": outcome, "smooth": smooth, "codings": codings, "context": context}
     in_time = None if timing is None else Timing(**timing, lag=lag, error=error)
@@ -283,9 +286,10 @@ def choice_design(
     clash = [name for name in names if name in SPATIAL_NAMES]
     if clash and (lag is not None or error is not None):
         raise InputError(f"The column {clash[0]!r} has the name of a spatial parameter. Rename it.")
-    weights = choice_weights(
-        data, model.kept, lag, error, standardize=standardize, notes=model.notes, panel=panel
-    )
+    if weights is None:
+        weights = choice_weights(
+            data, model.kept, lag, error, standardize=standardize, notes=model.notes, panel=panel
+        )
     review_plans(weights.plans, model.outcome, model.notes)
     lagged = _durbin_columns(model.regressors, durbin)
     if lagged and weights.first is None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from geochoice._typing import Array
 from geochoice.formula.evaluate import Regressors
+from geochoice.formula.response import Response
 
 
 @dataclass
@@ -21,6 +22,8 @@ class LinearRows:
         The columns of the data that the formula reads, and which of its rows are in ``y`` and ``x``.
     y, x
         The outcome, NaN where missing, and the columns of the ``regressors``, with any others after them.
+    response
+        The formula's left side, to read the outcome from other data.
     """
 
     regressors: Regressors
@@ -28,6 +31,7 @@ class LinearRows:
     kept: Array
     y: Array
     x: Array
+    response: Response | None = field(default=None, kw_only=True)
 
     def on_index(self, values: Array, name: str) -> pd.Series:
         """Values for the kept rows, among NaN for the rest."""

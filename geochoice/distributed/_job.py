@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from geochoice.distributed._cluster import Future, Workers
 from geochoice.distributed._fit.newton import Tiles
@@ -21,13 +22,18 @@ from geochoice.weights._spec import GraphSpec
 class Job:
     """``units`` counts the rows with complete regressors, and ``rules`` lists the distinct graphs."""
 
-    source: Source
+    source: Any  # a ``Source``, or until a loaded fit needs its files, a ``Closed``
     recipe: Recipe
     space: Space
     rules: list[GraphSpec]
     roles: Roles
     units: int
     tile_size: int
+
+    def opened(self) -> Job:
+        """The job with its files' footers read."""
+        source = self.source.opened(self.tile_size)
+        return replace(self, source=source, recipe=replace(self.recipe, layout=source.layout))
 
     def blocks(self, workers: Workers, chunks: list[Future]) -> list[Future]:
         return workers.map(to_units, chunks, recipe=self.recipe, space=self.space)

@@ -9,6 +9,7 @@ from geochoice._options import progress_bar
 from geochoice._typing import Client
 from geochoice.design.choice import SPATIAL_NAMES
 from geochoice.distributed._cluster import Workers, opened
+from geochoice.distributed._fit.impacts import Witnesses
 from geochoice.distributed._fit.newton import APPROXIMATION, Tiles, halo_for, maximize
 from geochoice.distributed._fit.start import Start, checked_start
 from geochoice.distributed._fit.tile import Fitted, Roles, fitted
@@ -30,6 +31,7 @@ from geochoice.inference.newton import Maximum
 from geochoice.inference.ordinary import in_original_units
 from geochoice.io.paths import FilePath
 from geochoice.latent.autoregressive import Process
+from geochoice.post.description import Description
 from geochoice.weights._checks import argument, check_count, units_of
 from geochoice.weights._convert import link_matrix
 from geochoice.weights._spec import GraphSpec
@@ -137,19 +139,29 @@ def probit(
         llf, marginal, conditional = workers.total(Fitted.sums, results)
         process = roles.process(2, [link_matrix(np.arange(2), np.arange(2)[::-1], 2)] * len(rules))
         facts["Tiles"] = _tiling(tiles, moved)
-        result = TiledResult(
-            _estimate(found, moved, start, process, llf),
+        estimate = _estimate(found, moved, start, process, llf)
+        description = Description(
+            estimate,
             recipe.regressors.names + process.names,
-            job,
-            tiles,
-            approximation=moved,
-            scores={"marginal": marginal, "conditional": conditional} if graphs else {"marginal": marginal},
-            client=client,
-            nobs=start.nobs,
-            facts=facts,
             title=f"{'Spatial' if graphs else 'Ordinary'} probit",
             equation=f"{process.equation('X b')},  {Binary().equation}",
+            formula=recipe.formula,
+            nobs=start.nobs,
+            facts=facts,
             notes=notes,
+            ranges=dict.fromkeys(process.names, (-1.0, 1.0)),
+        )
+        witnesses = Witnesses(workers, tiles.tiles, recipe)
+        result = TiledResult(
+            description,
+            job,
+            tiles=len(tiles.tiles),
+            halo=tiles.halo,
+            approximation=moved,
+            scores={"marginal": marginal, "conditional": conditional} if graphs else {"marginal": marginal},
+            effects={"term": witnesses.effects(workers, tiles.tiles, "term", beta, theta)},
+            discrete=witnesses.discrete(),
+            client=client,
         )
         if output is not None:
             write_output(workers, source, results, output, overwrite=overwrite)

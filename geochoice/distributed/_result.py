@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, NoReturn
 
@@ -18,8 +18,8 @@ from geochoice.distributed._fit.newton import Tiles
 from geochoice.distributed._fit.tile import fitted
 from geochoice.distributed._job import Job
 from geochoice.distributed._output import check_output, write_output
-from geochoice.inference.estimate import Estimate
 from geochoice.inference.prediction.forecast import Kind
+from geochoice.inference.prediction.impacts import AverageImpacts
 from geochoice.io.paths import FilePath
 from geochoice.post.description import Description
 from geochoice.post.impacts import discrete_note
@@ -43,35 +43,37 @@ class TiledResult(Result):
         more. What remains is smaller. It is 0 where no link leaves any halo.
     """
 
+    _kind = "tiled"
+
     def __init__(
         self,
-        estimate: Estimate,
-        names: Sequence[str],
+        description: Description,
         job: Job,
-        tiles: Tiles,
         *,
+        tiles: int,
+        halo: int,
         approximation: float,
         scores: dict[Kind, Array],
-        client: Client | str | None,
-        **described: Any,
+        effects: dict[str, AverageImpacts],
+        discrete: dict[str, str],
+        client: Client | str | None = None,
     ) -> None:
+        """``effects`` has the impacts that are known so far, by their ``by``, and ``discrete`` their footnote's."""
         import cloudpickle
 
-        self.tiles = len(tiles.tiles)
-        self.halo = tiles.halo
+        self.tiles = tiles
+        self.halo = halo
         self.approximation = approximation
         self._job = cloudpickle.dumps(job)
         self._client = client
         self._scores = scores
-        self._beta, self._theta = np.split(estimate.params, [len(job.recipe.regressors.names)])
-        witnesses = Witnesses(tiles.workers, tiles.tiles, job.recipe)
-        self._effects = {
-            "term": witnesses.effects(tiles.workers, tiles.tiles, "term", self._beta, self._theta)
-        }
-        self._discrete = witnesses.discrete()
-        ranges = dict.fromkeys(names[len(self._beta) :], (-1.0, 1.0))
-        description = Description(estimate, names, formula=job.recipe.formula, ranges=ranges, **described)
+        self._beta, self._theta = np.split(description.estimate.params, [len(job.recipe.regressors.names)])
+        self._effects = effects
+        self._discrete = discrete
         super().__init__(description, pd.DataFrame())
+
+    def _unopened_job(self) -> Job:
+        return pickle.loads(self._job)
 
     def impacts(
         self,
@@ -87,7 +89,7 @@ class TiledResult(Result):
         """
         check_choice("by", by, ("term", "variable"))
         if by not in self._effects:
-            job = pickle.loads(self._job)
+            job = self._unopened_job().opened()
             with self._tiled(job, client) as tiles:
                 witnesses = Witnesses(tiles.workers, tiles.tiles, job.recipe)
                 self._effects[by] = witnesses.effects(tiles.workers, tiles.tiles, by, self._beta, self._theta)
@@ -112,7 +114,7 @@ class TiledResult(Result):
         client
             As in the fit. By default the fit's own, if it is still open.
         """
-        job = pickle.loads(self._job)
+        job = self._unopened_job().opened()
         check_output(path, job.source, overwrite=overwrite)
         with self._tiled(job, client) as tiles:
             results = tiles.workers.map(fitted, tiles.tiles, tiles.passes, beta=self._beta, theta=self._theta)

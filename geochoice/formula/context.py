@@ -5,7 +5,9 @@ from __future__ import annotations
 import builtins
 import copy
 import pickle
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import BuiltinFunctionType
 from typing import Any
@@ -23,8 +25,24 @@ STANDARD: dict[str, Any] = {"pd": pd, **vars(builtins), **TRANSFORMS}
 _LIBRARIES = {"numpy": np, "pandas": pd}
 
 
+_fixed_scope: ContextVar[dict[str, Any] | None] = ContextVar("fixed_scope", default=None)
+
+
+@contextmanager
+def fixed_scope(names: dict[str, Any]) -> Iterator[None]:
+    """Within this, formulas see these names and none of the caller's."""
+    token = _fixed_scope.set(names)
+    try:
+        yield
+    finally:
+        _fixed_scope.reset(token)
+
+
 def caller_scope() -> dict[str, Any]:
-    """The names that are defined where the user's own code made the call."""
+    """The names that are defined where the user's own code made the call, unless the scope is fixed."""
+    fixed = _fixed_scope.get()
+    if fixed is not None:
+        return fixed
     caller = caller_frame()[0]
     return {**caller.f_globals, **caller.f_locals}
 

@@ -76,6 +76,19 @@ def evaluate_formula(
         )
     if codings["formula"] != formula:
         raise InputError(f"The codings were learned for the formula {codings['formula']!r}, not {formula!r}.")
+    return evaluate_codings(codings, data, notes, outcome=outcome, smooth=smooth, context=context)
+
+
+def evaluate_codings(
+    codings: Mapping[str, Any],
+    data: pd.DataFrame,
+    notes: list[str],
+    *,
+    outcome: bool,
+    smooth: bool,
+    context: Mapping[str, Any] | None = None,
+) -> ModelData:
+    """``evaluate_formula`` by the codings alone, which adds to ``notes``. The formula's text is not read."""
     scope = caller_scope() if context is None else context
     regressors = Regressors.from_dict(codings["regressors"], scope)
     if regressors.smooths and not smooth:

@@ -12,18 +12,23 @@ from geochoice._typing import Sparse
 from geochoice.design.choice import ChoiceDesign, OnUnits, choice_design
 from geochoice.design.covariance import CovarianceRequest, covariance_request
 from geochoice.design.repeats import find_repeats
+from geochoice.design.weights import Weights
 from geochoice.models.specification import Covariance, Given, GraphRecipe, Part, Specification
 from geochoice.values.plain_data import to_plain
 from geochoice.weights._origin import Recipe, origin_of
 
 
 class Inputs(NamedTuple):
-    """A frame, with the ``lag``, ``error`` and ``groups`` in the forms that ``geochoice.probit`` takes."""
+    """A frame, with the ``lag``, ``error`` and ``groups`` in the forms that ``geochoice.probit`` takes.
+
+    ``weights`` are those of an earlier fit to the same frame, if they are at hand.
+    """
 
     frame: pd.DataFrame
     lag: list[Any] | None
     error: Any
     groups: Any
+    weights: Weights | None = None
 
 
 def lag_name(position: int) -> str:
@@ -93,6 +98,7 @@ def index_design(specification: Specification, inputs: Inputs) -> ChoiceDesign:
         durbin=specification.durbin or False,
         codings=specification.codings,
         timing=specification.timing,
+        weights=inputs.weights,
     )
     _review_repeats(design, specification)
     return design

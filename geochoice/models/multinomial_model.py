@@ -13,6 +13,7 @@ from geochoice.design.multinomial.long import LongDesign, chooser_groups, long_d
 from geochoice.design.multinomial.units import MultinomialDesign, UnitDesign, unit_design
 from geochoice.inference.covariance.bootstrap import bootstrapped
 from geochoice.inference.covariance.sandwich import long_run_variance
+from geochoice.inference.estimate import Estimate
 from geochoice.inference.methods.multinomial import SCALES, MultinomialModel, Redraw
 from geochoice.inference.methods.multinomial_logit import Choices, Utility
 from geochoice.latent.autoregressive import Process
@@ -30,7 +31,7 @@ def fit_multinomial(specification: Specification, inputs: Inputs) -> Multinomial
     check_choice("scale", _scale(specification), SCALES)
     if inputs.error is not None:
         raise InputError("A multinomial logit cannot take ", Option("error"), ".")
-    design = _design(specification, inputs)
+    design = multinomial_design(specification, inputs)
     if isinstance(design, LongDesign):
         groups = chooser_groups(inputs.groups, inputs.frame, design)
         layer = inputs.frame.copy()
@@ -56,10 +57,9 @@ class UtilityModel:
 
     def likelihood(self, design: MultinomialDesign) -> MultinomialModel:
         """The pseudo-likelihood of the design's choices."""
-        process = Process(len(design.y), design.weights.lags, None, design.weights.advice)
         utility = Utility(design.z, design.x, design.base)
         choices = Choices(design.y, design.available)
-        return MultinomialModel(process, utility, choices, _scale(self.specification))
+        return MultinomialModel(_process(design), utility, choices, _scale(self.specification))
 
     def solve(
         self, likelihood: MultinomialModel, design: MultinomialDesign, request: CovarianceRequest
@@ -75,10 +75,17 @@ class UtilityModel:
                 ]
             replicate = Redraw(likelihood, estimate.params, label_ranks(design.frame.index[design.kept]))
             estimate = bootstrapped(estimate, replicate, request.draws, request.seed, request.n_jobs)
+        return self.at(estimate, design, likelihood.process)
+
+    def at(
+        self, estimate: Estimate, design: MultinomialDesign, process: Process | None = None
+    ) -> MultinomialFit:
+        """The model at this estimate. By default the ``process`` is made from the design's weights."""
+        process = process or _process(design)
         fit_class = LongFit if isinstance(design, LongDesign) else MultinomialFit
         scale = _scale(self.specification)
         formula = self.specification.formula
-        return fit_class(estimate, design, likelihood.process, scale, self, formula=formula, layer=self.layer)
+        return fit_class(estimate, design, process, scale, self, formula=formula, layer=self.layer)
 
     def refit(self, design: MultinomialDesign) -> MultinomialFit:
         """Separated classes give a fit that has not converged, and no error."""
@@ -88,18 +95,26 @@ class UtilityModel:
         return UtilityModel(replace(self.specification, lags=(), durbin=False), self.layer)
 
     def as_learned(self, fitted: MultinomialFit) -> Specification:
-        """The specification with the base class, and for one row per unit with the formula's codings."""
+        """The specification with the base class and the formula's codings."""
         design = fitted.design
         family = self.specification.family.with_options({"base": design.classes.tolist()[design.base]})
-        codings = design.source.codings if isinstance(design, UnitDesign) else None
+        if isinstance(design, UnitDesign):
+            codings = design.source.codings
+        else:
+            assert isinstance(design, LongDesign)
+            codings = design.codings(self.specification.formula)
         return replace(self.specification, family=family, codings=codings)
+
+
+def _process(design: MultinomialDesign) -> Process:
+    return Process(len(design.y), design.weights.lags, None, design.weights.advice)
 
 
 def _scale(specification: Specification) -> str:
     return specification.family.options.get("scale", "total")
 
 
-def _design(specification: Specification, inputs: Inputs) -> MultinomialDesign:
+def multinomial_design(specification: Specification, inputs: Inputs) -> MultinomialDesign:
     """The design of long data if a chooser or an alternative is named, and otherwise of one row per unit."""
     options = specification.family.options
     chooser = options.get("chooser")
@@ -113,6 +128,7 @@ def _design(specification: Specification, inputs: Inputs) -> MultinomialDesign:
             standardize=specification.standardize,
             durbin=specification.durbin or False,
             codings=specification.codings,
+            weights=inputs.weights,
         )
     if specification.durbin:
         raise InputError(
@@ -126,4 +142,6 @@ def _design(specification: Specification, inputs: Inputs) -> MultinomialDesign:
         lag=inputs.lag,
         base=options.get("base"),
         standardize=specification.standardize,
+        codings=specification.codings,
+        weights=inputs.weights,
     )

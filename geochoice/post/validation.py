@@ -135,7 +135,7 @@ def cross_validate(
         for name, guesser in guessers.items():
             guesses[name], further_warnings = _held_out_guess(name, guesser, unit_folds, near, bar.update)
             warnings += further_warnings
-    scores = _scores(guesses, fitted.y, unit_folds)
+    scores = score_table(guesses, fitted.y, unit_folds)
     if scores["auc"].isna().any():
         warnings.append(_NO_PAIRS)
     for warning in warnings:
@@ -230,7 +230,7 @@ def _attempt(guesser: Guesser, held_out: Array, number: int) -> Guess:
         raise EstimationError(Message(context, error.message)) from error
 
 
-def _scores(guesses: Mapping[str, Guess], y: Array, folds: Array) -> pd.DataFrame:
+def score_table(guesses: Mapping[str, Guess], y: Array, folds: Array) -> pd.DataFrame:
     """Over the units that have a fold. Guesses of several columns are probabilities of the classes 0, 1, …"""
     scored = folds >= 0
     rows = {}

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from geochoice.results._scenario import Scenario as Scenario
 
 _HOMES = {
+    "AppliedResult": "keeping.applied.result",
     "BinaryResult": "results._latent",
     "BoostedResult": "results._boosted",
     "CarResult": "results._panel",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from geochoice._errors import EstimationError, EstimationWarning, warn
-from geochoice._typing import PathLike
+from geochoice._typing import GraphLike, PathLike
 from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.estimate import Test
 from geochoice.post.description import Description
@@ -46,6 +48,7 @@ class Result(OnLayer):
         What the fit warned of. The summary repeats them.
     """
 
+    _kind: str  # of its file, and the module of ``keeping/kinds`` that writes it
     _has_field = False  # for a row in tables of several fits
 
     def __init__(self, description: Description, layer: pd.DataFrame) -> None:
@@ -208,6 +211,65 @@ class Result(OnLayer):
         sections["Map"] = self._embedded_map
         title = self._description.title
         return write_report(path, title, self.formula, sections, overwrite=overwrite, wording=wording)
+
+    @property
+    def _key_column(self) -> str | None:
+        """In long data, the column that says whose row it is."""
+        return None
+
+    # Keeping a fit needs every kind of model, so its folder lies below them and is imported only when it is called.
+
+    def save(self, path: PathLike, *, overwrite: bool = False, columns: Sequence[str] = ()) -> Path:
+        """Write the fit to one file, which ``geochoice.load`` reads in this release and in every later one.
+
+        Whoever gets the file can read each unit's label, shape and outcome, and the columns that the model used.
+        It holds no other column, and no pickle.
+
+        Parameters
+        ----------
+        path
+            The file, by custom ending in ``.geochoice``. It is written whole or not at all.
+        overwrite
+            Whether to replace a file that exists.
+        columns
+            Further columns to keep, such as one that names units on a map.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> gc.probit("adopted ~ owners", gc.datasets.town_districts()).save("adopted.geochoice").name
+        'adopted.geochoice'
+        """
+        return import_module("geochoice.keeping.files").save(self, path, overwrite, columns)
+
+    def apply(self, layer: pd.DataFrame, **graphs: GraphLike | Sequence[GraphLike]) -> Any:
+        """The same parameters on another layer, such as next year's or another town's. Nothing is fitted again.
+
+        The graphs are built again by their recipes, and the field and the groups' effects are read at the new
+        units. It warns of regressors outside the fitted range, unseen groups, and places beyond the field.
+
+        Parameters
+        ----------
+        layer
+            In any CRS and row order, with any labels. Conditional predictions use the outcomes that it has.
+        graphs
+            ``lag`` and ``error``, or for transitions ``graph``: the new layer's weights. They are needed only
+            if the fit's had no recipe, as when they came from a file.
+
+        Returns
+        -------
+        Result
+            It predicts, maps and reports on ``layer``. If that has outcomes, ``score()`` judges the predictions.
+
+        Examples
+        --------
+        >>> import geochoice as gc
+        >>> districts = gc.datasets.town_districts()
+        >>> fit = gc.probit("adopted ~ owners", districts, lag="queen")
+        >>> fit.apply(districts.iloc[::-1].to_crs(4326)).score().index.tolist()
+        ['marginal', 'conditional', 'constant']
+        """
+        return import_module("geochoice.keeping.applied.applying").apply(self, layer, graphs)
 
     def _embedded_map(self) -> str:
         try:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import pandas as pd
 
-from geochoice._errors import check_choice
+from geochoice._errors import InputError, check_choice
 from geochoice.maps import Theme
 from geochoice.post.boosting.fitted import BoostedFit
 from geochoice.post.layer.columns import class_columns, map_columns, result_columns
@@ -61,6 +61,15 @@ class BoostedResult(OnLayer):
     ) -> CrossValidation:
         """As ``ChoiceResult.cross_validate``, with the same folds. Each fold makes the fit and the trees anew."""
         return validate(self._fitted, folds, blocks, seed, buffer)
+
+    def save(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Not for boosted trees: save the fit that they were grown on."""
+        raise InputError(
+            "Boosted trees cannot be saved or applied. Save the fit that they were grown on: load(path).boost() "
+            "grows the same trees again."
+        )
+
+    apply = save
 
     def __repr__(self) -> str:
         first_stage = self._fitted.first_stage

@@ -41,6 +41,8 @@ from geochoice.results._scenario import Scenario
 class ChoiceResult(Result):
     """A fitted model of a choice. See ``Result`` for the estimates and tables."""
 
+    _kind = "choice"
+
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted.description, fitted.layer)
         self._fitted = fitted
@@ -443,6 +445,11 @@ class ChoiceResult(Result):
 
     def _map_columns(self, wanted: Sequence[str]) -> pd.DataFrame:
         return map_columns(self._fitted, wanted)
+
+    @property
+    def _key_column(self) -> str | None:
+        design = self._fitted.design
+        return getattr(design, "chooser", None) if design.panel is None else design.panel.unit
 
     def _map_layer(self) -> pd.DataFrame:
         return self._fitted.design.frame  # in long data, each chooser once

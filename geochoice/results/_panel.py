@@ -42,6 +42,7 @@ class PanelResult(LinearResult):
         the aggregate prediction error. Clusters and variance parameters stay as fitted to all rows.
     """
 
+    _kind = "panel"
     _has_random_effects = False  # whether the effects are draws around zero rather than parameters
 
     def __init__(
@@ -90,29 +91,12 @@ class PanelResult(LinearResult):
     @cached_property
     def pooled(self) -> FixedResult:
         """The same formula by ordinary least squares, with no area effects."""
-        design = self._design
-        absorbed = design.absorbed(np.zeros(len(design.units), int))
-        columns = [j for j in design.slopes if j not in absorbed]
-        names = ["Intercept", *(design.names[j] for j in columns)]
-        fit = fit_pooled(panel_arrays(design, columns))
-        return FixedResult(design, fit, columns, names, title="Pooled regression", equation="y = a + X b + v")
+        return FixedResult._pooled_on(self._design)
 
     @cached_property
     def within(self) -> FixedResult:
         """The same formula with a fixed effect for every area, less the regressors that those absorb."""
-        design = self._design
-        areas = np.arange(len(design.units))
-        absorbed = design.absorbed(areas)
-        columns = [j for j in design.slopes if j not in absorbed]
-        return FixedResult(
-            design,
-            fit_groups(panel_arrays(design, columns), areas, "least squares within areas"),
-            columns,
-            [design.names[j] for j in columns],
-            title="Within regression",
-            equation="y = X b + u[area] + v",
-            facts={"Absorbed": ", ".join(design.names[j] for j in absorbed)} if absorbed else None,
-        )
+        return FixedResult._within_on(self._design)
 
     def predict(
         self, data: pd.DataFrame | None = None, *, kind: Literal["conditional", "marginal"] = "conditional"
@@ -162,6 +146,10 @@ class PanelResult(LinearResult):
             Theme("effect", "Area effect", "diverging" if self._has_random_effects else "sequential"),
             Theme("effect_se", "Standard error of the effect", "sequential"),
         ]
+
+    @property
+    def _key_column(self) -> str:
+        return self._design.unit
 
     def _map_layer(self) -> pd.DataFrame:
         if not has_geometry(self._layer):
@@ -220,6 +208,31 @@ class FixedResult(PanelResult):
         coefficients_and_effects = len(design.fitting) - fit.df_resid
         with_variance = coefficients_and_effects + 1
         super().__init__(design, fit, columns, names, parameter_count=with_variance, **described)
+
+    @staticmethod
+    def _pooled_on(design: PanelDesign) -> FixedResult:
+        """See ``PanelResult.pooled``."""
+        absorbed = design.absorbed(np.zeros(len(design.units), int))
+        columns = [j for j in design.slopes if j not in absorbed]
+        names = ["Intercept", *(design.names[j] for j in columns)]
+        fit = fit_pooled(panel_arrays(design, columns))
+        return FixedResult(design, fit, columns, names, title="Pooled regression", equation="y = a + X b + v")
+
+    @staticmethod
+    def _within_on(design: PanelDesign) -> FixedResult:
+        """See ``PanelResult.within``."""
+        areas = np.arange(len(design.units))
+        absorbed = design.absorbed(areas)
+        columns = [j for j in design.slopes if j not in absorbed]
+        return FixedResult(
+            design,
+            fit_groups(panel_arrays(design, columns), areas, "least squares within areas"),
+            columns,
+            [design.names[j] for j in columns],
+            title="Within regression",
+            equation="y = X b + u[area] + v",
+            facts={"Absorbed": ", ".join(design.names[j] for j in absorbed)} if absorbed else None,
+        )
 
     @property
     def n_clusters(self) -> int:

@@ -60,14 +60,15 @@ def _array(parts: list[Any]) -> Any:
 
 
 def _index_parts(index: pd.Index) -> list[Any]:
+    name = [] if index.name is None else [index.name]
     if isinstance(index.dtype, pd.CategoricalDtype):
-        return ["category", index.array]
-    return [str(index.dtype), index.tolist()]
+        return ["category", index.array, *name]
+    return [str(index.dtype), index.tolist(), *name]
 
 
 def _index(parts: list[Any]) -> pd.Index:
-    dtype, cells = parts
-    return pd.Index(cells, dtype=dtype, tupleize_cols=False)
+    dtype, cells, *name = parts
+    return pd.Index(cells, dtype=dtype, name=name[0] if name else None, tupleize_cols=False)
 
 
 def _series_parts(series: pd.Series) -> list[Any]:

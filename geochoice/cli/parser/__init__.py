@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 
 import geochoice as gc
-from geochoice.cli.parser import change, fit, weights
+from geochoice.cli.parser import change, fit, predict, weights
 from geochoice.cli.parser.base import Parser, new_command
 
 _EXAMPLES = """\
@@ -29,6 +29,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     fit.add_command(commands)
     change.add_command(commands)
+    predict.add_command(commands)
     weights.add_command(commands)
     demo = new_command(
         commands, "demo", usage="[FOLDER]", summary="fit a simulated town, and write a GeoPackage and a map"

@@ -20,7 +20,8 @@ a GRAPH is one of:
 """
 
 
-def add_output_flags(parser: argparse.ArgumentParser) -> None:
+def add_output_flags(parser: argparse.ArgumentParser, *, saves: bool = True) -> None:
+    """``saves`` says whether the command makes a fit that can be saved."""
     flags = FlagGroup(parser, "output")
     flags.value("--out", "FILE", "the layer with the results: .gpkg, .shp, .geojson, .parquet, .csv or .xlsx")
     flags.value("--out-layer", "NAME", "the layer of a GeoPackage to write; the others are kept")
@@ -43,6 +44,8 @@ def add_output_flags(parser: argparse.ArgumentParser) -> None:
         const="term",
         choices=("term", "variable"),
     )
+    if saves:
+        flags.value("--save", "FILE", "the fit, as a .geochoice file for geochoice predict")
     flags.switch("--overwrite", "replace outputs that exist; an input is never replaced")
 
 

@@ -5,6 +5,7 @@ Throughout, ``chooser_of`` and ``class_of`` hold each long row's position among 
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -17,7 +18,7 @@ from geochoice._typing import Array
 from geochoice.design.binary import binary_outcome
 from geochoice.design.keys import find_keys, key_codes, key_values, require_units
 from geochoice.design.multinomial.checks import check_long_identified, steady
-from geochoice.design.multinomial.syntax import coded_columns, evaluate_parts
+from geochoice.design.multinomial.syntax import coded_columns, evaluate_coded_parts, evaluate_parts
 from geochoice.design.multinomial.units import (
     MultinomialDesign,
     base_position,
@@ -27,6 +28,7 @@ from geochoice.design.multinomial.units import (
 from geochoice.design.rows import outcome_in, positions_of
 from geochoice.design.weights import Weights, choice_weights, review_plans
 from geochoice.formula.columns import require_columns, require_frame
+from geochoice.formula.evaluate import record_codings
 from geochoice.formula.regressors import Regressors
 from geochoice.formula.response import Response
 from geochoice.geometry.shapes import has_geometry
@@ -62,6 +64,11 @@ class LongDesign(MultinomialDesign):
         """The unit and the class of each long row that was used."""
         return self.places[self.row_chooser[self.row_kept]], self.row_class[self.row_kept]
 
+    def codings(self, formula: str) -> dict[str, Any]:
+        """What the formula learned, as data for strict JSON. ``choosers`` is its part after the bar."""
+        choosers = None if self.x_regressors is None else record_codings(formula, self.x_regressors, None)
+        return record_codings(formula, self.z_regressors, self.response) | {"choosers": choosers}
+
     def labels_of(self, data: pd.DataFrame) -> pd.Index:
         return key_codes(data, self.chooser)[1]
 
@@ -77,7 +84,7 @@ class LongDesign(MultinomialDesign):
             advice = Message("To predict for further choosers, pass ", Option("new", True), ". The fit lacks")
             find_keys(data, self.chooser, self.frame.index, advice)
         with withheld():  # geometry that varies by alternative was reported by the fit
-            choosers = _chooser_frame(data, chooser_of, class_of, labels, [])
+            choosers = chooser_frame(data, chooser_of, class_of, labels, [])
         design, places = self._placed(choosers, np.bincount(chooser_of, used) > 0 if new else None)
 
         def grown(values: Array, fill: int = 0) -> Array:
@@ -132,6 +139,8 @@ def long_design(
     lag: Any,
     base: Any,
     standardize: bool,
+    codings: Mapping[str, Any] | None = None,
+    weights: Weights | None = None,
 ) -> LongDesign:
     """Evaluate and check ``"chosen ~ attributes of alternatives | attributes of choosers"``.
 
@@ -143,6 +152,8 @@ def long_design(
         As in ``choice_weights``, among the choosers.
     base
         The alternative that the others are compared with, or None for the first.
+    codings, weights
+        Those of an earlier design, as in ``choice_design``.
     """
     require_frame(data)
     if not (isinstance(chooser, str) and isinstance(alternative, str)) or chooser == alternative:
@@ -164,7 +175,10 @@ def long_design(
         raise InputError(f"Each value of {chooser!r} has only one row, so no chooser has a choice to make.")
     reference = base_position(base, classes, alternative)
 
-    varying, fixed = evaluate_parts(formula, data, alternative, keys, classes[reference])
+    if codings is None:
+        varying, fixed = evaluate_parts(formula, data, alternative, keys, classes[reference])
+    else:
+        varying, fixed = evaluate_coded_parts(codings, data)
     used = varying.kept if fixed is None else varying.kept & fixed.kept
     notes += varying.notes + ([] if fixed is None else fixed.notes)
     if fixed is not None and not steady(fixed.kept[:, None], chooser_of).all():
@@ -191,7 +205,7 @@ def long_design(
         _require_steady(fixed.x[used[fixed.kept]], units, x_names)
         x[units] = fixed.x[used[fixed.kept]]
 
-    frame = _chooser_frame(data, chooser_of, class_of, labels, notes)
+    frame = chooser_frame(data, chooser_of, class_of, labels, notes)
     design = LongDesign(
         frame=frame,
         kept=kept,
@@ -205,7 +219,7 @@ def long_design(
         x_names=x_names,
         x_regressors=None if fixed is None else fixed.regressors,
         available=None if available.all() else available,
-        weights=_weights(frame, kept, chooser_of, lag, standardize, notes),
+        weights=weights or _weights(frame, kept, chooser_of, lag, standardize, notes),
         notes=notes,
         chooser=chooser,
         alternative=alternative,
@@ -319,7 +333,7 @@ def _chosen(
     return y
 
 
-def _chooser_frame(
+def chooser_frame(
     data: pd.DataFrame, chooser_of: Array, class_of: Array, labels: pd.Index, notes: list[str]
 ) -> pd.DataFrame:
     """One row of each chooser: its first alternative's among those that have geometry."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from formulaic import Formula
 from geochoice._errors import InputError, withheld
 from geochoice._typing import Array
 from geochoice.design.multinomial.checks import steady
-from geochoice.formula.evaluate import ModelData, evaluate_terms, warned
+from geochoice.formula.evaluate import ModelData, evaluate_codings, evaluate_terms, warned
 from geochoice.formula.regressors import Regressors
 from geochoice.formula.syntax import doubtful_operators, parse_parts
 
@@ -48,6 +49,16 @@ def evaluate_parts(
     if not later or not len(later[0]) or formula.rstrip().endswith("|"):
         return varying, None
     return varying, evaluate_terms(formula, None, later[0], data, [], smooth=False)
+
+
+def evaluate_coded_parts(
+    codings: Mapping[str, Any], data: pd.DataFrame
+) -> tuple[ModelData, ModelData | None]:
+    """The two parts, by the codings of an earlier design."""
+    varying = evaluate_codings(codings, data, [], outcome=True, smooth=False)
+    if codings["choosers"] is None:
+        return varying, None
+    return varying, evaluate_codings(codings["choosers"], data, [], outcome=False, smooth=False)
 
 
 def coded_columns(

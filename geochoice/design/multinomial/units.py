@@ -113,10 +113,18 @@ def unit_design(
     standardize: bool,
     durbin: bool | str | Sequence[str],
     codings: Mapping[str, Any] | None = None,
+    weights: Weights | None = None,
 ) -> UnitDesign:
-    """Evaluate and check a formula whose outcome is the class."""
+    """Evaluate and check a formula whose outcome is the class. The options are those of ``choice_design``."""
     source = choice_design(
-        formula, data, lag=lag, standardize=standardize, durbin=durbin, smooth=False, codings=codings
+        formula,
+        data,
+        lag=lag,
+        standardize=standardize,
+        durbin=durbin,
+        smooth=False,
+        codings=codings,
+        weights=weights,
     )
     name = str(source.outcome.name)
     y, classes = class_codes(source.outcome, source.notes)

@@ -188,6 +188,7 @@ def panel_design(
         layer=layer,
         places=places,
         notes=notes,
+        response=model.response,
     )
     _check_identified(design, period, fixed)
     return design

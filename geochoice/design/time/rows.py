@@ -17,6 +17,7 @@ from geochoice.design.time.effects import needs_period_effects
 from geochoice.design.time.history import NEIGHBORS_BEFORE, Timing, with_history
 from geochoice.design.time.panel import Panel
 from geochoice.formula.columns import require_frame
+from geochoice.formula.context import caller_scope
 from geochoice.formula.evaluate import ModelData, evaluate_formula
 from geochoice.formula.factors import Side
 from geochoice.formula.regressors import Regressors
@@ -57,7 +58,7 @@ def evaluate_panel(
     usable = np.ones(len(data), bool)
     if timing.looks_back:
         given = data
-        data, usable = with_history(timing, panel, data, _all_outcomes(formula, data, context))
+        data, usable = with_history(timing, panel, data, _all_outcomes(formula, data, codings, context))
         if timing.neighbors_before and learned is None:
             _refuse_overwriting(given, data)
         if timing.neighbors_before and NEIGHBORS_BEFORE not in formula:
@@ -81,10 +82,15 @@ def period_codings(panel: Panel) -> dict[str, Any]:
     return {"periods": to_plain({"fitted": fitted, "order": panel.order, "has_effects": panel.has_effects})}
 
 
-def _all_outcomes(formula: str, data: pd.DataFrame, context: Mapping[str, Any] | None) -> pd.Series:
+def _all_outcomes(
+    formula: str, data: pd.DataFrame, codings: Mapping[str, Any] | None, context: Mapping[str, Any] | None
+) -> pd.Series:
     """The formula's left side in every row. Its warnings come when the whole formula is evaluated."""
     left, _ = parse_formula(formula, True)
     with withheld():
+        if codings is not None:
+            scope = caller_scope() if context is None else context
+            return Response.from_dict(codings["response"], scope).outcome(data)
         _, outcome = Response.learn(Side.resolve(left, data.columns, len(data), scope=context), data, [])
     return outcome
 

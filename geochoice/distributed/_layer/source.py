@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -117,6 +117,33 @@ class Source:
     path: Path
     layout: Layout
     chunks: list[Chunk]
+
+    def closed(self) -> Closed:
+        sizes = {span.group.path: span.stamp[0] for chunk in self.chunks for span in chunk.spans}
+        return Closed(str(self.path), self.layout.rows, sum(sizes.values()))
+
+    def opened(self, least_rows: int) -> Source:
+        return self
+
+
+@dataclass(frozen=True)
+class Closed:
+    """What a saved fit knows of its layer: the path, the number of rows, and the files' size in bytes."""
+
+    path: str
+    rows: int
+    size: int
+
+    def closed(self) -> Closed:
+        return self
+
+    def opened(self, least_rows: int) -> Source:
+        source = open_source(self.path, least_rows)
+        if source.closed() != replace(self, path=str(source.path)):
+            raise InputError(
+                f"{self.path!r} has changed since the fit was saved. Restore it, or fit the model again."
+            )
+        return source
 
 
 def open_source(path: FilePath, least_rows: int) -> Source:

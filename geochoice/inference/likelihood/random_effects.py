@@ -53,19 +53,33 @@ class RandomEffects:
         places, rows, cols = system.effect_entries
         halved = posterior.covariance[places] * np.where(rows == cols, 0.5, 1)
         triangle = sparse.csr_array((halved, (rows, cols)))
-        level_weights = sparse.csr_array(sparse.block_diag([_level_weights(c) for c in system.components]))
+        level_weights = _all_level_weights(system)
         level_covariance = np.zeros(level_weights.T.shape)
         if level_covariance.size:
             on_state = np.concatenate([np.zeros((n, level_weights.shape[0])), level_weights.T.toarray()])
             level_covariance = posterior.solve(on_state)[n:]
+        effective_df = posterior.prior.effective_df(posterior.covariance)
+        return cls.from_moments(system, mean, triangle + triangle.T, slopes, level_covariance, effective_df)
+
+    @classmethod
+    def from_moments(
+        cls,
+        system: System,
+        mean: Array,
+        covariance: Sparse,
+        slopes: Array,
+        level_covariance: Array,
+        effective_df: list[float],
+    ) -> RandomEffects:
+        """From those of the attributes that take a factor of the posterior's precision to find."""
         effects = cls(
             mean,
-            triangle + triangle.T,
+            covariance,
             slopes,
-            level_weights,
+            _all_level_weights(system),
             level_covariance,
             sd=[],
-            effective_df=posterior.prior.effective_df(posterior.covariance),
+            effective_df=effective_df,
             sizes=[component.size for component in system.components],
             fitted=np.arange(len(mean)),
         )
@@ -141,6 +155,10 @@ class RandomEffects:
         return (on_state * posterior.solve(on_state)).sum(axis=0) + (on_new * (self.covariance @ on_new)).sum(
             axis=0
         )
+
+
+def _all_level_weights(system: System) -> Sparse:
+    return sparse.csr_array(sparse.block_diag([_level_weights(each) for each in system.components]))
 
 
 def _level_weights(component: Component) -> Sparse:

@@ -18,7 +18,7 @@ from geochoice._errors import GeochoiceError, withheld
 from geochoice._typing import Array
 from geochoice.formula.regressors import Term
 from geochoice.inference.likelihood.propagation import Posterior
-from geochoice.inference.prediction.surface import Link, Surface
+from geochoice.inference.prediction.surface import Block, Link, Surface
 from geochoice.latent.component import Component
 from geochoice.post.explaining.frames import output_position, unit_frame
 from geochoice.post.explaining.sources import Sources
@@ -93,14 +93,11 @@ def _index_parts(fitted: Fitted, sources: Sources, surface: Surface) -> dict[str
                 part += block.lagging @ (share[:, lagged] @ block.beta[durbin_columns])
             parts[name][:, block.indexes] += part
 
-    for block in surface.blocks:
-        if block.posterior is None or not fitted.components:
-            continue
-        (index,) = block.indexes
-        for component, estimate in _effects_without_own_outcome(block.posterior()):
+    for block, split in zip(surface.blocks, fitted.parts.values(), strict=False):
+        for component, estimate in _effects(block, split):
             owners = sources.owners(component)
             for name in owners:
-                parts[name][:, index] += estimate / len(owners)
+                parts[name][:, block.indexes[0]] += estimate / len(owners)
 
     if has_neighbors:
         parts[sources.neighbors] = surface.mean - sum(parts.values())
@@ -141,6 +138,20 @@ def _column_shares(sources: Sources) -> Iterator[tuple[str, list[int], Array]]:
         rest = actual - np.where(np.isfinite(typical), typical, actual.mean(axis=0)) - defined.sum(axis=0)
         for name, share in zip(term.variables, defined, strict=True):
             yield name, term.columns, share + rest / len(defined)
+
+
+def _effects(block: Block, split: Fitted) -> Iterator[tuple[Component, Array]]:
+    """Each component that the data showed, with each unit's Kz as the block's predictions know it."""
+    if not isinstance(split, LatentFit) or not split.components:
+        return
+    system = split.solution.system
+    if block.effects is not None:  # on another layer, which has no outcomes
+        for component in system.components:
+            yield component, system.loadings_of(component)[0] @ block.effects.mean
+    elif block.posterior is not None:
+        estimates = _effects_without_own_outcome(block.posterior())
+        for component, (_, estimate) in zip(system.components, estimates, strict=True):
+            yield component, estimate[-system.n :]  # on another layer, the fit's own units come first
 
 
 def _effects_without_own_outcome(posterior: Posterior) -> Iterator[tuple[Component, Array]]:

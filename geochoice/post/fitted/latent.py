@@ -73,16 +73,24 @@ class LatentFit(Fitted):
         if design is None and not _has_unfitted_periods(self.design):
             return self._forecast.surface(kind)
         design = self.design if design is None else design
+        problem = self.problem_on(design, kind)
+        surface = Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
+        return self.with_period_variance(surface, design)
+
+    def problem_on(self, design: ChoiceDesign, kind: Kind) -> Problem:
+        """The fitted model on changed or further units, for predictions of this kind."""
         # Only conditional predictions read the outcomes, so for the others they need not be valid.
         observed = design if kind == "conditional" else design.without_outcomes(np.ones(len(design.x), bool))
-        problem = replace(
+        return replace(
             self.solution.problem,
             x=design.x,
             observations=self.family.observations(observed),
             process=self._process_on(design),
             components=self._components_on(design),
         )
-        surface = Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
+
+    def with_period_variance(self, surface: Surface, design: ChoiceDesign) -> Surface:
+        """Add to a design's surface the uncertainty of the level in periods that were not fitted."""
         if design.panel is not None and _has_unfitted_periods(design):
             (block,) = surface.blocks
             multiplier = block.latent.solve_s(np.ones(len(design.x)))

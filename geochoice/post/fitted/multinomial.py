@@ -107,6 +107,10 @@ class MultinomialFit(Fitted):
     def labels_of(self, data: pd.DataFrame) -> pd.Index:
         return self.design.labels_of(data)
 
+    def own_utilities(self) -> Array:
+        """Each unit's utility of each class, before any lag."""
+        return Utility(self.design.z, self.design.x, self.design.base)(self._coefficients)
+
     def build_surface(self, kind: Kind, design: MultinomialDesign | None) -> Surface:
         if kind == "conditional" and not self.independent:
             raise InputError(

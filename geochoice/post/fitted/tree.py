@@ -51,7 +51,7 @@ class TreeFit(Fitted):
         self.tree = tree
         self.splits = {split.name: fit for split, fit in zip(tree.splits, splits, strict=True)}
         self.remarks = remarks
-        self._joint_cov = cov
+        self.joint_cov = cov
 
         self.design = design
         self.model = model
@@ -82,7 +82,7 @@ class TreeFit(Fitted):
         }
         fullest_equation = max((part.equation for part in parts.values()), key=len)
         return Description(
-            joined_estimate({name: part.estimate for name, part in parts.items()}, self._joint_cov),
+            joined_estimate({name: part.estimate for name, part in parts.items()}, self.joint_cov),
             [f"{name}:{term}" for name, part in parts.items() for term in part.names],
             title=model_title("sequential probit", self.independent),
             equation=f"for each split, {fullest_equation}",

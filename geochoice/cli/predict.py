@@ -1,0 +1,48 @@
+"""``geochoice predict``."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import geochoice as gc
+from geochoice.cli import inputs
+from geochoice.cli.console import Console
+from geochoice.cli.inputs import given, refuse
+from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags
+from geochoice.cli.tables import TABLES, Tables
+
+_FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": TABLES}
+
+
+def run(args: Namespace, console: Console) -> None:
+    graphs = [graph for graph in (*(args.lag or ()), args.error, args.graph) if graph is not None]
+    check_map_flags(args)
+    inputs.check_graph_flags(args, graphs)
+    if args.lag is None:
+        refuse(args, ["plans"], "cuts the links of a spatial lag, so it needs --lag")
+    outputs = Outputs(args, console, _FORMATS, [(args.saved, None), *inputs.input_files(args, graphs)])
+    with inputs.memory_limit(args.memory_limit):
+        fit = gc.load(args.saved, trust=bool(args.trust))
+        if not hasattr(fit, "project"):
+            refuse(args, ["project"], "applies only to a fit that geochoice change saved")
+        units = inputs.Units(inputs.read(args, graphs), args, console, key=fit._key_column)
+        if args.drop_hubs:
+            units.drop_hubs(graphs)
+        outputs.check_contents(units.data)
+        weights: dict[str, Any] = {
+            name: units.for_model(graph) for name, graph in given(args, ["error", "graph"]).items()
+        }
+        if args.lag is not None:
+            weights["lag"] = [units.for_model(graph, cut=True) for graph in args.lag]
+        result = fit.apply(units.data, **weights)
+        tables = Tables(result, args, console)
+        tables.show(result)
+        if result._has_outcomes:
+            console.table("Scores on this layer's outcomes", result.score())
+        writers = {"table": tables.write, "report": partial(result.report, wording=console.words)}
+        if args.project is not None:
+            result = result.project(args.project)
+            console.say(repr(result))
+        outputs.write_result(result, args, writers)

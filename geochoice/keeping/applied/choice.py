@@ -1,0 +1,158 @@
+"""A choice model on another layer."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geochoice._errors import EstimationError, listing, withheld
+from geochoice.design.binary import meaning
+from geochoice.design.multinomial.long import LongDesign
+from geochoice.formula.evaluate import record_codings
+from geochoice.formula.response import Response
+from geochoice.geometry.shapes import has_geometry
+from geochoice.inference.likelihood.problem import Solution
+from geochoice.keeping.applied.designs import index_design_on, long_design_on, unit_design_on
+from geochoice.keeping.applied.latent import AppliedLatentFit
+from geochoice.keeping.applied.places import DesignElsewhere
+from geochoice.keeping.applied.result import AppliedResult, applied_description, only_for_the_fit
+from geochoice.keeping.applied.review import review_effects
+from geochoice.maps import Theme
+from geochoice.models.fitting import specification_of
+from geochoice.models.index.model import LatentModel
+from geochoice.models.multinomial_model import UtilityModel
+from geochoice.models.specification import Part, Specification
+from geochoice.post.fitted.base import Fitted, Guess
+from geochoice.post.fitted.latent import LatentFit
+from geochoice.post.fitted.multinomial import MultinomialFit
+from geochoice.post.fitted.tree import TreeFit
+from geochoice.post.validation import score_table
+from geochoice.report import parts
+from geochoice.results._base import Result
+from geochoice.results._choice import ChoiceResult
+from geochoice.results._latent import BinaryResult
+
+
+def apply_choice(result: Any, layer: pd.DataFrame, lag: Any = None, error: Any = None) -> AppliedResult:
+    source = result._fitted
+    learned = specification_of(result, learned=True)
+    fitted: Fitted
+    if isinstance(source, MultinomialFit):
+        design_on: Any = long_design_on if isinstance(source.design, LongDesign) else unit_design_on
+        fitted = UtilityModel(learned, layer).at(
+            source.estimate, design_on(layer, learned, source.design, lag, error)
+        )
+        _require_stable(fitted)
+    else:
+        design = index_design_on(layer, learned, source.design, source.design.context, lag, error)
+        splits = [_applied_index(part, design) for part in source.parts.values()]
+        fitted = splits[0]
+        if isinstance(source, TreeFit):
+            fitted = TreeFit(source.tree, splits, design, source.model, source.remarks, source.joint_cov)
+    return _result(result, type(result), fitted, layer)
+
+
+def _require_stable(fitted: MultinomialFit) -> None:
+    """Refuse weights on which the estimate implies no probabilities."""
+    process = fitted.process
+    theta = fitted.estimate.params[len(fitted.design.names) :]
+    if not process.is_stable(theta):
+        raise EstimationError(
+            f"On this layer's weights, the estimate of {listing(process.names)} is outside the stable range, where "
+            "the model implies no probabilities. Fit with standardized weights."
+        )
+
+
+def apply_tiled(result: Any, layer: pd.DataFrame, lag: Any = None, error: Any = None) -> AppliedResult:
+    """The layer is in memory, so the result is that of a probit on one machine."""
+    job = result._unopened_job()
+    recipe = job.recipe
+    graphs = [str(rule) for rule in job.rules]
+    learned = Specification(
+        recipe.formula,
+        Part("binary", {"coding": {meaning(value): code for value, code in recipe.codes.items()}}),
+        lags=tuple(graphs[position] for position in job.roles.lags),
+        error=None if job.roles.error is None else graphs[job.roles.error],
+        codings=record_codings(recipe.formula, recipe.regressors, Response(recipe.left)),
+    )
+    context = recipe.left.context | recipe.regressors.side.context
+    design = index_design_on(layer, learned, None, context, lag, error)
+    model = LatentModel(learned)
+    problem = model.problem(design)
+    fitted = LatentFit(Solution(problem, result._estimate, problem.system(())), design, model)
+    return _result(result, BinaryResult, fitted, layer)
+
+
+def _applied_index(source: LatentFit, design: DesignElsewhere) -> AppliedLatentFit:
+    fitted = AppliedLatentFit(source, design)
+    is_other_region = (
+        has_geometry(source.layer) and has_geometry(design.frame) and design.fitted_units is None
+    )
+    for pair in zip(source.solution.system.components, fitted.solution.system.components, strict=True):
+        review_effects(*pair, design.outcome.index, design.notes, is_other_region=is_other_region)
+    return fitted
+
+
+def _result(source: Result, kind: type[ChoiceResult], fitted: Fitted, layer: pd.DataFrame) -> AppliedResult:
+    design = fitted.design
+    fitted.layer = layer
+    facts = getattr(design, "facts", design.weights.facts)
+    fitted.description = applied_description(source._description, fitted.seen, facts, design.notes)
+    result = _applied_class(kind)(fitted)
+    result._source = source
+    result._has_outcomes = bool(fitted.seen.any())
+    return result
+
+
+class _AppliedChoice(AppliedResult):
+    """It goes before the class of the fit's own result, whose other methods it keeps."""
+
+    _fitted: Fitted
+
+    boost = only_for_the_fit("boost")
+    check = only_for_the_fit("check")
+    cross_validate = only_for_the_fit("cross_validate")
+    importance = only_for_the_fit("importance")
+    plan_test = only_for_the_fit("plan_test")
+    policy_effect = only_for_the_fit("policy_effect")
+    test_terms = only_for_the_fit("test_terms")
+
+    @property
+    def _overall_rate(self) -> float:
+        """For counts: ``exceed`` compares with the rate of the fitted layer, since this one may have no counts."""
+        return self._source._overall_rate  # type: ignore[attr-defined]
+
+    def _scores(self) -> pd.DataFrame:
+        fitted = self._fitted
+        guesses = {}
+        for kind in fitted.kinds:
+            surface = fitted.surface(kind)
+            values = surface.values[:, :1] if fitted.classes is None else surface.values
+            guesses[str(kind)] = Guess(values, fitted.log_scores(surface, fitted.y))
+        with withheld():
+            guesses["constant"] = fitted.constant_guess(~fitted.seen)
+        return score_table(guesses, fitted.y, np.where(fitted.seen, 0, -1))
+
+    def _sections(self) -> parts.Sections:
+        sections = super()._sections()
+        wanted = ["Impacts", "Calibration"] if self._has_outcomes else ["Impacts"]
+        return self._score_section() | {name: sections[name] for name in wanted}
+
+    def _themes(self) -> list[Theme]:
+        return self._without_empty(super()._themes())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its class is made when it is needed, so a pickle cannot name it."""
+        return _empty_result, (type(self).__bases__[1],), vars(self)
+
+
+@cache
+def _applied_class(kind: type[ChoiceResult]) -> Any:
+    return type(f"Applied{kind.__name__}", (_AppliedChoice, kind), {"__module__": __name__})
+
+
+def _empty_result(kind: type[ChoiceResult]) -> Any:
+    return object.__new__(_applied_class(kind))
