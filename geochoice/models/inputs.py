@@ -16,6 +16,7 @@ from geochoice.design.weights import Weights
 from geochoice.models.specification import Covariance, Given, GraphRecipe, Part, Specification
 from geochoice.values.plain_data import to_plain
 from geochoice.weights._origin import Recipe, origin_of
+from geochoice.weights._spec import GraphSpec
 
 
 class Inputs(NamedTuple):
@@ -39,6 +40,8 @@ def lag_name(position: int) -> str:
 def graph_recipe(name: str, graph: Any, frame: pd.DataFrame) -> GraphRecipe:
     """The recipe that gives this very graph on the frame, if plain data can hold one. Otherwise it is ``Given``."""
     if isinstance(graph, str):
+        return str(graph)
+    if isinstance(graph, GraphSpec) and graph == GraphSpec.parse(str(graph)):  # as the command passes it
         return str(graph)
     origin = origin_of(graph)
     if origin is None or origin.recipe is None or not origin.is_rebuilt_on(frame):

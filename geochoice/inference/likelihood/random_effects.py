@@ -172,5 +172,7 @@ def _level_weights(component: Component) -> Sparse:
 def _variances(loadings: Sparse, covariance: Sparse) -> Array:
     """The diagonal of K C K'."""
     used = (loadings != 0).astype(np.float32)
-    covariance = covariance.multiply(used.T @ used != 0)  # the product is far smaller without the other entries
+    covariance = covariance.multiply(
+        used.T @ used != 0
+    )  # the product is far smaller without the other entries
     return np.maximum((loadings @ covariance).multiply(loadings).sum(axis=1), 0)

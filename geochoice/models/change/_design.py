@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,6 +59,8 @@ class ClassDesign:
         The class at the start of a period, and the others that it is fitted to become.
     neighbor_classes
         Those whose shares around a unit are regressors.
+    codings
+        Those of an earlier fit, as for ``choice_design``.
 
     Attributes
     ----------
@@ -68,8 +72,15 @@ class ClassDesign:
         For each column, whether it applies to a forecast. The periods' dummies do not.
     """
 
+    _other_units: pd.DataFrame | None = None
+
     def __init__(
-        self, setting: Setting, code: int, ends: Sequence[int], neighbor_classes: Sequence[int]
+        self,
+        setting: Setting,
+        code: int,
+        ends: Sequence[int],
+        neighbor_classes: Sequence[int],
+        codings: Mapping[str, Any] | None = None,
     ) -> None:
         self.rows = _at_risk(setting, code, ends)
         _require_memory(setting, self.rows, neighbor_classes)
@@ -93,7 +104,7 @@ class ClassDesign:
             terms.append(f"C({period_name})")
             self._placeholders[period_name] = frame[period_name].iloc[0]
         with withheld():  # the layer itself has been reviewed
-            design = choice_design(" + ".join(terms), frame, outcome=False)
+            design = choice_design(" + ".join(terms), frame, outcome=False, codings=codings)
 
         self.fitted = _on_rows_at_risk(design, setting, self.rows)
         if np.ptp(self.rows.period):
@@ -131,6 +142,8 @@ class ClassDesign:
 
         ``changed`` has other values for them, and is needed if regressors change by date.
         """
+        if changed is None and self._other_units is not None:
+            changed = self._other_units.iloc[units]
         if changed is None:
             return self._usable_x[np.searchsorted(self._usable, units)]
         return self.fitted.regressors.matrix(changed.assign(**self._placeholders))
@@ -148,6 +161,12 @@ class ClassDesign:
         )
         to_all_units = sparse.eye_array(len(setting.covered), format="csc")[:, units]
         return sparse.csr_array(to_all_units @ component.on(design).loadings[:, : component.size])
+
+    def for_units(self, values: pd.DataFrame) -> ClassDesign:
+        """The design whose ``regressors`` are those of another layer's units, which have these values."""
+        other = copy(self)
+        other._other_units = values
+        return other
 
     def mean_regressors(self) -> Array:
         """The mean of ``regressors`` over the rows at risk."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -104,6 +104,22 @@ class TransitionModel:
         return self.of_class.ordinary().of_split(self.split)
 
 
+class Earlier(NamedTuple):
+    """What an earlier fit of a class found on the same rows, which is then not sought again.
+
+    Attributes
+    ----------
+    neighbor_classes, codings
+        As for ``ClassDesign``.
+    fit
+        Takes the place of ``ClassModel.refit``.
+    """
+
+    neighbor_classes: list[int]
+    codings: dict[str, Any]
+    fit: Callable[[ClassModel, ChoiceDesign], TreeFit]
+
+
 class Origin:
     """The fit for the units of one class.
 
@@ -120,12 +136,21 @@ class Origin:
         Its ``ClassDesign`` and its ``TreeFit``.
     transitions
         One for each end.
+    loadings
+        As for ``Transition``.
     """
 
-    def __init__(self, setting: Setting, code: int, ends: Sequence[int], counts: Array) -> None:
+    def __init__(
+        self, setting: Setting, code: int, ends: Sequence[int], counts: Array, earlier: Earlier | None = None
+    ) -> None:
         self.code = code
         self.ends = list(ends)
-        self.design = ClassDesign(setting, code, ends, _neighbor_classes(setting, code, self.ends, counts))
+        if earlier is None:
+            self.design = ClassDesign(
+                setting, code, ends, _neighbor_classes(setting, code, self.ends, counts)
+            )
+        else:
+            self.design = ClassDesign(setting, code, ends, earlier.neighbor_classes, earlier.codings)
         rows = self.design.rows
         # Staying counts as the commonest outcome, so that it is what the last split leaves.
         tree = Tree.rarest_first(setting.history.classes[[code, *ends]], np.r_[np.inf, counts[self.ends]])
@@ -138,9 +163,11 @@ class Origin:
             loadings[drift.key] = self.design.last_loadings(drift, setting)
         model = ClassModel(tree, rows, self.design.prior_precision(), components, setting.neighborhood)
         unit_count = len(setting.covered)
+        self.loadings = loadings
+        fit = ClassModel.refit if earlier is None else earlier.fit
         self.transitions: list[Transition] = []
         with withheld():  # the whole result gives each warning, with the transition's name
-            self.fitted = model.refit(self.design.fitted)
+            self.fitted = fit(model, self.design.fitted)
             for split in self.fitted.splits.values():
                 solution = cast(ClumpedSolution, split.solution)
                 self.transitions.append(

@@ -56,6 +56,8 @@ class TransitionResult(Result):
         it is that of the lasting field and the drift together.
     """
 
+    _kind = "change"
+
     def __init__(self, setting: Setting, origins: Sequence[Origin]) -> None:
         history = setting.history
         self._specification = setting.specification

@@ -17,6 +17,7 @@ from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.identification import check_rank
 from geochoice.formula.columns import BYTES_PER_CELL
+from geochoice.formula.regressors import Regressors
 from geochoice.geometry.shapes import has_geometry
 from geochoice.latent.component import Component
 from geochoice.models.change._history import History
@@ -34,8 +35,8 @@ class Setting:
 
     Attributes
     ----------
-    variables, variable_names
-        Their values in any year, and those that the formula uses.
+    variables, regressors
+        Their values in any year, and the formula with what it learned from them.
     usable
         Shaped (periods, units): which units have their regressors at the period's start.
     covered, field, loadings
@@ -47,7 +48,7 @@ class Setting:
     history: History
     neighborhood: Neighborhood
     variables: Variables
-    variable_names: list[str]
+    regressors: Regressors
     usable: Array
     covered: Array
     field: Component | None
@@ -55,12 +56,16 @@ class Setting:
 
     @classmethod
     def of(
-        cls, specification: TransitionSpecification, layer: pd.DataFrame, given: Mapping[str, Any]
+        cls,
+        specification: TransitionSpecification,
+        layer: pd.DataFrame,
+        given: Mapping[str, Any],
+        codings: Mapping[str, Any] | None = None,
     ) -> Setting:
-        """``given`` is as for ``fit_transitions``."""
+        """``given`` is as for ``fit_transitions``, and ``codings`` as for ``choice_design``."""
         history = History.read(layer, dict(specification.dates), specification.year_built)
         variables = Variables(history, specification.changing)
-        design, usable = _formula_design(specification.formula, history, variables)
+        design, usable = _formula_design(specification.formula, history, variables, codings)
         history.notes += design.notes
         _check_formula(design, history, variables)
         graph = resolved_graph("graph", specification.graph, layer, given)
@@ -68,8 +73,22 @@ class Setting:
         # A unit that lacks a changing regressor in the past may have it in a projection.
         covered = usable.any(axis=0) | bool(variables.changing)
         field, loadings = _shared_field(specification.field, history, covered)
-        names = design.regressors.variables
-        return cls(specification, history, neighborhood, variables, names, usable, covered, field, loadings)
+        return cls(
+            specification,
+            history,
+            neighborhood,
+            variables,
+            design.regressors,
+            usable,
+            covered,
+            field,
+            loadings,
+        )
+
+    @property
+    def variable_names(self) -> list[str]:
+        """The variables that the formula uses."""
+        return self.regressors.variables
 
     def frame(self, units: Array, periods: Array) -> pd.DataFrame:
         """These units' geometry, and their variables at the start of these periods."""
@@ -89,7 +108,9 @@ class Setting:
         return [field]
 
 
-def _formula_design(formula: str, history: History, variables: Variables) -> tuple[ChoiceDesign, Array]:
+def _formula_design(
+    formula: str, history: History, variables: Variables, codings: Mapping[str, Any] | None
+) -> tuple[ChoiceDesign, Array]:
     """The formula on every unit, in each period if regressors change. Also returns ``Setting.usable``."""
     placed = np.sort(history.rows)
     period_count = len(history.lengths)
@@ -105,7 +126,7 @@ def _formula_design(formula: str, history: History, variables: Variables) -> tup
         )
     else:
         frame = history.layer.iloc[placed]
-    design = choice_design(formula, frame, outcome=False)
+    design = choice_design(formula, frame, outcome=False, codings=codings)
     kept = design.kept.reshape(-1, len(placed))[:, np.searchsorted(placed, history.rows)]
     return design, np.broadcast_to(kept, (period_count, len(placed)))
 
