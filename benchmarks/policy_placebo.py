@@ -42,14 +42,21 @@ def counties(variable: str, *decades: int) -> RealPanel:
     frames = []
     for decade in decades:
         values = layer[f"{variable}{decade}"]
-        columns = {"unit": layer.index, "time": decade, "y": values > values.median(), "PS": layer[f"PS{decade}"]}
+        columns = {
+            "unit": layer.index,
+            "time": decade,
+            "y": values > values.median(),
+            "PS": layer[f"PS{decade}"],
+        }
         frames.append(layer[["geometry"]].assign(**columns))
     return RealPanel(pd.concat(frames, ignore_index=True), "PS", list(decades[1:]), {"unit": "unit"})
 
 
 def _solar_years() -> gpd.GeoDataFrame:
     parcels = _points(complete_rows(CAMBRIDGE))
-    permits = pd.read_csv(REAL_DATA / "cambridge_solar/first_permit.csv", dtype={"ml": str}).set_index("ml")["year"]
+    permits = pd.read_csv(REAL_DATA / "cambridge_solar/first_permit.csv", dtype={"ml": str}).set_index("ml")[
+        "year"
+    ]
     return parcels[["geometry", "lot_m2", "year_built"]].assign(permit=parcels["ml"].map(permits))
 
 
@@ -74,7 +81,9 @@ def dear_sales() -> RealPanel:
 
 
 def _counties(*outcomes: tuple[Any, ...]) -> dict[str, Callable[[], RealPanel]]:
-    return {f"counties: {name}, {', '.join(map(str, at))}": partial(counties, name, *at) for name, *at in outcomes}
+    return {
+        f"counties: {name}, {', '.join(map(str, at))}": partial(counties, name, *at) for name, *at in outcomes
+    }
 
 
 PANELS = {
@@ -83,7 +92,9 @@ PANELS = {
         "Cambridge: solar, to 2017 and after": solar_before_and_after,
         "Lucas County: dear sales, to 1995 and after": dear_sales,
     },
-    "others": _counties(("RD", 70, 90), ("BLK", 60, 90), ("UE", 60, 70), ("DV", 60, 80), ("HR", 60, 70, 80, 90)),
+    "others": _counties(
+        ("RD", 70, 90), ("BLK", 60, 90), ("UE", 60, 70), ("DV", 60, 80), ("HR", 60, 70, 80, 90)
+    ),
     "long": {"Cambridge: solar, 2012 to 2023": solar_by_year},
 }
 

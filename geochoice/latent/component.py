@@ -92,6 +92,10 @@ class Component(Registered, ABC):
         """Further options with which ``learn`` chooses on another layer as it chose on this one."""
         return {}
 
+    def completed(self, design: ChoiceDesign) -> ChoiceDesign:
+        """The design with stand-ins for what it lacks, if marginal predictions can do without that."""
+        return design
+
     @abstractmethod
     def on(self, design: ChoiceDesign) -> Component:
         """The same effects for changed or further units.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,17 @@ class Groups(Component):
         shape = len(codes), len(self._levels)
         self.loadings = sparse.csr_array((np.full(len(codes), self._noise_size), entries), shape)
         self.penalties = [sparse.eye_array(len(self._levels), format="csr")]
+
+    def completed(self, design: ChoiceDesign) -> ChoiceDesign:
+        """A unit with no group gets one of its own."""
+        if self._by not in design.frame.columns:
+            return design
+        groups = blanks_as_missing(design.frame[self._by]).to_numpy(object, copy=True)
+        lacking = np.flatnonzero(pd.isna(groups) & design.kept)
+        if not len(lacking):
+            return design
+        groups[lacking] = [f"(no group, row {row})" for row in lacking]
+        return replace(design, frame=design.frame.assign(**{self._by: groups}))
 
     def on(self, design: ChoiceDesign) -> Groups:
         codes, groups = id_codes(_group_values(design, self._by, self._option))

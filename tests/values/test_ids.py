@@ -111,3 +111,11 @@ def test_clusters_in_mixed_spellings(lots):
     with withheld():  # that the clusters are few
         clean, other = (gc.probit("y ~ x", each, method="marginal", groups="ward") for each in (lots, mixed))
     assert np.allclose(clean.bse, other.bse)
+
+
+def test_only_predictions_that_use_a_group_need_one(lots):
+    fit = gc.probit("y ~ x", lots.iloc[:-5], random="ward")
+    further = lots.iloc[-5:]
+    assert np.allclose(fit.predict(further.drop(columns="ward"), new=True), fit.predict(further, new=True))
+    with pytest.raises(gc.InputError, match="'ward'"):
+        fit.predict(further.drop(columns="ward"), kind="regional", new=True)

@@ -81,6 +81,9 @@ class LatentFit(Fitted):
         """The fitted model on changed or further units, for predictions of this kind."""
         # Only conditional predictions read the outcomes, so for the others they need not be valid.
         observed = design if kind == "conditional" else design.without_outcomes(np.ones(len(design.x), bool))
+        if kind == "marginal":
+            for component in self.components:
+                design = component.completed(design)
         return replace(
             self.solution.problem,
             x=design.x,
