@@ -31,6 +31,9 @@ _SINGLE_PRECISION = 1e-7  # the relative error of a number that was stored as a 
 _DOUBLE_PRECISION = 1e-14
 _ISLANDS_MATTER = 0.02  # the share of the noise's sum of squares from which islands distort a lag
 _SHARE_MATTERS = 0.02  # between the observed and the expected share at a limit, for a fit to warn
+# Whole numbers are taken for counts if this share of them lies from 1 to 10. Rounded prices and areas have fewer.
+_SMALL_COUNT = 10
+_SMALL_COUNTS_SHOW = 0.1
 
 
 class Censored(Family):
@@ -90,10 +93,38 @@ class Censored(Family):
         equal_sums = all(np.ptp(sums) < 1e-12 for sums in row_sums)
         if abs(level) > _FAR_FROM_ZERO and "Intercept" in design.names and equal_sums:
             family.origin = float(y.mean())
-        for warning in (*family._heap_warnings(y, name), *_island_warnings(row_sums, seen, level)):
+        warnings = [*family._other_model_warnings(y, name)] or [*family._heap_warnings(y, name)]
+        for warning in (*warnings, *_island_warnings(row_sums, seen, level)):
             design.notes.append(warning)
             warn(warning)
         return family
+
+    def _other_model_warnings(self, y: Array, name: object) -> Iterator[Message]:
+        """A warning if the outcome looks like counts or like shares."""
+        if y.min() < 0:
+            return
+        poisson = Advice("poisson", "--model poisson")
+        binomial = Advice("binomial", "--model binomial")
+        fault = (
+            f"A {self.name} takes every unit as equally precise, which can show effects that are not there. "
+        )
+        usual_limits = all(limit in (-np.inf, 0, 1, np.inf) for limit in self.limits)
+        if (y % 1 == 0).all() and np.mean((y > 0) & (y <= _SMALL_COUNT)) >= _SMALL_COUNTS_SHOW:
+            yield Message(
+                f"{name!r} looks like a count. {fault}For counts use ",
+                poisson,
+                ", or for k of n ",
+                binomial,
+                ".",
+            )
+        elif (y.max() <= 1 and usual_limits) or self.limits == (0, 100):
+            yield Message(
+                f"{name!r} looks like a share. {fault}If it is k of n, fit k with ",
+                binomial,
+                ", or for a rate with ",
+                poisson,
+                ".",
+            )
 
     def _heap_warnings(self, y: Array, name: object) -> Iterator[Message]:
         """A warning for each end at which the outcome piles up as at a limit, but which is none."""
@@ -127,7 +158,7 @@ class Censored(Family):
             Option("left"),
             " and ",
             Option("right"),
-            ", or use a probit or an ordered probit.",
+            ", or use a probit, an ordered probit, or for counts a Poisson model.",
         )
 
     def _heap_warning(self, name: object, side: str, end: float, count: int) -> Message:

@@ -30,7 +30,7 @@ _SMOOTHNESS_ROUNDS = 30  # far more than the few that are usual
 _SMOOTHNESS_TOLERANCE = 1e-3  # in a log-precision; it no longer moves the coefficients visibly
 _SMOOTHNESS_STEP = 2.0  # the longest step of a log-precision
 _EXACT_GAIN = 1e-14  # of the log-likelihood, at which a search ends: a step of 1e-7 standard errors
-_QUADRATURE_GAIN = 1e-9  # the same where derivatives come from quadrature or from differences
+_QUADRATURE_GAIN = 1e-8  # the same where derivatives come from quadrature or from differences
 _QUADRATURE_NOISE = 1e-5  # a bound on the error of one such unit's log-likelihood
 _LEAST_INFORMATION = 1e-9  # in the orthonormal basis; with less, the likelihood is flat
 
@@ -88,7 +88,13 @@ def _with_log_scale(tilted: Tilted, by_ancillary: Sensitivity) -> Sensitivity:
 
 
 def independent_derivatives(
-    x: Array, observations: Observations, family: Family, params: Array, *, by_unit: bool = False
+    x: Array,
+    observations: Observations,
+    family: Family,
+    params: Array,
+    *,
+    by_unit: bool = False,
+    sd: Array | None = None,
 ) -> tuple[float, Array, Array]:
     """The ``Derivatives`` for independent units, all from the tilted distribution's cumulants.
 
@@ -98,11 +104,14 @@ def independent_derivatives(
         β, and then the family's own.
     by_unit
         Whether the gradient has a row for each unit.
+    sd
+        Of each unit's y*, in place of a scale that the family fixes.
     """
     beta, own = np.split(params, [x.shape[1]])
     likelihood = Likelihood(family, observations, family.ancillary(own))
     index = x @ beta
-    sd = np.full(len(x), family.scale(own))
+    if sd is None:
+        sd = np.full(len(x), family.scale(own))
     tilted = likelihood.tilted(index, sd)
     by_own = likelihood.sensitivity(index, sd)
     if family.scaled:

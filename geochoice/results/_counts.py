@@ -115,7 +115,7 @@ class CountResult(NumberResult):
     @cached_property
     def _rates(self) -> Rates:
         fitted = self._fitted
-        return Rates(fitted.surface(fitted.kinds[-1]), fitted.cov)
+        return Rates(fitted.surface(fitted.kinds[-1]), fitted.y, fitted.cov)
 
     @property
     def _overall_rate(self) -> float:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -16,6 +18,8 @@ from geochoice.design.observations import Observations
 from geochoice.design.tree import Nested, Tree, leaves
 from geochoice.families.base import Family
 from geochoice.families.censored import Censored
+from geochoice.families.counts import Binomial, Poisson
+from geochoice.families.counts.base import Counts
 from geochoice.families.likelihood import Likelihood
 from geochoice.families.links import LOGIT
 from geochoice.families.ordered import Ordered
@@ -168,6 +172,102 @@ def tobit(
     return _on_rows(_outcomes(family, latent, design.x @ beta, seed, scale=sigma), design, data)
 
 
+def linear(
+    formula: str,
+    data: pd.DataFrame,
+    params: Params,
+    *,
+    lag: Lag = None,
+    error: GraphLike | None = None,
+    durbin: bool | str | Sequence[str] = False,
+    standardize: bool = True,
+    seed: Seed = None,
+) -> pd.Series:
+    """Draw y*, as in ``simulate.probit`` but with u ~ N(0, σ²I). ``params`` ends with ``sigma``.
+
+    Examples
+    --------
+    >>> import geochoice as gc
+    >>> len(gc.simulate.linear("station_km", gc.datasets.town_districts(), [1, -1, 0.5, 2], lag="queen", seed=0))
+    83
+    """
+    return tobit(
+        formula,
+        data,
+        params,
+        left=None,
+        lag=lag,
+        error=error,
+        durbin=durbin,
+        standardize=standardize,
+        seed=seed,
+    )
+
+
+def poisson(
+    formula: str,
+    data: pd.DataFrame,
+    params: Params,
+    *,
+    exposure: str | float | None = None,
+    dispersion: Literal["none", "normal", "gamma"] | None = None,
+    lag: Lag = None,
+    error: GraphLike | None = None,
+    durbin: bool | str | Sequence[str] = False,
+    standardize: bool = True,
+    seed: Seed = None,
+) -> pd.Series:
+    """Draw counts with the mean exposure × exp(y*), with y* as in ``simulate.linear``.
+
+    ``params`` ends with ``sigma`` for normal dispersion, which a spatial error always has, and with ``alpha`` for
+    gamma dispersion. If they are named, those names say which there is. Otherwise ``dispersion`` does, and by default
+    it is normal if there is a value left for it.
+
+    Examples
+    --------
+    >>> import geochoice as gc
+    >>> districts = gc.datasets.town_districts()
+    >>> y = gc.simulate.poisson("station_km", districts, [0, -1, 0.5, 0.3], exposure="area_ha", error="queen", seed=0)
+    >>> y.dtype.kind
+    'i'
+    """
+    design = choice_design(
+        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
+    )
+    return _on_rows(_counts(partial(Poisson, exposure), dispersion, design, params, seed), design, data)
+
+
+def binomial(
+    formula: str,
+    data: pd.DataFrame,
+    params: Params,
+    *,
+    trials: str | int,
+    dispersion: Literal["none", "normal", "beta"] | None = None,
+    lag: Lag = None,
+    error: GraphLike | None = None,
+    durbin: bool | str | Sequence[str] = False,
+    standardize: bool = True,
+    seed: Seed = None,
+) -> pd.Series:
+    """Draw the successes in so many trials, where y* is the logit of their chance.
+
+    The arguments are those of ``simulate.poisson``, with ``icc`` for beta dispersion.
+
+    Examples
+    --------
+    >>> import geochoice as gc
+    >>> truth = {"Intercept": 0, "station_km": -1, "icc": 0.1}
+    >>> y = gc.simulate.binomial("station_km", gc.datasets.town_districts(), truth, trials=20, seed=0)
+    >>> bool(y.between(0, 20).all())
+    True
+    """
+    design = choice_design(
+        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
+    )
+    return _on_rows(_counts(partial(Binomial, trials), dispersion, design, params, seed), design, data)
+
+
 def logit(
     formula: str,
     data: pd.DataFrame,
@@ -246,6 +346,34 @@ def _outcomes(
     unobserved = Observations(np.full(len(index), np.nan))
     likelihood = Likelihood(family, unobserved, np.asarray(ancillary, float))
     return likelihood.draw(_draw(latent, index, rng, scale), rng)
+
+
+def _counts(
+    family_of: Callable[..., Counts], dispersion: str | None, design: ChoiceDesign, params: Params, seed: Seed
+) -> Array:
+    """Draw from the family that ``family_of`` makes, with the dispersion that is asked for or that ``params`` has."""
+    family = family_of(dispersion or "none")
+    kinds = list(family.kinds)
+    if dispersion is None and isinstance(params, Mapping | pd.Series):
+        names = {"normal": "sigma", family.mixing: family.mixing_parameter}
+        kinds = [kind for kind, name in names.items() if name in params]
+    elif dispersion is None and len(params) > len(design.names) + len(design.weights.lags):
+        kinds = ["normal"]
+    if design.weights.error is not None:
+        kinds.append("normal")
+    family = family_of("auto", found=kinds)
+
+    design = replace(design, outcome=pd.Series(np.nan, design.frame.index[design.kept]))
+    design.weights = replace(design.weights, error=family.error_weights(design))
+    latent, beta, own = _truth(design, design.names, params, family.parameter_names)
+    if (own <= 0).any():
+        raise InputError(
+            f"{listing(family.parameter_names)} must be positive. For no dispersion, leave it out."
+        )
+    rng = np.random.default_rng(seed)
+    latent_values = _draw(latent, design.x @ beta, rng, own[0] if family.scaled else 0.0)
+    ancillary = np.log([family.mixing_variance_of(value) for value in family.ancillary(own)])
+    return family.draw(family.observations(design), latent_values, ancillary, rng).astype(np.int64)
 
 
 def _truth(

@@ -32,7 +32,7 @@ from geochoice.values.names import counted
 
 _START_VARIANCE = 0.25  # of either dispersion, on the link's scale
 _LONGEST_STEP = 1.5  # of the mixing variance's logarithm, as for other variances
-_STEP = 1e-3  # of that logarithm, for central differences
+_STEP = 2e-3  # of that logarithm, for central differences
 _NEGLIGIBLE = 0.05  # standard errors; a variance below this adds at most 0.001 to the log-likelihood
 
 # The fixed noise's variance must stay well below that of the sharpest likelihood. Its reciprocal is the factor by which
@@ -176,8 +176,8 @@ class Counts(Dispersed):
         if error is not None and islands(error).any():
             found.append(
                 Message(
-                    f"The error has {counted(int(islands(error).sum()), 'island')} with no place on a map. Islands "
-                    "weigh heavily on the intercept, so give each a neighbor, or give the layer its geometry."
+                    f"The error has {counted(int(islands(error).sum()), 'island')} that could not be linked to the "
+                    "nearest unit. Islands weigh heavily on the intercept, so give each a neighbor, or its geometry."
                 )
             )
         return [warning for warning in found if warning]
@@ -378,6 +378,10 @@ class Counts(Dispersed):
     def _reported_mixing(self, mixing_variance: float) -> float:
         """The mixing parameter as users see it."""
         return mixing_variance
+
+    def mixing_variance_of(self, reported: float) -> float:
+        """The way back from the mixing parameter as users see it."""
+        return reported
 
 
 def _takes_origin(design: ChoiceDesign) -> bool:

@@ -192,6 +192,11 @@ class Binomial(Counts):
     def _reported_mixing(self, mixing_variance: float) -> float:
         return mixing_variance / (1 + mixing_variance)
 
+    def mixing_variance_of(self, reported: float) -> float:
+        if reported >= 1:
+            raise InputError(f"icc is a correlation, and must be below 1, not {reported:g}.")
+        return reported / (1 - reported)
+
     def _variance(self, sizes: Array, mean: Array, sd: Array, mixing_variance: float) -> Array:
         chance = _averaged(special.expit, mean, sd)
         within = _averaged(LOGIT.pdf, mean, sd)

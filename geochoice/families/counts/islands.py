@@ -24,23 +24,30 @@ def islands(w: Sparse) -> Array:
 def with_islands_linked(w: Sparse, design: ChoiceDesign) -> Sparse:
     """The weights in which each island that has a place takes the nearest unit with neighbors as its own.
 
-    The link runs one way, so the other units' errors keep their distribution.
+    The link runs one way, so the other units' errors keep their distribution. In a panel it stays within a period.
     """
     alone = islands(w)
     if not alone.any() or design.coordinates is None:
         return w
+    placed = np.isfinite(design.coordinates).all(axis=1)
+    period = np.zeros(len(alone), int) if design.panel is None else design.panel.frame_period[design.kept]
+    usual_sum = w.sum() / max((~alone).sum(), 1)
+    for each in np.unique(period[alone & placed]):
+        eligible = placed & (period == each)
+        if (eligible & ~alone).any():
+            w = w + usual_sum * _to_nearest(design.coordinates, eligible & alone, eligible & ~alone)
+    return sparse.csr_array(w)
+
+
+def _to_nearest(places: Array, is_source: Array, is_target: Array) -> Sparse:
+    """Weights that lead from each source to its nearest target, and add up to one."""
     from scipy.spatial import KDTree
 
-    places = design.coordinates
-    placed = np.isfinite(places).all(axis=1)
-    rows = np.flatnonzero(alone & placed)
-    targets = np.flatnonzero(~alone & placed)
-    if not len(rows) or not len(targets):
-        return w
+    sources = np.flatnonzero(is_source)
+    targets = np.flatnonzero(is_target)
     ranks = np.arange(1, min(_CANDIDATES, len(targets)) + 1)
-    distances, nearest = KDTree(places[targets]).query(places[rows], ranks)
+    distances, nearest = KDTree(places[targets]).query(places[sources], ranks)
     tied = (distances - distances[:, :1]).round(_TIE_DECIMALS) == 0
-    shares = tied / tied.sum(axis=1, keepdims=True)
-    usual_sum = w.sum() / (~alone).sum()
-    entries = np.repeat(rows, tied.sum(axis=1)), targets[nearest[tied]]
-    return sparse.csr_array(w + sparse.csr_array((usual_sum * shares[tied], entries), w.shape))
+    counts = tied.sum(axis=1)
+    entries = np.repeat(sources, counts), targets[nearest[tied]]
+    return sparse.csr_array((np.repeat(1 / counts, counts), entries), (len(places), len(places)))

@@ -13,6 +13,7 @@ from geochoice.families.likelihood import Likelihood
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.limits import LOG_STEP, Steps
 from geochoice.inference.newton import newton
+from geochoice.inference.ordinary import independent_derivatives
 
 # A logarithm with a smaller standard error is several of them from any value near zero, even that of a standard
 # deviation, so the fit without it need not be tried.
@@ -20,7 +21,7 @@ _EVIDENT = 0.15
 _TIE = 1e-3  # of the log-likelihood; the simpler fit wins a tie
 _UNCONVERGED_COST = 3.0  # a fit that did not converge must be clearly more likely, as by a test at about 5%
 
-_HOPELESS = 4.0  # a rival that is so far behind in leave-one-out log-likelihood is not fitted
+_HOPELESS = 2.0  # a rival that is so far behind in leave-one-out log-likelihood is not fitted
 _MOST_SCREENED = 10_000  # units; so many show such a gap, if it is one that matters
 _SCREEN_GAIN = 0.05  # of the log-likelihood, at which that screening has converged
 
@@ -92,8 +93,8 @@ class _Choice:
 def _is_promising(rival: Dispersed, solution: Solution) -> bool:
     """Whether the rival might be more likely than a solution with normal noise.
 
-    Each unit's own noise in its cavity is replaced by the rival's dispersion. With the best level and amount of
-    that, the outcomes are scored again, which needs no factorization.
+    Each unit's own noise in its cavity is replaced by the rival's dispersion. With the best amount of that,
+    and the best line in the cavities' means, the outcomes are scored again, which needs no factorization.
     """
     problem = solution.problem
     if solution.cavity is None or not solution.estimate.converged:
@@ -109,15 +110,14 @@ def _is_promising(rival: Dispersed, solution: Solution) -> bool:
     family = rival.without(0) if rival.scaled else rival
     shared_sd = np.sqrt(np.maximum(sd**2 - noise_variance, 0) + family.fixed_scale**2)
 
-    def derivatives(point: Array) -> tuple[float, Array, Array]:
-        likelihood = Likelihood(family, observations, point[1:])
-        tilted = likelihood.tilted(mean + point[0], shared_sd)
-        by_own = likelihood.sensitivity(mean + point[0], shared_sd)
-        cross = np.sum(by_own.mean[:, 0] / shared_sd)
-        hessian = [[np.sum((tilted.variance - 1) / shared_sd**2), cross], [cross, by_own.hessian[0, 0]]]
-        gradient = [np.sum(tilted.mean / shared_sd), by_own.log_z.sum()]
-        return float(tilted.log_z.sum()), np.array(gradient), -np.array(hessian)
+    shifted = replace(observations, offset=Likelihood(family, observations).with_offset(mean))
+    x = np.c_[np.ones(len(rows)), mean - mean.mean()]
 
-    start = np.array([0, np.log(noise_variance)])
+    def derivatives(point: Array) -> tuple[float, Array, Array]:
+        return independent_derivatives(x, shifted, family, point, sd=shared_sd)
+
+    start = np.array([0, 0, np.log(noise_variance)])
     found = newton(derivatives, start, region=Steps(LOG_STEP), gain=_SCREEN_GAIN)
-    return not found.converged or found.value > to_beat - _HOPELESS
+    # Beside a spatial error the rival is one more parameter, and a slow one to fit, so it must show a gain here.
+    margin = 0.0 if rival.scaled else _HOPELESS
+    return not found.converged or found.value > to_beat - margin

@@ -19,6 +19,7 @@ import numpy as np
 from geochoice._errors import EstimationError
 from geochoice._typing import Array
 from geochoice.families.base import Tilted
+from geochoice.families.dispersed import Dispersed
 from geochoice.families.likelihood import Likelihood
 from geochoice.inference.likelihood.anderson import Anderson
 from geochoice.latent.system import Prior
@@ -160,8 +161,13 @@ class Posterior:
         n = len(index)
         scale_ratio = prior.scale / self.prior.scale
         # The gradient of the log-posterior at the present state, once the parameters and the sites have moved.
-        gradient = self.prior.adjoint(self.innovations)
-        gradient -= scale_ratio**2 * prior.adjoint(prior.innovations(self.state, index))
+        innovations = scale_ratio * prior.innovations(self.state, index)
+        if isinstance(likelihood.family, Dispersed):
+            # To first order, like the factor. Where the noise is nearly zero, the second order would swamp all else.
+            gradient = self.prior.adjoint(2 * self.innovations - innovations)
+            gradient -= scale_ratio * prior.adjoint(self.innovations)
+        else:
+            gradient = self.prior.adjoint(self.innovations) - scale_ratio * prior.adjoint(innovations)
         gradient[:n] += self.pending_nu
         mean_change = self.solve(gradient)[:n]
         cavity_change = self.cavity_sd * (mean_change / self.variance - self.pending_nu)  # in the cavity's sd

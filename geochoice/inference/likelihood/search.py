@@ -49,6 +49,9 @@ _KEEP_INFORMATION = 3e-3  # the average information hardly changes any more, and
 
 _SETTLED_LOG_PRECISION = 0.1  # while a ψ still steps farther, its information is changing too
 _FAST_PROGRESS = 0.6  # of the best residual; a plain step that does better needs no extrapolation
+# Two dispersions trade off along a ridge, whose curvature the average information can misjudge. Once swings have cut
+# the steps to under this share, the safeguarded search is quicker.
+_SHORTEST_ON_RIDGE = 0.5
 _WITHIN_LIMITS = 0.99  # the limits must allow all of an extrapolated step; under 1 for rounding
 
 _LLF_ROUNDING = 1e-6  # by which a maximum may seem lower than a model nested in it
@@ -98,7 +101,7 @@ class JointSearch:
         self._last_step = np.zeros(len(start))
 
     def run(self, on_sweep: Callable[[], object]) -> Optimum | None:
-        """The maximum, or None if the search strays to a bound or runs out of sweeps."""
+        """The maximum, or None if the search strays to a bound, swings on a ridge, or runs out of sweeps."""
         objective = self._objective
         objective.log_det.fine = False
         for _ in range(_JOINT_SWEEPS):
@@ -119,6 +122,9 @@ class JointSearch:
             step = self._without_oscillation(newton)
             self._advance(posterior, newton, step, residuals, residual)
             if not np.isfinite(residual) or objective.limits.at_bound(self._params).any():
+                return None
+
+            if len(objective.dispersions) > 1 and self._step_length < _SHORTEST_ON_RIDGE:
                 return None
 
             if residual < _FINE_DETERMINANT:
@@ -177,15 +183,27 @@ class JointSearch:
         # diagonal keeps its step to about LOG_STEP.
         psi = objective.log_precisions
         curvature[psi, psi] += np.abs(gradient[psi]) / LOG_STEP
-        # The same holds for a dispersion. Far below its estimate, the log-likelihood is even convex in its logarithm.
-        own = objective.dispersions
-        curvature[own, own] += np.abs(gradient[own]) / LOG_STEP
-        ancillary_own = own[own >= objective.ancillary.start]
-        curvature[ancillary_own, ancillary_own] += gradient[ancillary_own].clip(min=0)
+        if len(objective.dispersions):
+            curvature = self._with_bounded_dispersions(curvature, gradient)
         root = np.linalg.cholesky(curvature)
         standardized = linalg.solve_triangular(root, gradient, lower=True, check_finite=False)
         step = linalg.solve_triangular(root.T, standardized, check_finite=False)
         return _NewtonStep(gradient, curvature, step, standardized)
+
+    def _with_bounded_dispersions(self, curvature: Array, gradient: Array) -> Array:
+        """The curvature with the same addition for the family's dispersions, and made positive definite.
+
+        The curvature of an ancillary one is the true one, and far below its estimate the log-likelihood is convex in
+        its logarithm. So it gets the curvature of a step in the variance itself.
+        """
+        own = self._objective.dispersions
+        ancillary = own[own >= self._objective.ancillary.start]
+        curvature[own, own] += np.abs(gradient[own]) / LOG_STEP
+        curvature[ancillary, ancillary] += gradient[ancillary].clip(min=0)
+        root_diagonal = np.sqrt(np.abs(curvature.diagonal()))
+        scales = np.outer(root_diagonal, root_diagonal)
+        eigenvalues, axes = np.linalg.eigh(curvature / scales)
+        return (axes * np.abs(eigenvalues)) @ axes.T * scales
 
     def _without_oscillation(self, newton: _NewtonStep) -> Array:
         """The step to take. For rare outcomes Newton's can be far too long, and swing from one limit to the other.

@@ -36,6 +36,8 @@ class Rates:
     ----------
     surface
         The predictions that know all but the unit's own outcome.
+    y
+        The outcomes.
     cov
         The covariance of the parameters.
 
@@ -45,17 +47,17 @@ class Rates:
         The smoothed rates.
     """
 
-    def __init__(self, surface: Surface, cov: Array) -> None:
-        family, own_rates = _own_rates_of(surface)
+    def __init__(self, surface: Surface, y: Array, cov: Array) -> None:
+        family, own_rates = _own_rates_of(surface, y)
         self.mean, center, variance, third = own_rates(0.0)
         (block,) = surface.blocks
         gradient = np.zeros((len(center), surface.size))
         by_index = (own_rates(_STEP)[1] - center) / _STEP
         gradient[:, block.positions[:, 0]] = by_index[:, None] * block.slopes
         for place, moved, step in surface.nudges():
-            _, moved_rates = _own_rates_of(moved)
+            _, moved_rates = _own_rates_of(moved, y)
             gradient[:, place] = (moved_rates(0.0)[1] - center) / step
-        sd = delta_errors(gradient, cov, variance).clip(1e-100)
+        sd = delta_errors(gradient, cov, variance + by_index**2 * block.effects_variance).clip(1e-100)
         self._family = family
         self._shape = np.exp(np.interp(np.abs(third) / sd**3, *_shapes_by_skewness()))
         # The link is location + scale × log(gamma). That is skewed to the left unless the scale is negative.
@@ -76,11 +78,11 @@ class Rates:
         )
 
 
-def _own_rates_of(surface: Surface) -> tuple[Counts, Callable[[float], Array]]:
+def _own_rates_of(surface: Surface, y: Array) -> tuple[Counts, Callable[[float], Array]]:
     """The surface's family, and its ``own_rates`` as a function of a shift of all indexes."""
     link = surface.link
     assert isinstance(link, FamilyLink)
-    family, observations, ancillary = link.likelihood
+    family, observations, ancillary = link.likelihood.with_outcomes(y)
     assert isinstance(family, Counts)
     mean = link.likelihood.with_offset(surface.mean[:, 0])
     return family, lambda shift: family.own_rates(observations, mean + shift, link.sd, ancillary)

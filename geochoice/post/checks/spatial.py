@@ -59,7 +59,7 @@ def marginal_predictions(fitted: Fitted, places: Places) -> Verdict:
     losses = -fitted.log_scores(fitted.baseline, fitted.y)
     ordinary_losses = -ordinary.log_scores(ordinary.baseline, fitted.y)
     finding = worse_predictions(
-        losses - ordinary_losses, places.variance(fitted.seen), len(ordinary.description.names), fitted.nobs
+        losses - ordinary_losses, places.variance(fitted.seen), len(ordinary.cov), fitted.nobs
     )
 
     def advise(_: list[str]) -> Message:
