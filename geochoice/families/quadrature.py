@@ -59,11 +59,6 @@ def normal_nodes(count: int) -> tuple[Array, Array]:
     return nodes[:, None], masses[:, None] / masses.sum()
 
 
-def average(masses: Array, values: Array) -> Array:
-    """Over the nodes, for each unit."""
-    return np.einsum("ij,ij->j", masses, values)
-
-
 class Quadrature:
     """Integrates each unit's likelihood over a normal latent value. Call that integral Z.
 
@@ -119,12 +114,17 @@ class Quadrature:
         shrinkage = self._shrinkage[rows]
         standard_mode = (self._mode[rows] - self._mean[rows]) / sd
         log_masses = site.log_likelihood(self._mode[rows] + sd * shrinkage * nodes)
-        log_masses -= (standard_mode + shrinkage * nodes) ** 2 / 2
-        log_masses += np.log(masses) + nodes**2 / 2
+        # Each node's own mass, times the normal's density there over the standard normal's. As one product of
+        # matrices this is several times quicker.
+        by_node = np.hstack([np.log(masses), nodes, nodes**2])
+        by_unit = [np.ones(len(rows)), -standard_mode * shrinkage, (1 - shrinkage**2) / 2]
+        log_masses += by_node @ np.array(by_unit)
         highest = log_masses.max(axis=0)
-        masses = np.exp(log_masses - highest)
+        log_masses -= highest
+        masses = np.exp(log_masses, out=log_masses)
         total = masses.sum(axis=0)
-        return highest + np.log(total * shrinkage), masses / total
+        masses *= 1 / total
+        return highest - standard_mode**2 / 2 + np.log(total * shrinkage), masses
 
     def _by_nodes(self, site: Site, rows: Array, count: int) -> list[Array]:
         """log Z and four derivatives, which follow from the tilted cumulants."""

@@ -40,15 +40,16 @@ def tobit(
 ) -> TobitResult:
     """Fit y* = ρWy* + Xβ + field + ε, ε = λMε + u, u ~ N(0, σ²I), where y is y* cut to [left, right].
 
-    Either limit may be None; with neither, this is the linear spatial lag or error model. An outcome beyond a
+    Either limit may be None; with neither, this is the model of ``geochoice.linear``. An outcome beyond a
     limit is an error. ``predict`` gives the expected outcome, and ``impacts`` its change or that of the chance of
     being uncensored. The method is full likelihood, and the other arguments are those of ``geochoice.probit``.
 
     Examples
     --------
     >>> import geochoice as gc
-    >>> sales = gc.datasets.baltimore()
-    >>> gc.tobit("GAR ~ NROOM + AGE", sales, error="knn:5", field=True).params.index.tolist()
-    ['Intercept', 'NROOM', 'AGE', 'lambda', 'sigma']
+    >>> districts = gc.datasets.town_districts()
+    >>> districts["added"] = gc.simulate.tobit("station_km", districts, [1, -1, 0.5, 2], error="queen", seed=0)
+    >>> gc.tobit("added ~ station_km", districts, error="queen").params.index.tolist()
+    ['Intercept', 'station_km', 'lambda', 'sigma']
     """
     return fit_arguments("censored", **locals())

@@ -27,8 +27,8 @@ class _PoissonSite(NamedTuple):
     exposure: Array
 
     def log_likelihood(self, latent: Array) -> Array:
-        constant = self.y * np.log(self.exposure) - special.gammaln(self.y + 1)
-        return self.y * latent - self.exposure * _exp(latent) + constant
+        log_mean = latent + np.log(self.exposure)
+        return self.y * log_mean - _exp(log_mean) - special.gammaln(self.y + 1)
 
     def derivatives(self, latent: Array) -> tuple[Array, Array]:
         mean = self.exposure * _exp(latent)
