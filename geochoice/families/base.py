@@ -143,6 +143,9 @@ class Family(Registered, ABC):
         Whether predictions depend on mean/sd alone. Intervals then stay exact where they round to 0 or 1.
     noise_size
         The usual size of the noise. Searches measure in it, so that they do not depend on the outcome's units.
+    origin
+        Searches measure y* from here, since far from zero the intercept and a lag are nearly collinear. ``reported``
+        must put it back.
     parameter_names
         Of the family's own parameters: the noise's scale if it is ``scaled``, and then the ancillary ones.
     """
@@ -157,6 +160,7 @@ class Family(Registered, ABC):
     fixed_scale = 1.0
     standardized = False
     noise_size = 1.0
+    origin = 0.0
     parameter_names: Sequence[str] = ()
 
     # From data to observations.

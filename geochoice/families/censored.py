@@ -43,11 +43,6 @@ class Censored(Family):
     ----------
     left, right
         The limits, or None for none on that side.
-
-    Attributes
-    ----------
-    origin
-        Searches measure y* from here, since far from zero the intercept and a lag are nearly collinear.
     """
 
     key = "censored"
@@ -55,7 +50,6 @@ class Censored(Family):
     outcome_type = "number"
     scaled = True
     parameter_names = ("sigma",)
-    origin = 0.0
 
     def __init__(self, left: float | None, right: float | None) -> None:
         self.left = _limit("left", left, -np.inf)

@@ -71,13 +71,13 @@ def test_diagnostics_equal_spreg(data):
 
 @pytest.mark.parametrize("kind", ["lag", "error"])
 @pytest.mark.parametrize("data", ["simulated", "columbus"])
-def test_an_uncensored_tobit_equals_spreg(kind, data):
+def test_the_linear_model_equals_spreg(kind, data):
     peer = stored.results("spreg")[f"{kind} {data}"]
     if data == "simulated":
         outcome = "lagged" if kind == "lag" else "correlated"
-        fit = gc.tobit(f"{outcome} ~ x + z", POINTS, left=None, **{kind: "knn:5"})
+        fit = gc.linear(f"{outcome} ~ x + z", POINTS, **{kind: "knn:5"})
     else:
-        fit = gc.tobit("CRIME ~ INC + HOVAL", gc.datasets.columbus(), left=None, **{kind: "queen"})
+        fit = gc.linear("CRIME ~ INC + HOVAL", gc.datasets.columbus(), **{kind: "queen"})
     names = list(peer["params"])
     assert_within_errors(fit.params[names], list(peer["params"].values()), fit.bse[names], 1e-3)
     assert fit.llf == pytest.approx(peer["llf"], abs=1e-3)

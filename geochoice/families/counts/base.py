@@ -61,8 +61,8 @@ class Counts(Dispersed):
     found
         The kinds of dispersion that an earlier fit kept. By default, ``dispersion`` decides.
     origin
-        y* is measured from here. By default ``learn`` takes the link of the overall rate if there is a lag, since far
-        from zero the intercept and a lag are nearly collinear. An island's neighbors then count as having that rate.
+        As for ``Family``. If it is not given and there is a lag, ``learn`` takes the link of the overall rate. An
+        island's neighbors then count as having that rate, whatever the exposure's units.
 
     Attributes
     ----------
@@ -83,7 +83,7 @@ class Counts(Dispersed):
     rate_range: ClassVar[Range]
 
     def __init__(
-        self, size: object, dispersion: str, found: Sequence[str] | None = None, origin: float | None = None
+        self, size: object, dispersion: str, found: Sequence[str] | None = None, origin: float = 0.0
     ) -> None:
         check_choice("dispersion", dispersion, ("auto", "none", "normal", self.mixing))
         self.size = checked_size(self.size_option, size)
@@ -140,8 +140,8 @@ class Counts(Dispersed):
         y = observations.y[seen]
         sizes = family.sizes(observations)[seen]
         family._require_variation(design.outcome.name, y, sizes)
-        if family.origin is None:
-            family.origin = float(family.link(y.sum() / sizes.sum())) if _takes_origin(design) else 0.0
+        if "origin" not in options and _takes_origin(design):
+            family.origin = float(family.link(y.sum() / sizes.sum()))
         family._sharpest = float(family._site(y, sizes, 0.0).peak()[1].max())
         family._take(family.kinds)
         if family._is_open:
@@ -306,7 +306,7 @@ class Counts(Dispersed):
 
     def reported(self, beta: pd.Series, own: Array, multiplier: float) -> tuple[pd.Series, pd.Series]:
         """The intercept takes back the origin."""
-        shift = np.where(beta.index == "Intercept", (self.origin or 0) / multiplier, 0)
+        shift = np.where(beta.index == "Intercept", self.origin / multiplier, 0)
         if self.mixed:
             own = np.r_[own[:-1], self._reported_mixing(float(np.exp(own[-1])))]
         return super().reported(beta + shift, own, multiplier)

@@ -52,7 +52,7 @@ class LatentFit(Fitted):
         self.observations = problem.observations
         self.cov = solution.estimate.cov
         self.converged = bool(solution.estimate.converged)
-        self.independent = not (self.process.names or problem.components)
+        self.independent = design.weights.first is None and not problem.components
         self.stable = self._forecast.is_stable
         self.outcome_type = self.family.outcome_type
         self.outputs = self.family.outputs

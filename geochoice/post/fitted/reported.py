@@ -64,7 +64,7 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
     component's own parameters are left out, since its size says more.
     """
     problem = solution.problem
-    if not (problem.components or problem.family.parameter_names):
+    if not (problem.components or problem.family.parameter_names or problem.family.origin):
         return solution.estimate, design.names + problem.process.names
     report = _Report(solution, design)
     values = report.at(report.center)

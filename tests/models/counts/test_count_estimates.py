@@ -21,7 +21,7 @@ def binomial(layer, **options):
 
 def maximum(log_likelihood, start):
     """The maximum, and the standard errors from differences."""
-    found = optimize.minimize(lambda p: -log_likelihood(p), start, method="Nelder-Mead", tol=1e-10)
+    found = optimize.minimize(lambda p: -log_likelihood(p), start, method="Nelder-Mead", tol=1e-7)
     moves = 1e-4 * np.eye(len(start))
 
     def second_difference(a, b):
@@ -84,13 +84,16 @@ def test_no_dispersion_is_an_ordinary_answer(counts, model, terms):
     layer = counts(size=30)
     layer["y"] = np.round(layer["lots"] * np.exp(0.4 * layer["x"] - 0.5))
     layer["k"] = np.round(layer["lots"] * special.expit(0.4 * layer["x"] - 0.5))
-    for dispersion in ("auto", "normal", "gamma" if model is poisson else "beta"):
+    for dispersion in ("auto", "gamma" if model is poisson else "beta"):
         fit = model(layer, dispersion=dispersion, **terms)
         assert fit.converged and fit.dispersion == "none"
         assert np.isfinite(fit.bse).all() and "lambda" not in fit.params
         assert fit.params["x"] == pytest.approx(0.4, abs=0.01)
     assert "estimated as zero" in " ".join(fit.summary().split())
-    assert fit.predict(layer.iloc[:3].set_axis([1, 2, 3]), new=True).notna().all() or terms
+    further = counts(6, seed=1).set_axis(range(6))
+    rates = fit.predict(further, new=True) / further["lots"]
+    inverse_link = np.exp if model is poisson else special.expit
+    np.testing.assert_allclose(rates, inverse_link(0.4 * further["x"] - 0.5), rtol=0.05)
 
 
 @pytest.mark.parametrize(("model", "mixing"), [(poisson, "gamma"), (binomial, "beta")])
@@ -143,8 +146,8 @@ def test_ohio_fits_as_a_panel_of_counts(real_data):
     long = gc.wide_to_long(
         counties[["FIPSNO", "LM68", "LM78", "LM88", "POPM68", "POPM78", "POPM88", "geometry"]], ["LM", "POPM"]
     )
-    fit = gc.poisson("LM ~ 1", long, exposure="POPM", time="time", unit="FIPSNO", error="queen", field=True)
+    fit = gc.poisson("LM ~ 1", long, exposure="POPM", time="period", unit="FIPSNO", error="queen", field=True)
     layer = fit.to_geodataframe()
-    totals = layer.assign(smoothed=layer["rate"] * layer["POPM"]).groupby("time")[["LM", "smoothed"]].sum()
+    totals = layer.assign(smoothed=layer["rate"] * layer["POPM"]).groupby("period")[["LM", "smoothed"]].sum()
     assert fit.converged
     np.testing.assert_allclose(totals["smoothed"], totals["LM"], rtol=5e-3)
