@@ -151,6 +151,13 @@ class Component(Registered, ABC):
         )
         return scaled
 
+    def level_weights(self) -> Sparse:
+        """The matrix that takes its effects to its levels: by default, least squares on the ``level_loadings``."""
+        columns = self.level_loadings
+        if columns is None:
+            return sparse.csr_array((0, self.size))
+        return sparse.diags_array(1 / columns.power(2).sum(axis=0)) @ columns.T @ self.loadings
+
     @property
     def intrinsic(self) -> bool:
         return self.level_loadings is not None

@@ -104,6 +104,10 @@ class Varying(Component):
     def loading_slopes(self) -> dict[int, Sparse]:
         return {self.position: self._by_value}
 
+    def level_weights(self) -> Sparse:
+        """The level is the plain mean of the units' coefficients. Least squares would favor extreme values."""
+        return self._base.level_weights() / self._scale
+
     @cached_property
     def structure(self) -> Sparse:
         """A unit at the regressor's mean has no loadings, but its coefficient has a variance."""

@@ -135,7 +135,7 @@ def test_of_two_coefficients_only_the_one_that_varies_is_found(layer):
     fit = gc.probit("yes ~ x + z", layer, varying=["z", "x"], random="ward")
     assert np.ptp(fit.local_params["z"]) == 0
     assert fit.local_params["x"].corr(layer["slope"]) > 0.9
-    assert fit.params["x"] == pytest.approx(fit.local_params["x"].mean(), abs=0.05)
+    assert fit.params["x"] == pytest.approx(fit.local_params["x"].mean())
     assert fit.bse.notna().all()
 
 
@@ -174,6 +174,14 @@ def test_folds_further_units_and_explanations(fit, layer):
     )
     assert np.allclose(fit.predict(far, kind="regional", new=True), fit.predict().iloc[:50], atol=0.03)
     assert np.allclose(fit.explain().sum(axis=1), fit.predict(kind="conditional"))
+
+
+def test_a_saved_or_applied_fit_keeps_each_units_coefficient(fit, layer, tmp_path):
+    fit.save(tmp_path / "fit.geochoice")
+    loaded = gc.load(tmp_path / "fit.geochoice")
+    assert np.allclose(loaded.local_params, fit.local_params)
+    assert np.allclose(loaded.local_bse, fit.local_bse)
+    assert np.allclose(loaded.apply(layer).local_params, fit.local_params, atol=1e-3)
 
 
 @pytest.mark.parametrize(

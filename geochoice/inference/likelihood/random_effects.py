@@ -18,8 +18,8 @@ from geochoice.latent.system import Prior, System
 class RandomEffects:
     """The effects given the outcomes, at the estimates.
 
-    The *levels* are the least-squares coefficients of each intrinsic component on its ``level_loadings``, over the
-    fitted units. For a field that is its mean.
+    The *levels* are those of each intrinsic component's ``level_weights``. For a field that is its mean over the
+    fitted units.
 
     Attributes
     ----------
@@ -158,15 +158,7 @@ class RandomEffects:
 
 
 def _all_level_weights(system: System) -> Sparse:
-    return sparse.csr_array(sparse.block_diag([_level_weights(each) for each in system.components]))
-
-
-def _level_weights(component: Component) -> Sparse:
-    """The matrix that takes a component's effects to its levels. Its level columns never share a row."""
-    columns = component.level_loadings
-    if columns is None:
-        return sparse.csr_array((0, component.size))
-    return sparse.diags_array(1 / columns.power(2).sum(axis=0)) @ columns.T @ component.loadings
+    return sparse.csr_array(sparse.block_diag([each.level_weights() for each in system.components]))
 
 
 def _variances(loadings: Sparse, covariance: Sparse) -> Array:

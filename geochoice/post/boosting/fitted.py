@@ -8,7 +8,7 @@ on blocks of the holes' size, whose outcomes are hidden from the first stage's p
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from geochoice.design.choice import ChoiceDesign
 from geochoice.design.observations import Observations
 from geochoice.families.classes import class_positions
 from geochoice.inference.prediction.forecast import Kind
-from geochoice.inference.prediction.surface import Surface
+from geochoice.inference.prediction.surface import Link, Surface
 from geochoice.post.boosting.features import Attributes, Features
 from geochoice.post.boosting.holes import FOLDS, block_folds, gaps, in_holes, matching_side
 from geochoice.post.boosting.losses import Loss, loss_of
@@ -49,17 +49,13 @@ class BoostedModel:
 
 @dataclass
 class _BoostedLink:
-    """From the boosted scores to the predictions. Trees have no derivatives."""
+    """From the boosted scores to the predictions. It is all of a ``Link`` that predictions need."""
 
     loss: Loss
     observations: Observations
-    width: float = 1.0
 
     def __call__(self, mean: Array) -> Array:
         return self.loss.predictions(mean, self.observations)
-
-    def slopes(self, mean: Array) -> Array:
-        raise NotImplementedError
 
 
 def boost(fitted: Fitted, seed: int) -> BoostedFit:
@@ -129,8 +125,8 @@ class BoostedFit(Fitted):
         return self.first_stage.constant_guess(held_out)
 
     def log_scores(self, surface: Surface, y: Array) -> Array:
-        assert isinstance(surface.link, _BoostedLink)
-        return self._loss.log_scores(surface.mean, surface.link.observations.with_outcomes(y))
+        link = cast(_BoostedLink, surface.link)
+        return self._loss.log_scores(surface.mean, link.observations.with_outcomes(y))
 
     def build_surface(self, kind: Kind, design: Any) -> Surface:
         features = self._features
@@ -155,7 +151,7 @@ class BoostedFit(Fitted):
                 known = self._known_of(features, units, scores, responses, seen, trees_side)
                 own_folds = folds[units] if trees_side is None else np.full(len(units), -1)
                 scores[units] = self._trees(trees_side).boosted(known, scores[units], own_folds)
-        return Surface([], scores, _BoostedLink(self._loss, observations), 0)
+        return Surface([], scores, cast(Link, _BoostedLink(self._loss, observations)), 0)
 
     def _start(self, design: Any) -> Array:
         """From the first stage's best-informed predictions, none of which knows the unit's own outcome."""
