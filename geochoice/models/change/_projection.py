@@ -18,6 +18,8 @@ from geochoice.models.change._validation import Validation, observed_state
 from geochoice.post.layer.names import probability_columns
 from geochoice.results._on_layer import OnLayer
 
+_ROUNDING = 1e-9  # by which a certain class's probability, a sum over draws, may miss 1
+
 
 def date_column(year: float) -> str:
     """The name of the column that has a year's classes."""
@@ -67,10 +69,12 @@ def _totals_table(history: History, probabilities: Array, totals: Array, alpha: 
     table = dict[str, Array]()
     for position, (name, sizes) in enumerate(measures.items()):
         expected = at_end @ sizes
+        least = (at_end > 1 - _ROUNDING) @ sizes
+        most = (at_end > 0) @ sizes
         table[f"{name}_start"] = at_start @ sizes
         table[name] = expected
-        table[f"{name}_low"] = np.minimum(low[position], expected)
-        table[f"{name}_high"] = np.maximum(high[position], expected)
+        table[f"{name}_low"] = np.clip(low[position], least, expected)
+        table[f"{name}_high"] = np.clip(high[position], expected, most)
     return pd.DataFrame(table, history.classes.rename("class"))
 
 

@@ -71,7 +71,7 @@ class Setting:
         graph = resolved_graph("graph", specification.graph, layer, given)
         neighborhood = Neighborhood(history, graph, specification.distances)
         # A unit that lacks a changing regressor in the past may have it in a projection.
-        covered = usable.any(axis=0) | bool(variables.changing)
+        covered = np.asarray(usable.any(axis=0) | bool(variables.changing))
         field, loadings = _shared_field(specification.field, history, covered)
         return cls(
             specification,

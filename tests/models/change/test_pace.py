@@ -53,6 +53,7 @@ def test_a_slump_lowers_the_projection_and_widens_its_interval(grid):
     assert slump[1] / steady[1] == pytest.approx(123 / 240, rel=0.15)
     assert slump[0] < 10 < 120 < slump[2]
     assert steady[0] > 60
+    assert gain(fitted(layer, [120, 3]).project(2010, draws=8))[0] >= 0  # nothing is torn down
     assert rare[1] == pytest.approx(9, rel=0.05)  # a constant rate
     assert rare[0] <= 1 < 17 < rare[2]
 
