@@ -15,6 +15,7 @@ from geochoice.post.explaining.frames import output_position
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.layer.columns import class_columns
 from geochoice.post.layer.names import with_columns
+from geochoice.post.layer.periods import row_periods, unit_column
 from geochoice.report.explanation_plots import draw_contributions, draw_importance, draw_steps
 from geochoice.results._on_layer import OnLayer
 
@@ -137,6 +138,7 @@ class UnitImpacts(pd.DataFrame):
 
 class _ImpactsOnLayer(OnLayer):
     def __init__(self, table: pd.DataFrame, fitted: Fitted, on: Hashable | None) -> None:
+        self._fitted = fitted
         self._layer = fitted.design.frame
         if table.columns.nlevels == 1:
             self._table = table.copy()
@@ -153,6 +155,12 @@ class _ImpactsOnLayer(OnLayer):
 
     def _columns(self) -> pd.DataFrame:
         return self._table
+
+    def _periods(self) -> pd.Series | None:
+        return row_periods(self._fitted)
+
+    def _unit_column(self) -> str | None:
+        return unit_column(self._fitted)
 
     def _themes(self) -> list[Theme]:
         has_losses = (self._table < 0).any()

@@ -25,6 +25,7 @@ def test_periods_and_units_have_their_own_places(layer):
     assert np.corrcoef(table["parcel"], long.lasting)[0, 1] > 0.9
     assert (fit.importance().loss[["a", "year", "parcel"]] > 0.1).all()
     assert fit.test_terms().df.to_dict() == {"a": 1, "year": 2}
+    assert len(fit.unit_impacts({"a": 1}).to_geodataframe(period=2021)) == 150
 
 
 @pytest.mark.parametrize("varying", [["a"], {"a": "side"}], ids=["map", "group"])
