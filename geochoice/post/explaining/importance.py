@@ -206,7 +206,7 @@ def _columns_without(x: Array, sources: Sources, variables: Collection[str]) -> 
 
 def _independent(x: Array) -> list[int]:
     """The columns that the earlier ones do not span."""
-    triangle = np.linalg.qr(x, mode="r")  # it has the same angles between columns, in few rows
+    triangle = np.asarray(np.linalg.qr(x, mode="r"))  # it has the same angles between columns, in few rows
     basis = np.zeros((len(triangle), 0))
     chosen = []
     for j, column in enumerate(triangle.T):

@@ -28,7 +28,7 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     rows = {}
     for term in _tested_terms(sources, penalties):
         positions = places[:, term.columns].ravel()
-        contrasts = np.eye(len(term.columns))
+        contrasts: Array = np.eye(len(term.columns))
         if len(contrasts) > 1 and (sources.design.x[:, term.columns].sum(axis=1) == 1).all():
             contrasts = np.diff(contrasts, axis=0)  # the levels stand in for an intercept: are they equal?
         contrasts = np.kron(np.eye(len(places)), contrasts)

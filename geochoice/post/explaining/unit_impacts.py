@@ -40,10 +40,13 @@ _UNITS_AT_ONCE = 12_500  # bounds the memory of their traced moves
 
 
 class _Push(NamedTuple):
-    """What each unit's change adds to one index before any lag: ``own`` to its Xβ, ``durbin`` times W to others'."""
+    """What each unit's change adds, before any lag, to the index at ``position``.
+
+    It adds ``own`` to its Xβ, and ``durbin`` times W to the others'.
+    """
 
     block: Block
-    index: int
+    position: int
     own: Array
     durbin: Array
 
@@ -84,7 +87,7 @@ def _indirect(surface: Surface, shifts: Shifts, own_move: Array) -> Array:
         if durbin.any():
             assert block.lagging is not None
             indirect += durbin[:, None] * (block.lagging.T @ reach)
-    for index in {push.index for push in pushes}:
+    for index in {push.position for push in pushes}:
         indirect -= slopes[:, :, index] * own_move[:, [index]]
 
     changed = np.flatnonzero(sum(np.abs(push.own) + np.abs(push.durbin) for push in pushes))
@@ -104,7 +107,7 @@ def _curvature(surface: Surface, slopes: Array, pushes: list[_Push], units: Arra
         return np.zeros((len(units), slopes.shape[1]))
     move = np.zeros((len(reached), surface.mean.shape[1]))
     for push, matrix in zip(pushes, traced, strict=True):
-        move[:, push.index] += matrix[changed, reached]
+        move[:, push.position] += matrix[changed, reached]
     exact = surface.link.take(reached)(surface.mean[reached] + move) - surface.values[reached]
     remainder = exact - np.einsum("poi,pi->po", slopes[reached], move)
     return np.column_stack([np.bincount(changed, values, len(units)) for values in remainder.T])
