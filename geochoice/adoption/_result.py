@@ -92,7 +92,10 @@ class LinearProbabilityResult(LinearResult):
         return pd.DataFrame({"prob": prob, "pred": pred, "resid": self.resid.to_numpy()})
 
     def _themes(self) -> list[Theme]:
-        return [Theme("prob", "Linear probability", "sequential"), Theme("resid", "Residual", "diverging")]
+        return [
+            Theme("prob", "Linear probability", "sequential"),
+            Theme("resid", "Observed minus predicted", "diverging"),
+        ]
 
     def _measures(self) -> dict[str, object]:
         prob = self.predict()

@@ -38,7 +38,7 @@ class Content:
     outlined
         A mask of the rows to draw a line around, and the legend's words for that line.
     reasons
-        A column for each variable, with its contribution to the row's prediction.
+        A column for each variable, named in the reader's words, with its contribution to the row's prediction.
     """
 
     frame: GeoDataFrame

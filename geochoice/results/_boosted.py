@@ -15,10 +15,10 @@ from geochoice.post.layer.themes import column_meant, themes
 from geochoice.post.measures import log_loss
 from geochoice.post.predict import predict
 from geochoice.post.validation import CrossValidation, validate
-from geochoice.results._on_layer import OnLayer
+from geochoice.results._on_fitted_layer import OnFittedLayer
 
 
-class BoostedResult(OnLayer):
+class BoostedResult(OnFittedLayer):
     """Predictions from a fit and from trees on what it leaves over. It has no coefficients, impacts or intervals.
 
     Its columns are ``prob`` and ``pred``; for classes ``p_`` for each, ``pred`` and ``entropy``; and for a number,

@@ -21,8 +21,7 @@ from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import impacts, quiet_discrete_note
 from geochoice.post.layer.columns import map_columns, result_columns
 from geochoice.post.layer.local import local_estimates
-from geochoice.post.layer.periods import row_periods, unit_column
-from geochoice.post.layer.themes import column_meant, map_heading, themes
+from geochoice.post.layer.themes import column_meant, reasons_heading, themes
 from geochoice.post.measures import prediction_measures
 from geochoice.post.policy.evaluation import evaluate_policy
 from geochoice.post.predict import predict, predict_interval
@@ -34,11 +33,12 @@ from geochoice.report.sections import choice_sections, plot_effect
 from geochoice.results._base import Result
 from geochoice.results._boosted import BoostedResult
 from geochoice.results._explanations import Explanation, Importance, UnitImpacts
+from geochoice.results._on_fitted_layer import OnFittedLayer
 from geochoice.results._policy import PolicyEffect
 from geochoice.results._scenario import Scenario
 
 
-class ChoiceResult(Result):
+class ChoiceResult(Result, OnFittedLayer):
     """A fitted model of a choice. See ``Result`` for the estimates and tables."""
 
     _kind = "choice"
@@ -459,16 +459,7 @@ class ChoiceResult(Result):
 
     @property
     def _reasons_heading(self) -> str:
-        return "Main reasons" if self._fitted.classes is None else "Main reasons for the most likely class"
-
-    def _map_heading(self, labels: Mapping[str, str]) -> str:
-        return map_heading(self._fitted, labels)
-
-    def _periods(self) -> pd.Series | None:
-        return row_periods(self._fitted)
-
-    def _unit_column(self) -> str | None:
-        return unit_column(self._fitted)
+        return reasons_heading(self._fitted)
 
     def _themes(self) -> list[Theme]:
         return themes(self._fitted)

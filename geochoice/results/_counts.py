@@ -19,6 +19,9 @@ from geochoice.post.selection import on_all_rows
 from geochoice.report.summary import format_number
 from geochoice.results._latent import NumberResult
 
+_RATE_NOTE = (
+    "Blends the unit's count with the model. Use it to compare units: a small one's observed rate is noisy."
+)
 _ALPHA = 0.05  # of the interval that is written to the layer
 
 
@@ -157,10 +160,10 @@ class CountResult(NumberResult):
 
     def _themes(self) -> list[Theme]:
         return [
-            Theme("rate", "Smoothed rate", "sequential"),
-            Theme("raw_rate", "Observed rate", "sequential"),
+            Theme("rate", "Smoothed rate", "sequential", scale="rate", note=_RATE_NOTE),
+            Theme("raw_rate", "Observed rate", "sequential", scale="rate"),
             Theme("exceed", f"Chance of a rate above the overall {self._overall_rate:.3g}", "probability"),
-            Theme("rate_low", "Smoothed rate: lower 95% limit", "sequential"),
-            Theme("rate_high", "Smoothed rate: upper 95% limit", "sequential"),
+            Theme("rate_low", "Smoothed rate: low end (95%)", "sequential", scale="rate"),
+            Theme("rate_high", "Smoothed rate: high end (95%)", "sequential", scale="rate"),
             *super()._themes(),
         ]

@@ -17,6 +17,7 @@ from geochoice.post.layer.columns import class_columns
 from geochoice.post.layer.names import with_columns
 from geochoice.post.layer.periods import row_periods, unit_column
 from geochoice.report.explanation_plots import draw_contributions, draw_importance, draw_steps
+from geochoice.results._on_fitted_layer import OnFittedLayer
 from geochoice.results._on_layer import OnLayer
 
 _IMPACT_TITLES = {  # of what changing one unit does
@@ -136,7 +137,9 @@ class UnitImpacts(pd.DataFrame):
         return self._on_layer.to_file(path, **options)
 
 
-class _ImpactsOnLayer(OnLayer):
+class _ImpactsOnLayer(OnFittedLayer):
+    _heading_start = "Where acting matters for"
+
     def __init__(self, table: pd.DataFrame, fitted: Fitted, on: Hashable | None) -> None:
         self._fitted = fitted
         self._layer = fitted.design.frame
@@ -163,9 +166,9 @@ class _ImpactsOnLayer(OnLayer):
         return unit_column(self._fitted)
 
     def _themes(self) -> list[Theme]:
-        has_losses = (self._table < 0).any()
+        has_losses = (self._table < 0).any(axis=None)
         return [
-            Theme(column, title, "diverging" if has_losses[column] else "sequential")
+            Theme(column, title, "diverging" if has_losses else "sequential", scale="impact")
             for column, title in self._titles.items()
         ]
 

@@ -21,6 +21,7 @@ from geochoice.maps._web.build import build_map, check_id
 from geochoice.post.layer.names import free_names, with_columns
 from geochoice.post.layer.periods import period_rows
 
+_REASON_WORDS = {"field": "location"}
 _ADD_GEOMETRY = Advice("Fit the model on a GeoDataFrame.", command="Add it with --join and --on.")
 
 
@@ -168,8 +169,10 @@ class OnLayer:
         themes = [first, *(theme for theme in self._themes() if theme.column != first.column)]
         further = [*tooltip, id] if id is not None and is_column else tooltip
         content = self._content(themes, further, labels, period, options.pop("note", None))
-        if reasons:
-            content = replace(content, reasons=self._reasons(), reasons_heading=self._reasons_heading)
+        contributions = self._reasons() if reasons else None
+        if contributions is not None:
+            named = contributions.rename(columns={**_REASON_WORDS, **content.labels})
+            content = replace(content, reasons=named, reasons_heading=self._reasons_heading)
         return build_map(content, tooltip=tooltip, id=id, **options)
 
     def plot(

@@ -144,7 +144,7 @@ class PanelResult(LinearResult):
     def _themes(self) -> list[Theme]:
         return [
             Theme("effect", "Area effect", "diverging" if self._has_random_effects else "sequential"),
-            Theme("effect_se", "Standard error of the effect", "sequential"),
+            Theme("effect_se", "Area effect: uncertainty", "sequential"),
         ]
 
     @property

@@ -16,7 +16,7 @@ from geochoice.post.policy.imputation import Mean
 from geochoice.post.selection import on_all_rows
 from geochoice.report.policy import draw_policy, effect_classes, policy_findings, policy_summary
 from geochoice.report.summary import Summary
-from geochoice.results._on_layer import OnLayer
+from geochoice.results._on_fitted_layer import OnFittedLayer
 
 _ROLES = ["treated", "buffer", "comparison"]
 
@@ -30,7 +30,7 @@ class MeanEffect(NamedTuple):
     p_value: Any
 
 
-class PolicyEffect(OnLayer):
+class PolicyEffect(OnFittedLayer):
     """The effect of a policy, in the outcome's units.
 
     ``to_geodataframe()`` adds ``role`` (treated, buffer or comparison), ``since`` (periods since the start),
@@ -51,6 +51,8 @@ class PolicyEffect(OnLayer):
         The test that they all are: its ``statistic``, ``df`` and ``pvalue``.
     warnings : list of str
     """
+
+    _heading_start = "The policy and"
 
     def __init__(self, evaluation: Evaluation) -> None:
         self._evaluation = evaluation
@@ -116,14 +118,14 @@ class PolicyEffect(OnLayer):
         for label, (expected, effect) in self._measure_columns().items():
             ending = "" if label is None else f": {label}"
             themes.append(
-                Theme(effect, f"Outcome less that expected without the policy{ending}", "diverging")
+                Theme(
+                    effect, f"Observed minus expected without the policy{ending}", "diverging", scale="effect"
+                )
             )
-            themes.append(Theme(expected, f"Expected without the policy{ending}", "sequential"))
+            themes.append(
+                Theme(expected, f"Expected without the policy{ending}", "sequential", scale="expected")
+            )
         return [*themes, Theme("role", "Treated, buffer and comparison", "categorical", classes=_ROLES)]
-
-    def _periods(self) -> pd.Series:
-        panel = self._fitted.design.panel
-        return pd.Series(pd.Categorical.from_codes(panel.frame_period, panel.periods, ordered=True))
 
     def _outlined(self) -> tuple[Array, str]:
         treated = on_all_rows(self._evaluation.treatment.treated, self._fitted.design.kept) == 1

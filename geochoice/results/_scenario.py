@@ -9,15 +9,13 @@ import pandas as pd
 from geochoice._typing import Array
 from geochoice.maps import Theme
 from geochoice.post.layer.changes import changes_note
-from geochoice.post.layer.periods import row_periods, unit_column
-from geochoice.post.layer.themes import outcome_words
 from geochoice.post.scenario import Intervention, scenario_table, scenario_themes, scenario_totals
-from geochoice.results._on_layer import OnLayer
+from geochoice.results._on_fitted_layer import OnFittedLayer
 
 _TOTALS = {"binary": "number of ones", "classes": "number in each class", "number": "total"}
 
 
-class Scenario(OnLayer):
+class Scenario(OnFittedLayer):
     """Each unit's change in prediction when some units' regressors change.
 
     Attributes
@@ -29,8 +27,11 @@ class Scenario(OnLayer):
         ``d_`` its change, and ``o_`` and ``s_`` the two parts; ``pred`` and ``pred_new`` are the most likely class.
     """
 
+    _heading_start = "A scenario for"
+
     def __init__(self, intervention: Intervention) -> None:
         self._intervention = intervention
+        self._fitted = intervention.fitted
         self._layer = intervention.fitted.design.frame
         self.table = scenario_table(intervention)
 
@@ -44,14 +45,11 @@ class Scenario(OnLayer):
 
     def __repr__(self) -> str:
         shown = self.summary()[["units", "own", "spillover", "change", "change_low", "change_high"]]
-        total = _TOTALS[self._intervention.fitted.outcome_type]
+        total = _TOTALS[self._fitted.outcome_type]
         return f"Change in the expected {total}, with its 95% interval\n{shown.round(3)}"
 
     def _columns(self) -> pd.DataFrame:
         return self.table
-
-    def _map_heading(self, labels: Mapping[str, str]) -> str:
-        return f"A scenario for {outcome_words(self._intervention.fitted, labels)}"
 
     def _map_note(self, labels: Mapping[str, str]) -> str:
         return changes_note(self._intervention.phrases, labels)
@@ -62,11 +60,5 @@ class Scenario(OnLayer):
             return None
         return changed, "Changed units"
 
-    def _periods(self) -> pd.Series | None:
-        return row_periods(self._intervention.fitted)
-
-    def _unit_column(self) -> str | None:
-        return unit_column(self._intervention.fitted)
-
     def _themes(self) -> list[Theme]:
-        return scenario_themes(self._intervention.fitted)
+        return scenario_themes(self._fitted)

@@ -62,7 +62,7 @@ def build_map(
             "color": BORDER_COLOR,
         }
     if content.reasons is not None:
-        data["reasons"] = pack_reasons(content.reasons_heading, content.reasons.iloc[rows], content.labels)
+        data["reasons"] = pack_reasons(content.reasons_heading, content.reasons.iloc[rows])
 
     placed = place(content.geometry.to_numpy()[rows], content.border_shapes(), content.geometry.crs)
     if basemap and not placed.on_earth:

@@ -41,7 +41,7 @@ def pack_theme_values(theme: Theme, values: pd.Series) -> dict[str, Any]:
     return pack_values(str(theme.title), values, theme.labels)
 
 
-def pack_reasons(heading: str, reasons: pd.DataFrame, labels: Mapping[str, str]) -> dict[str, Any]:
+def pack_reasons(heading: str, reasons: pd.DataFrame) -> dict[str, Any]:
     """Each row's largest contributions: for each rank, which variable it is (-1 for none) and its size."""
     contributions = np.nan_to_num(reasons.to_numpy(float))
     order = np.argsort(-np.abs(contributions), axis=1, kind="stable")[:, :_MOST_REASONS]
@@ -54,7 +54,7 @@ def pack_reasons(heading: str, reasons: pd.DataFrame, labels: Mapping[str, str])
                 "size": pack_values("", pd.Series(size)),
             }
         )
-    variables = [text(labels.get(name, name)) for name in reasons.columns]
+    variables = [text(name) for name in reasons.columns]
     return {"heading": text(heading), "variables": variables, "ranks": ranks}
 
 

@@ -18,6 +18,7 @@ from geochoice.post.intervals import critical_value
 from geochoice.post.layer.names import LONGEST_NAME
 from geochoice.post.selection import on_all_rows
 from geochoice.values.names import unused_name
+from geochoice.values.phrase import Phrase, extended
 
 _ALPHA = 0.05
 _SIGNS = {"negative": "#0571b0", "unclear": "#dddddd", "positive": "#ca0020"}
@@ -92,15 +93,20 @@ def local_themes(fitted: Fitted) -> list[Theme]:
     """Those of the ``local_columns``."""
     themes = []
     for local in _locals(fitted):
-        title = f"Coefficient of {local.name}"
+        title = Phrase("Local effect of ", local.name)
         themes += [
-            Theme(local.column, title, "diverging"),
+            Theme(
+                local.column,
+                title,
+                "diverging",
+                note="The variable's coefficient here. Above 0, more of it goes with a higher outcome.",
+            ),
             Theme(
                 f"{local.column}_sg",
-                f"{title}: sign, at 95%",
+                extended(title, ": where it is clearly up or down"),
                 classes=list(_SIGNS),
                 cmap=list(_SIGNS.values()),
             ),
-            Theme(f"{local.column}_se", f"{title}: standard error", "sequential"),
+            Theme(f"{local.column}_se", extended(title, ": uncertainty"), "sequential"),
         ]
     return themes

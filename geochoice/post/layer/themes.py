@@ -51,9 +51,10 @@ def themes(fitted: Fitted) -> list[Theme]:
     return found
 
 
-def map_heading(fitted: Fitted, labels: Mapping[str, str]) -> str:
-    """What the fit's map is of."""
-    return f"Predictions of {outcome_words(fitted, labels)}"
+def reasons_heading(fitted: Fitted) -> str:
+    """Which prediction a unit's reasons add up to."""
+    predicted = fitted.outputs[0].title if fitted.classes is None else "probability of the most likely class"
+    return f"Main reasons for the {predicted}{GIVEN[fitted.kinds[-1]]}"
 
 
 def outcome_words(fitted: Fitted, labels: Mapping[str, str]) -> str:
