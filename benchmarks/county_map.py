@@ -22,6 +22,7 @@ import geochoice as gc
 from benchmarks.common import nearest, print_table, timed
 
 _FRONTAGE = 40  # meters
+_PATIENCE = 120_000  # milliseconds
 _NEXT_FRAME = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
 
 
@@ -38,7 +39,8 @@ def county(count: int) -> gpd.GeoDataFrame:
 
     neighbors = nearest(rings.mean(axis=1))
     x1, x2, noise = rng.standard_normal((3, count))
-    shock = x1 - x2 + np.sin(column / 40) * np.cos(row / 55) + noise
+    x1 += np.sin(column / 40) * np.cos(row / 55)
+    shock = x1 - x2 + noise
     latent = shock
     for _ in range(50):
         latent = shock + 0.5 * (neighbors @ latent)
@@ -48,39 +50,47 @@ def county(count: int) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(table, geometry=shapely.polygons(rings), crs=32616)
 
 
-def in_browser(path: Path, pin: str) -> Iterator[tuple[str, float]]:
-    """Wall-clock seconds from each action until its result is on the screen."""
+def in_browser(path: Path, pin: str) -> Iterator[tuple[str, float, float]]:
+    """Seconds from each action until its result is on the screen: by the clock, and of all the browser's CPU."""
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"])
         page = browser.new_context(offline=True, viewport={"width": 1280, "height": 800}).new_page()
 
-        def seconds(action: Callable[[], object], result: str) -> float:
+        session = browser.new_browser_cdp_session()
+
+        def cpu_time() -> float:
+            return sum(
+                process["cpuTime"] for process in session.send("SystemInfo.getProcessInfo")["processInfo"]
+            )
+
+        def measured(name: str, action: Callable[[], object], result: str) -> tuple[str, float, float]:
+            cpu_before = cpu_time()
             start = time.perf_counter()
             action()
-            page.wait_for_selector(result, state="attached", timeout=120_000)
+            page.wait_for_function(f"document.querySelector('{result}')", timeout=_PATIENCE)
             page.evaluate(_NEXT_FRAME)
-            return time.perf_counter() - start
+            return name, time.perf_counter() - start, cpu_time() - cpu_before
 
-        yield (
-            "open",
-            seconds(lambda: page.goto(path.resolve().as_uri(), timeout=120_000), "[aria-busy=false]"),
-        )
-        yield (
-            "click on a parcel",
-            seconds(lambda: page.mouse.click(400, 400), ".geochoice-card .geochoice-values"),
-        )
-        second_theme = page.get_by_role("radio").nth(1)
-        yield "change the theme", seconds(second_theme.check, ".geochoice-legend-title")
-        page.get_by_role("searchbox").focus()
+        def click_on(selector: str, position: int = 0) -> Callable[[], object]:
+            box = page.locator(selector).nth(position).bounding_box()
+            return lambda: page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
 
         def search() -> None:
             page.keyboard.insert_text(pin)
             page.keyboard.press("Enter")
 
-        yield "search", seconds(search, f".geochoice-card td:text-is('{pin}')")
-        yield "show all again", seconds(page.get_by_title("Show the whole map").click, "canvas")
+        yield measured(
+            "open", lambda: page.goto(path.resolve().as_uri(), timeout=_PATIENCE), "[aria-busy=false]"
+        )
+        yield measured("click on a parcel", click_on(".leaflet-container"), ".geochoice-card table")
+        second_theme = click_on("[type=radio]", 1)
+        yield measured("change the theme", second_theme, "label:nth-child(2) :checked")
+        page.get_by_role("searchbox").focus()
+        yield measured("search", search, ".geochoice-card:focus")
+        assert page.locator(".geochoice-id td").inner_text() == pin
+        yield measured("show all again", click_on(".geochoice-whole"), "canvas")
         browser.close()
 
 
@@ -101,7 +111,7 @@ def main() -> None:
             ["parcels", "MB", "fit, CPU s", "map, CPU s", "fit, wall s", "map, wall s"],
             [[args.parcels, path.stat().st_size / 1e6, fit.cpu, writing.cpu, fit.wall, writing.wall]],
         )
-        print_table(["in Chromium", "wall s"], in_browser(path, layer["pin"].iloc[len(layer) // 2]))
+        print_table(["in Chromium", "wall s", "CPU s"], in_browser(path, layer["pin"].iloc[len(layer) // 2]))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ skips, or fails where the variable CI is set.
 import io
 import os
 import shutil
+import socket
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,14 +17,13 @@ import pytest
 from PIL import Image
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+OFFLINE_FIREFOX = {"network.dns.disabled": True}
 DESKTOP = {"width": 1100, "height": 750}
 PHONE = {"width": 390, "height": 700}
 PROGRAMS = {
     "Chromium": ["chromium", "chromium-browser", "google-chrome"],
     "Firefox": ["firefox-esr", "firefox"],
 }
-# Playwright's defaults for these need a command that a stock Firefox lacks.
-NO_EMULATION = dict.fromkeys(["color_scheme", "reduced_motion", "forced_colors", "contrast"], "null")
 
 
 @dataclass
@@ -46,35 +46,53 @@ def _program(browser):
     return found or _absent(f"{browser} is not on PATH; install it, or set {variable} to its path")
 
 
-@contextmanager
-def browsing(name):
-    """A function that opens a saved page in this browser. It closes the page that it opened before."""
-    executable = _program(name)
+# Playwright keeps an event loop running, which other modules' tests must not inherit.
+@pytest.fixture(scope="module")
+def open_page():
+    """A function that opens a saved page in Chromium. It closes the page that it opened before."""
+    executable = _program("Chromium")
     try:
         from playwright.sync_api import sync_playwright
     except ImportError:
         _absent("Playwright is not installed; it comes with the test extra")
 
     with sync_playwright() as playwright:
-        if name == "Firefox":
-            browser = playwright.firefox.launch(channel="moz-firefox", executable_path=executable)
-            options = {False: NO_EMULATION, True: NO_EMULATION}
-        else:
-            browser = playwright.chromium.launch(executable_path=executable, args=FLAGS)
-            options = {False: {}, True: {"has_touch": True, "is_mobile": True}}
-        contexts = {}
+        chromium = playwright.chromium.launch(executable_path=executable, args=FLAGS)
+        desktop = chromium.new_context(offline=True, viewport=DESKTOP)
+        touch_screen = chromium.new_context(offline=True, viewport=PHONE, has_touch=True, is_mobile=True)
 
         def visit(path, *, phone=False):
-            if phone not in contexts:
-                size = PHONE if phone else DESKTOP
-                contexts[phone] = browser.new_context(offline=True, viewport=size, **options[phone])
-            for context in contexts.values():
-                for page in context.pages:
-                    page.close()
-            return _watched(contexts[phone].new_page(), Path(path).resolve().as_uri())
+            for page in [*desktop.pages, *touch_screen.pages]:
+                page.close()
+            context = touch_screen if phone else desktop
+            return _watched(context.new_page(), Path(path).resolve().as_uri())
 
         yield visit
-        browser.close()
+        chromium.close()
+
+
+@contextmanager
+def firefox():
+    """A Marionette session with a headless Firefox. Playwright drives only its own build of that browser."""
+    executable = _program("Firefox")
+    try:
+        from marionette_driver.marionette import Marionette
+    except ImportError:
+        _absent("marionette-driver is not installed; it comes with the dev extra")
+
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    browser = Marionette(
+        bin=executable, port=port, headless=True, gecko_log=os.devnull, prefs=OFFLINE_FIREFOX
+    )
+    try:
+        browser.start_session()
+        browser.timeout.implicit = 30
+        browser.set_window_rect(width=1300, height=900)
+        yield browser
+    finally:
+        browser.cleanup()
 
 
 def _watched(page, address):
@@ -94,14 +112,6 @@ def _watched(page, address):
     page.on("console", lambda line: line.type == "error" and seen.errors.append(line.text))
     page.goto(address)
     return seen
-
-
-# Playwright keeps an event loop running, which other modules' tests must not inherit.
-@pytest.fixture(scope="module")
-def open_page():
-    """``browsing`` in Chromium."""
-    with browsing("Chromium") as visit:
-        yield visit
 
 
 class ShownMap:

@@ -13,7 +13,7 @@ import pandas as pd
 import geochoice as gc
 from geochoice.cli.console import Console, UsageError
 from geochoice.cli.inputs import refuse, require_column
-from geochoice.cli.outputs import LAYERS, MAPS, PAGES, save_map, suffix
+from geochoice.cli.outputs import LAYERS, MAPS, PAGES, map_options, save_map, suffix
 
 _PICTURES = tuple(ending for ending in MAPS if ending not in PAGES)
 _SINGLE_FILES = tuple(ending for ending in LAYERS if ending != ".shp")  # a draft is put in place as one file
@@ -69,7 +69,8 @@ def writers(
         with console.naming(on="--of"):
             table = fit.unit_impacts(changes, on=args.of)
         if suffix(path) in MAPS:
-            save_map(path, table.explore, table.plot)
+            options = map_options(args)
+            save_map(path, partial(table.explore, **options), partial(table.plot, **options))
         else:
             table.to_file(path, index=False)
 

@@ -167,14 +167,21 @@ class Outputs:
             result.to_file(args.out, layer=args.out_layer, overwrite=self._overwrite, index=index, **period)
 
         def write_map(path: Path) -> None:
-            shared = given(args, ["period", "title"]) | {"labels": dict(args.labels or ())}
+            shared = map_options(args) | given(args, ["title"])
             explore = partial(result.explore, args.show, **shared, **given(args, ["tooltip", "basemap"]))
             save_map(path, explore, partial(result.plot, args.show, **shared))
 
         self.write({**writers, "map": write_map}, None if args.out is None else write_layer)
 
 
+def map_options(args: Namespace) -> dict[str, Any]:
+    """The options that every map of a command takes."""
+    return given(args, ["period"]) | {"labels": dict(args.labels or ())}
+
+
 def check_map_flags(args: Namespace) -> None:
+    if getattr(args, "time", None) is None:
+        refuse(args, ["period"], "needs a model with --time")
     if args.map is None and args.out is None:
         refuse(args, ["period"], "needs --map or --out")
     if args.map is None and args.report is None:

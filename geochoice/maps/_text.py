@@ -38,6 +38,8 @@ def rounded(values: np.ndarray, digits: int) -> np.ndarray:
 
 def exact_text(value: object) -> str:
     """An id in full. One that is held as a float has no ``.0``."""
+    if isinstance(value, str):
+        return " ".join(value.split())
     if isinstance(value, float | np.floating):
         return spelling(value)
     if isinstance(value, tuple):

@@ -78,7 +78,7 @@ def as_theme(theme: Theme | str) -> Theme:
 
 def column_values(frame: pd.DataFrame, column: str) -> pd.Series:
     """The named column, or an error that lists the columns there are."""
-    names = [str(name) for name in frame.columns if frame.dtypes[[name]].iloc[0].name != "geometry"]
+    names = [str(name) for name, dtype in frame.dtypes.items() if dtype.name != "geometry"]
     if column not in list(frame.columns):
         close = get_close_matches(str(column), names, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(names, 30)}."

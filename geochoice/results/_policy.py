@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,13 +113,23 @@ class PolicyEffect(OnFittedLayer):
             columns[effect] = on_all_rows(effects[:, j], design.kept)
         return pd.DataFrame(columns)
 
+    def _map_columns(self, wanted: Sequence[str]) -> pd.DataFrame:
+        columns = self._columns()
+        _, effect = next(iter(self._measure_columns().values()))
+        untreated = (columns["role"] == "comparison") & columns[effect].isna()
+        return columns.assign(untreated=np.where(untreated, np.array("Not treated", object), np.array(None)))
+
     def _themes(self) -> list[Theme]:
         themes = []
         for label, (expected, effect) in self._measure_columns().items():
             ending = "" if label is None else f": {label}"
             themes.append(
                 Theme(
-                    effect, f"Observed minus expected without the policy{ending}", "diverging", scale="effect"
+                    effect,
+                    f"Observed minus expected without the policy{ending}",
+                    "diverging",
+                    scale="effect",
+                    apart="untreated",
                 )
             )
             themes.append(

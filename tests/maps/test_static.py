@@ -96,6 +96,22 @@ def test_options_reach_matplotlib(lots):
     assert to_hex(ax.collections[0].get_edgecolor()[0]) == "#ff0000"
 
 
+@pytest.mark.parametrize("crs", [32631, 4326, 3857, "+proj=utm +zone=31 +datum=WGS84 +units=ft"])
+def test_the_scale_bar_is_true_on_the_ground(lots, crs):
+    frame = lots.to_crs(crs)
+    (bar,) = static_map(frame, "prob").artists
+    assert bar.txt_label.get_text() == "100 m"
+    one_lot = np.ptp(frame.geometry.iloc[0].bounds[::2])
+    assert bar.size_bar.get_children()[0].get_width() == pytest.approx(one_lot, rel=0.005)
+
+
+def test_a_map_without_one_known_scale_has_no_bar(lots):
+    world = gpd.GeoDataFrame({"x": [1]}, geometry=[shapely.box(-170, -70, 170, 70)], crs=4326)
+    assert not static_map(world, "x").artists
+    assert not static_map(lots.set_crs(None, allow_override=True), "prob").artists
+    assert not static_map(lots, "prob", scale_bar=False).artists
+
+
 def test_mistakes_are_named(lots):
     for message, frame, column, options in [
         ("no column 'porb' to map. Did you mean 'prob'", lots, "porb", {}),
