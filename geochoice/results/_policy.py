@@ -117,7 +117,7 @@ class PolicyEffect(OnFittedLayer):
         columns = self._columns()
         _, effect = next(iter(self._measure_columns().values()))
         untreated = (columns["role"] == "comparison") & columns[effect].isna()
-        return columns.assign(untreated=np.where(untreated, np.array("Not treated", object), np.array(None)))
+        return columns.assign(untreated=untreated.map({True: "Not treated"}))
 
     def _themes(self) -> list[Theme]:
         themes = []

@@ -56,11 +56,7 @@ def build_map(
     }
     if content.outlined is not None:
         marked, label = content.outlined
-        data["outlined"] = {
-            "marked": pack_integers(marked[rows]),
-            "label": text(label),
-            "color": BORDER_COLOR,
-        }
+        data["outlined"] = {"marked": pack_integers(marked[rows]), "label": text(label)}
     if content.reasons is not None:
         data["reasons"] = pack_reasons(content.reasons_heading, content.reasons.iloc[rows])
 

@@ -10,6 +10,8 @@ import pandas as pd
 
 from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign
+from geochoice.design.time.panel import Panel
 from geochoice.maps._text import exact_text
 from geochoice.post.fitted.base import Fitted
 from geochoice.values.ids import level_codes
@@ -17,7 +19,7 @@ from geochoice.values.ids import level_codes
 
 def row_periods(fitted: Fitted) -> pd.Series | None:
     """The period of each row of the design's frame, in time's order. None without ``time=``."""
-    panel = getattr(fitted.design, "panel", None)
+    panel = _panel(fitted)
     if panel is None:
         return None
     periods = pd.Categorical.from_codes(panel.frame_period, panel.periods, ordered=True)
@@ -26,7 +28,7 @@ def row_periods(fitted: Fitted) -> pd.Series | None:
 
 def unit_column(fitted: Fitted) -> str | None:
     """The column that ``unit=`` named."""
-    panel = getattr(fitted.design, "panel", None)
+    panel = _panel(fitted)
     return None if panel is None else panel.unit
 
 
@@ -36,6 +38,10 @@ def period_rows(periods: pd.Series, period: Hashable | None) -> tuple[Array, str
     choices = list(known)
     position = len(choices) - 1 if period is None else _position(period, choices)
     return np.asarray(codes == position), exact_text(choices[position])
+
+
+def _panel(fitted: Fitted) -> Panel | None:
+    return fitted.design.panel if isinstance(fitted.design, ChoiceDesign) else None
 
 
 def _position(period: Hashable, choices: list[Hashable]) -> int:

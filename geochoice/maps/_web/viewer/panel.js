@@ -38,6 +38,6 @@ function fillLegend(legend, theme, outlined) {
     const swatch = addRow(label);
     if (color) swatch.style.background = color;
   }
-  if (outlined) addRow(outlined.label).style.border = `2px solid ${outlined.color}`;
+  if (outlined) addRow(outlined.label).style.border = "2px solid #000";
   if (theme.note) element("p", legend, "geochoice-note", theme.note);
 }

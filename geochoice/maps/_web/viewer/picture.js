@@ -34,6 +34,7 @@ class Picture {
     const { x: width, y: height } = size.multiplyBy(density).ceil();
     const box = L.bounds(corners.map((corner) => shapes.toGrid(corner)));
     this.raster = new Raster(shapes, box, width, height, density);
+    this.shades = shadesOf(this.raster, this.outlined);
     this.canvas.width = width;
     this.canvas.height = height;
     this.overlay.setBounds(bounds);
@@ -42,7 +43,7 @@ class Picture {
 
   show(theme) {
     this.theme = theme;
-    if (this.raster) this.canvas.getContext("2d").putImageData(paint(this.raster, theme, this.outlined), 0, 0);
+    if (this.raster) this.canvas.getContext("2d").putImageData(paint(this.raster, this.shades, theme), 0, 0);
   }
 
   unitNear(latLng, reach) {
