@@ -1,8 +1,9 @@
 """The coverage and power of a panel's intervals, where the truth is known.
 
-Run ``python -m benchmarks.policy_coverage [DRAWS] [UNITS] [FIRST SEED]``. The panels are those of ``panels.py``, with five
-periods. A disc of 20% of the units gets a policy, half of it from the third period and half from the fourth. It adds 0.6
-to the index there, and 0.3 within a buffer. The true effects are changes in probability, which include the lag's part.
+Run ``python -m benchmarks.policy_coverage [DRAWS] [UNITS] [FIRST SEED]``. The panels are those of ``panels.py``, with
+five periods. A disc of 20% of the units gets a policy, half of it from the third period and half from the fourth. It
+adds 0.6 to the index there, and 0.3 within a buffer. The true effects are changes in probability, which include the
+lag's part.
 """
 
 from __future__ import annotations

@@ -1,9 +1,10 @@
 """How often a policy that never happened is significant on real panels.
 
-Run ``python -m benchmarks.policy_placebo [DRAWS] [tuned|others|long]``. A disc around a random row, holding 5–25% of the
-rows, is "treated" from some period on. The model has an error on 6 nearest neighbors and a field. The policy is tested
-as a coefficient, beside one for the disc, and by ``policy_effect``. The drift's form was chosen on the ``tuned`` panels,
-of two periods each. ``others`` are further outcomes, and ``long`` is Cambridge's solar permits by year.
+Run ``python -m benchmarks.policy_placebo [DRAWS] [tuned|others|long]``. A disc around a random row, holding 5–25% of
+the rows, is "treated" from some period on. The model has an error on 6 nearest neighbors and a field. The policy is
+tested as a coefficient, beside one for the disc, and by ``policy_effect``. The drift's form was chosen on the
+``tuned`` panels, of two periods each. ``others`` are further outcomes, and ``long`` is Cambridge's solar permits by
+year.
 """
 
 from __future__ import annotations
@@ -68,8 +69,8 @@ def solar_before_and_after() -> RealPanel:
 
 
 def solar_by_year() -> RealPanel:
-    long = gc.event_panel(_solar_years(), "permit", start=2012, end=2023).rename(columns={"event": "y"})
-    return RealPanel(long, "np.log(lot_m2) + year_built", [2016, 2018, 2020], {"unit": "unit", "once": True})
+    long = gc.event_panel(_solar_years(), "permit", start=2012, end=2019).rename(columns={"event": "y"})
+    return RealPanel(long, "np.log(lot_m2) + year_built", [2015, 2016, 2017], {"unit": "unit", "once": True})
 
 
 def dear_sales() -> RealPanel:
@@ -95,11 +96,11 @@ PANELS = {
     "others": _counties(
         ("RD", 70, 90), ("BLK", 60, 90), ("UE", 60, 70), ("DV", 60, 80), ("HR", 60, 70, 80, 90)
     ),
-    "long": {"Cambridge: solar, 2012 to 2023": solar_by_year},
+    "long": {"Cambridge: solar, 2012 to 2019": solar_by_year},
 }
 
 
-def significant(panel: RealPanel, draws: int, seed: int) -> np.ndarray:
+def significant(panel: RealPanel, draws: int, seed: int) -> Iterator[list[bool]]:
     """For each draw: whether the coefficient is significant, whether the effect is, and whether its test warns."""
     long = panel.long.copy()
     points = long.get_coordinates().to_numpy()
@@ -110,19 +111,17 @@ def significant(panel: RealPanel, draws: int, seed: int) -> np.ndarray:
         long[f"policy{draw}"] = (long[f"disc{draw}"] & (long["time"] >= rng.choice(panel.starts))).astype(int)
     probit = partial(gc.probit, data=long, error="knn:6", field=True, time="time", **panel.options)
     without = probit(f"y ~ {panel.terms}")
-    found = []
     for draw in range(draws):
         coefficient = probit(f"y ~ {panel.terms} + disc{draw} + policy{draw}").pvalues[f"policy{draw}"]
         effect = without.policy_effect(f"policy{draw}")
         # A fit with no p-value counts against us.
-        found.append([not coefficient >= 0.05, not effect.p_value >= 0.05, bool(effect.warnings)])
-    return np.array(found)
+        yield [not coefficient >= 0.05, not effect.p_value >= 0.05, bool(effect.warnings)]
 
 
 def rows(draws: int, panels: dict[str, Callable[[], RealPanel]]) -> Iterator[list[object]]:
     shares = []
     for seed, (name, make) in enumerate(panels.items()):
-        shares.append(significant(make(), draws, seed).mean(axis=0))
+        shares.append(np.mean(list(significant(make(), draws, seed)), axis=0))
         yield [name, *(f"{share:.0%}" for share in shares[-1])]
     yield ["all", *(f"{share:.1%}" for share in np.mean(shares, axis=0))]
 

@@ -15,6 +15,7 @@ _BUILDERS = ("contiguity", "knn", "distance_band", "drop_shared_plans", "between
 _FOLDERS = dict.fromkeys(_BUILDERS, "weights") | dict.fromkeys(
     ("distance_to", "from_points", "share", "zonal"), "covariates"
 )
+_FOLDERS["event_panel"] = "design.time.events"
 _FOLDERS["transitions"] = "models.change"
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 import geochoice as gc
-from geochoice.cli import explaining, inputs
+from geochoice.cli import explaining, inputs, panels
 from geochoice.cli.console import Console, UsageError, dashed, either, flag
 from geochoice.cli.inputs import GraphName, given, refuse
 from geochoice.cli.outputs import FITS, LAYERS, MAPS, PAGES, Outputs, check_map_flags, suffix
@@ -55,7 +55,12 @@ def _takes(model: Model, name: str) -> bool:
         return model.offers(name)
     if name in ("cov", *_BOOTSTRAP) and _bootstraps(model):
         return True
-    return model.is_panel if name == "wide" else name in model.options
+    needed = {
+        "wide": "time",
+        "events": "once",
+        "policy": "once",
+    }  # the option that marks the models for a flag
+    return needed.get(name, name) in model.options
 
 
 def _check_model_flags(args: Namespace) -> None:
@@ -82,7 +87,8 @@ def _check_model_flags(args: Namespace) -> None:
         if args.cov is None:
             refuse(args, _BOOTSTRAP, "needs --cov bootstrap")
     for name, option in args.model.options.items():
-        if option.default is option.empty and getattr(args, name, None) is None and args.wide is None:
+        made_by_wide = name in ("unit", "time") and args.wide is not None
+        if option.default is option.empty and getattr(args, name, None) is None and not made_by_wide:
             raise UsageError(f"--model {dashed(args.model.name)} needs {flag(name)}.")
     if args.boost:
         refuse(args, ["save"], "cannot hold boosted trees. Save the fit without --boost")
@@ -94,14 +100,15 @@ def _check_model_flags(args: Namespace) -> None:
         lightgbm()  # say that it is missing before a long fit
     check_map_flags(args)
     explaining.check_flags(args)
+    panels.check_flags(args)
 
 
 def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
     outputs = Outputs(args, console, _FORMATS | explaining.FORMATS, inputs.input_files(args, graphs))
-    data = inputs.read(args, graphs)
-    if args.wide is not None:
-        data = _long(data, args)
-    for name, column in given(args, ["unit", "time", "chooser", "alternative", "groups", "blocks"]).items():
+    data = panels.long_rows(inputs.read(args, graphs), args)
+    for name, column in given(
+        args, ["unit", "time", "chooser", "alternative", "groups", "blocks", "policy"]
+    ).items():
         if isinstance(column, str) and (name, column) != ("blocks", "last"):  # blocks may be meters too
             inputs.require_column(data, column, flag(name))
     for column in args.random or ():
@@ -135,7 +142,8 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     predictor = fit.boost(**given(args, ["seed"])) if args.boost else fit
     writers = _writers(fit, args, console, predictor)
     writers |= explaining.writers(fit, changes, args, console)
-    outputs.write_result(predictor, args, writers, index=args.model.is_panel)
+    shown = predictor if args.policy is None else panels.policy_effect(fit, args, console)
+    outputs.write_result(shown, args, writers, index=args.model.is_panel)
 
 
 def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
@@ -192,36 +200,8 @@ def _writers(
     return {"table": tables.write, "report": partial(fit.report, wording=console.words), "save": fit.save}
 
 
-def _long(wide: pd.DataFrame, args: Namespace) -> pd.DataFrame:
-    """Gather the wide columns, and note the names of the unit and the period in ``args``."""
-    stubs: dict[str, dict[Any, str] | None] = {}
-    for text in args.wide:
-        stub, colon, listed = text.partition(":")
-        if not colon:
-            stubs |= dict.fromkeys(filter(None, text.split(",")))
-            continue
-        pairs = [pair.partition("=") for pair in listed.split(",")]
-        if not all(period and column for period, _, column in pairs):
-            raise UsageError(
-                f"Cannot read --wide {text!r}. List periods and columns, as in FP:60=FP59,70=FP69."
-            )
-        stubs[stub] = {int(period) if period.isdecimal() else period: column for period, _, column in pairs}
-    unit = args.unit or args.id
-    if unit is not None:
-        inputs.require_column(wide, unit, "--unit")
-    data = gc.wide_to_long(wide, stubs, unit=unit, **given(args, ["time"]))
-    args.unit, args.time = data.columns[:2]
-    for word in re.findall(r"\w+", args.formula):
-        periodic = [name for name in data.columns if re.fullmatch(rf"{word}[_. -]?\d+", str(name))]
-        if word not in data.columns and len(periodic) > 1:
-            raise gc.InputError(
-                f"To gather {periodic[0]!r}, {periodic[1]!r} and so on, add {word} to --wide."
-            )
-    return data
-
-
 def _check_map_columns(data: pd.DataFrame, args: Namespace) -> None:
-    results = args.model.shows.split()
+    results = (args.model.shows if args.policy is None else panels.POLICY_SHOWS).split()
     for name in [*given(args, ["show"]).values(), *(args.tooltip or ())]:
         option = "--show" if name == args.show else "--tooltip"
         if any(fnmatchcase(name, result) for result in results):

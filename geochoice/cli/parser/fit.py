@@ -58,6 +58,7 @@ def add_command(commands: Commands) -> None:
     )
 
     _add_spatial_flags(parser)
+    _add_time_flags(parser)
     _add_check_flags(parser)
     _add_explaining_flags(parser)
     add_output_flags(parser)
@@ -86,6 +87,29 @@ def _add_spatial_flags(parser: argparse.ArgumentParser) -> None:
     flags.values("--random", "COLUMN", "add a random intercept for each value of these columns")
     flags.values("--varying", "TERM", "let a coefficient vary over the map, or as TERM=COLUMN by group")
     flags.switch("--no-standardize", "do not scale each row of weights to sum to one")
+
+
+def _add_time_flags(parser: argparse.ArgumentParser) -> None:
+    flags = FlagGroup(parser, "time", for_model=True)
+    flags.value("--time", "COLUMN", "the period of each row")
+    flags.value("--unit", "COLUMN", "the parcel or area of each row")
+    flags.values("--wide", "STUB", "gather wide columns: HR for HR60, HR70, ...; or FP:60=FP59,70=FP69")
+    flags.value("--events", "COLUMN", "make rows with the outcome 'event' from a column of years")
+    flags.switch("--once", "a unit leaves after its first 1")
+    flags.value(
+        "--neighbors-before",
+        "GRAPH",
+        "add the neighbors' mean outcome in the period before",
+        nargs="?",
+        const=True,
+    )
+    flags.switch("--no-period-effects", "give the periods no effects of their own")
+    flags.value("--policy", "COLUMN", "estimate the effect of this 0/1 column; --out and --map then show it")
+    flags = FlagGroup(parser, "with --events or --policy")
+    flags.value("--start", "YEAR", "the first year of --events", type=int)
+    flags.value("--end", "YEAR", "the last year of --events", type=int)
+    flags.value("--step", "YEARS", "the length of a period of --events (1)", type=int)
+    flags.value("--policy-buffer", "METERS", "estimate the spillover this near to treated units", type=float)
 
 
 def _add_check_flags(parser: argparse.ArgumentParser) -> None:
@@ -155,9 +179,6 @@ def _add_flags_of_single_models(parser: argparse.ArgumentParser) -> None:
     flags.value("--dispersion", "KIND", "auto (default), none, normal, gamma (poisson) or beta (binomial)")
 
     flags = FlagGroup(parser, "clustered-effects and car-effects", for_model=True)
-    flags.value("--unit", "COLUMN", "the area of each row")
-    flags.value("--time", "COLUMN", "the period of each row")
-    flags.values("--wide", "STUB", "gather wide columns: HR for HR60, HR70, ...; or FP:60=FP59,70=FP69")
     flags.value("--graph", "GRAPH", "which areas are neighbors (queen)", type=graph_name)
     flags.switch("--period-effects", "add a dummy for each period")
     flags.value("--search", "WAY", "forward (default) or backward")

@@ -10,14 +10,14 @@ import pandas as pd
 from geochoice._errors import EstimationError, withheld
 from geochoice.inference.checks.residuals import Differences, Innovations, Residuals
 from geochoice.linalg import serial_blas
-from geochoice.post.checks import spatial, terms
+from geochoice.post.checks import change, spatial, terms
 from geochoice.post.checks.places import Places
 from geochoice.post.checks.verdict import Verdict, judge_misfit, verdict_table
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.fitted.multinomial import MultinomialFit
 
-#: The checks that every model has, in the order of the table. A family's own follow.
+#: The checks that every model has, in the order of the table. A panel's and a family's own follow.
 NAMES = ("regional_pattern", "marginal_predictions", "durbin_terms", "linearity")
 
 _SUSPECT = 0.05  # a quick review pays for the ordinary fit only if another check has a p-value below this
@@ -56,6 +56,7 @@ def _verdicts(fitted: Fitted, *, quick: bool) -> dict[str, Verdict]:
         residuals = [_residuals(part, places) for part in fitted.parts.values()]
         if has_weights or not quick:
             found["regional_pattern"] = spatial.regional_pattern(fitted, residuals, places)
+        found["regional_change"] = change.regional_change(fitted, residuals, places)
         found["durbin_terms"] = terms.durbin_terms(fitted, residuals, quick=quick)
         found["linearity"] = terms.linearity(fitted, residuals, quick=quick)
         suspect = any(verdict is not None and verdict.p_value < _SUSPECT for verdict in found.values())
@@ -63,7 +64,7 @@ def _verdicts(fitted: Fitted, *, quick: bool) -> dict[str, Verdict]:
             found["marginal_predictions"] = spatial.marginal_predictions(fitted, places)
 
     verdicts = {}
-    for name in NAMES:
+    for name in (*NAMES, "regional_change"):
         verdict = found.get(name)
         if verdict is not None:
             verdicts[name] = verdict

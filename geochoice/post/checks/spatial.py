@@ -17,12 +17,10 @@ from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.multinomial import MultinomialFit
 from geochoice.post.measures import constant_log_loss
 
-_LARGE_PATTERN = 2.0  # the ratio of the variance between regions to that between small cells
+LARGE_PATTERN = 2.0  # the ratio of the variance between regions to that between small cells
 _LARGE_LOSS = 0.005  # the log loss per unit above the ordinary model's
-_SMALLEST_CELL = (
-    16  # units, or two neighborhoods if that is more: the model's own dependence must end within it
-)
-_FEWEST_CELLS = 16  # four regions of four
+SMALLEST_CELL = 16  # units, or two neighborhoods if more: the model's own dependence must end within it
+FEWEST_CELLS = 16  # four regions of four
 
 
 def regional_pattern(fitted: Fitted, parts: Sequence[Residuals], places: Places) -> Verdict | None:
@@ -33,12 +31,14 @@ def regional_pattern(fitted: Fitted, parts: Sequence[Residuals], places: Places)
     if places.along_curve is None:
         return None
     has_weights = fitted.design.weights.first is not None
-    cell_size = max(_SMALLEST_CELL, 2 * places.mean_neighbors) if has_weights else 1
+    cell_size = max(SMALLEST_CELL, 2 * places.mean_neighbors) if has_weights else 1
+    if has_weights and fitted.design.panel is not None:
+        cell_size *= len(fitted.design.panel.fitted)  # a cell holds its places' rows of every period
     findings = []
     for part in parts:
         units = part.seen & np.isfinite(places.along_curve)
         cell_count = units.sum() / cell_size
-        if cell_count < _FEWEST_CELLS:
+        if cell_count < FEWEST_CELLS:
             continue
         cells = places.cells(units, 2 ** int(np.log2(cell_count)))
         for residuals in part.local[units].T:
@@ -48,7 +48,7 @@ def regional_pattern(fitted: Fitted, parts: Sequence[Residuals], places: Places)
     if not findings:
         return None
     unlabeled = [("", finding) for finding in findings]
-    verdict = judge("regional_pattern", unlabeled, lambda _: _regional_advice(fitted), large=_LARGE_PATTERN)
+    verdict = judge("regional_pattern", unlabeled, lambda _: _regional_advice(fitted), large=LARGE_PATTERN)
     # A model without weights is a baseline, which ignores space on purpose.
     return verdict._replace(alarming=verdict.alarming and has_weights)
 
