@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geochoice._errors import InputError, check_choice, listing
+from geochoice._errors import InputError, Option, check_choice, listing
 from geochoice._typing import Array, GraphLike, Seed
 from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.observations import Observations
@@ -38,6 +38,8 @@ def probit(
     error: GraphLike | None = None,
     durbin: bool | str | Sequence[str] = False,
     standardize: bool = True,
+    time: str | None = None,
+    unit: str | None = None,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw y = 1 if y* > 0 from y* = ρWy* + Xβ + ε, ε = λMε + u, u ~ N(0, I).
@@ -45,6 +47,9 @@ def probit(
     ``params`` is named, or ordered, like a fit's ``params``. The formula's left side is optional; the
     other arguments are those of ``geochoice.probit``. Rows with a missing regressor get NaN. For a regional
     pattern or group effects, make a column of them and give it the coefficient 1.
+
+    With ``time``, graphs link the rows of one period, and named ``params`` may leave out the periods' effects. With
+    ``unit``, each unit draws a lasting effect, and ``params`` ends with its standard deviation, such as ``sd_parcel``.
 
     Examples
     --------
@@ -54,11 +59,10 @@ def probit(
     >>> sorted(set(y))
     [0, 1]
     """
-    design = choice_design(
-        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
-    )
-    latent, beta, _ = _truth(design, design.names, params)
-    return _on_rows((_draw(latent, design.x @ beta, seed) > 0).astype(int), design, data)
+    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
+    rng = np.random.default_rng(seed)
+    latent, index, _ = _true_index(design, design.names, params, rng)
+    return _on_rows((_draw(latent, index, rng) > 0).astype(int), design, data)
 
 
 def ordered_probit(
@@ -71,6 +75,8 @@ def ordered_probit(
     error: GraphLike | None = None,
     durbin: bool | str | Sequence[str] = False,
     standardize: bool = True,
+    time: str | None = None,
+    unit: str | None = None,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw ordered classes: those of y*, as in ``simulate.probit``, between the cutpoints.
@@ -86,16 +92,15 @@ def ordered_probit(
     >>> y.cat.ordered
     True
     """
-    design = choice_design(
-        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
-    )
+    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
     family = Ordered(pd.Index(range(classes) if isinstance(classes, int) else classes))
-    slopes = [j for j, name in enumerate(design.names) if name != "Intercept"]
-    latent, beta, cuts = _truth(design, [design.names[j] for j in slopes], params, family.parameter_names)
+    rng = np.random.default_rng(seed)
+    slopes = [name for name in design.names if name != "Intercept"]
+    latent, index, cuts = _true_index(design, slopes, params, rng, family.parameter_names)
     if not len(cuts) or (np.diff(cuts) <= 0).any():
         raise InputError(f"There must be at least two classes, with rising cutpoints, not {listing(cuts)}.")
-    index = design.x[:, slopes] @ beta - cuts[0] / latent.process.multiplier(latent.theta)
-    codes = _outcomes(family, latent, index, seed, ancillary=cuts[1:] - cuts[0]).astype(int)
+    index = index - cuts[0] / latent.process.multiplier(latent.theta)
+    codes = _outcomes(family, latent, index, rng, ancillary=cuts[1:] - cuts[0]).astype(int)
     return _on_rows(pd.Categorical.from_codes(codes, family.classes, ordered=True), design, data)
 
 
@@ -109,6 +114,8 @@ def sequential_probit(
     error: GraphLike | None = None,
     durbin: bool | str | Sequence[str] = False,
     standardize: bool = True,
+    time: str | None = None,
+    unit: str | None = None,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw classes: each split of the tree draws as ``simulate.probit``, and a unit follows its answers.
@@ -124,17 +131,15 @@ def sequential_probit(
     >>> sorted(set(y))
     ['a', 'b', 'c']
     """
-    design = choice_design(
-        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
-    )
+    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
     chosen = Tree.given(pd.Index(leaves(tree), dtype=object).unique(), tree)
-    process = _process(design)
-    wanted = [f"{split.name}:{name}" for split in chosen.splits for name in design.names + process.names]
+    names = [*design.names, *_process(design).names, *_unit_parameter(design)]
+    wanted = [f"{split.name}:{name}" for split in chosen.splits for name in names]
     rng = np.random.default_rng(seed)
     answers = []
-    for values in _values(wanted, params).reshape(len(chosen.splits), -1):
-        beta, theta = np.split(values, [len(design.names)])
-        answers.append(_draw(_stable(process, theta), design.x @ beta, rng) > 0)
+    for values in _values(wanted, params, design).reshape(len(chosen.splits), -1):
+        latent, index, _ = _true_index(design, design.names, values.tolist(), rng)
+        answers.append(_draw(latent, index, rng) > 0)
     wrong_turns = (np.transpose(answers)[:, None] == 1 - chosen.sides).sum(axis=2)
     return _on_rows(chosen.classes.infer_objects().to_numpy()[wrong_turns.argmin(axis=1)], design, data)
 
@@ -150,6 +155,8 @@ def tobit(
     error: GraphLike | None = None,
     durbin: bool | str | Sequence[str] = False,
     standardize: bool = True,
+    time: str | None = None,
+    unit: str | None = None,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw y*, as in ``simulate.probit`` but with u ~ N(0, σ²I), cut to the limits. ``params`` ends with ``sigma``.
@@ -162,14 +169,13 @@ def tobit(
     >>> float(y.min())
     0.0
     """
-    design = choice_design(
-        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
-    )
+    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
     family = Censored(left, right)
-    latent, beta, (sigma,) = _truth(design, design.names, params, family.parameter_names)
+    rng = np.random.default_rng(seed)
+    latent, index, (sigma,) = _true_index(design, design.names, params, rng, family.parameter_names)
     if sigma <= 0:
         raise InputError(f"sigma must be positive, not {sigma:g}.")
-    return _on_rows(_outcomes(family, latent, design.x @ beta, seed, scale=sigma), design, data)
+    return _on_rows(_outcomes(family, latent, index, rng, scale=sigma), design, data)
 
 
 def linear(
@@ -181,6 +187,8 @@ def linear(
     error: GraphLike | None = None,
     durbin: bool | str | Sequence[str] = False,
     standardize: bool = True,
+    time: str | None = None,
+    unit: str | None = None,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw y*, as in ``simulate.probit`` but with u ~ N(0, σ²I). ``params`` ends with ``sigma``.
@@ -200,6 +208,8 @@ def linear(
         error=error,
         durbin=durbin,
         standardize=standardize,
+        time=time,
+        unit=unit,
         seed=seed,
     )
 
@@ -215,6 +225,8 @@ def poisson(
     error: GraphLike | None = None,
     durbin: bool | str | Sequence[str] = False,
     standardize: bool = True,
+    time: str | None = None,
+    unit: str | None = None,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw counts with the mean exposure × exp(y*), with y* as in ``simulate.linear``.
@@ -231,9 +243,7 @@ def poisson(
     >>> y.dtype.kind
     'i'
     """
-    design = choice_design(
-        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
-    )
+    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
     return _on_rows(_counts(partial(Poisson, exposure), dispersion, design, params, seed), design, data)
 
 
@@ -248,6 +258,8 @@ def binomial(
     error: GraphLike | None = None,
     durbin: bool | str | Sequence[str] = False,
     standardize: bool = True,
+    time: str | None = None,
+    unit: str | None = None,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw the successes in so many trials, where y* is the logit of their chance.
@@ -262,9 +274,7 @@ def binomial(
     >>> bool(y.between(0, 20).all())
     True
     """
-    design = choice_design(
-        formula, data, lag=lag, error=error, standardize=standardize, durbin=durbin, outcome=False
-    )
+    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
     return _on_rows(_counts(partial(Binomial, trials), dispersion, design, params, seed), design, data)
 
 
@@ -334,6 +344,31 @@ def mlogit(
     return _on_rows(np.asarray(classes)[utility.argmax(axis=1)], design, data)
 
 
+def _design(
+    formula: str, data: pd.DataFrame, time: str | None, unit: str | None, **options: Any
+) -> ChoiceDesign:
+    if time is None and unit is not None:
+        raise InputError(Option("unit"), " needs each row's period. Give ", Option("time"), ".")
+    timing = None if time is None else {"time": time, "unit": unit}
+    return choice_design(formula, data, outcome=False, timing=timing, **options)
+
+
+def _unit_parameter(design: ChoiceDesign) -> list[str]:
+    return [] if design.panel is None or design.panel.unit is None else [f"sd_{design.panel.unit}"]
+
+
+def _true_index(
+    design: ChoiceDesign, names: list[str], params: Params, rng: np.random.Generator, own: Sequence[str] = ()
+) -> tuple[Latent, Array, Array]:
+    """As ``_truth``, but with the index in place of the coefficients. It holds any units' effects, which are drawn."""
+    latent, beta, rest = _truth(design, names, params, [*own, *_unit_parameter(design)])
+    index = design.x[:, [design.names.index(name) for name in names]] @ beta
+    for unit_sd in rest[len(own) :]:
+        assert design.panel is not None and design.panel.units is not None
+        index += unit_sd * rng.standard_normal(len(design.panel.units))[design.panel.unit_codes]
+    return latent, index, rest[: len(own)]
+
+
 def _draw(latent: Latent, index: Array, seed: Seed, scale: float = 1.0) -> Array:
     return latent.solve_a(latent.b(index) + scale * np.random.default_rng(seed).standard_normal(len(index)))
 
@@ -357,7 +392,9 @@ def _counts(
     if dispersion is None and isinstance(params, Mapping | pd.Series):
         names = {"normal": "sigma", family.mixing: family.mixing_parameter}
         kinds = [kind for kind, name in names.items() if name in params]
-    elif dispersion is None and len(params) > len(design.names) + len(design.weights.lags):
+    elif dispersion is None and len(params) > len(
+        [*design.names, *design.weights.lags, *_unit_parameter(design)]
+    ):
         kinds = ["normal"]
     if design.weights.error is not None:
         kinds.append("normal")
@@ -365,13 +402,13 @@ def _counts(
 
     design = replace(design, outcome=pd.Series(np.nan, design.frame.index[design.kept]))
     design.weights = replace(design.weights, error=family.error_weights(design))
-    latent, beta, own = _truth(design, design.names, params, family.parameter_names)
+    rng = np.random.default_rng(seed)
+    latent, index, own = _true_index(design, design.names, params, rng, family.parameter_names)
     if (own <= 0).any():
         raise InputError(
             f"{listing(family.parameter_names)} must be positive. For no dispersion, leave it out."
         )
-    rng = np.random.default_rng(seed)
-    latent_values = _draw(latent, design.x @ beta, rng, own[0] if family.scaled else 0.0)
+    latent_values = _draw(latent, index, rng, own[0] if family.scaled else 0.0)
     ancillary = np.log([family.mixing_variance_of(value) for value in family.ancillary(own)])
     return family.draw(family.observations(design), latent_values, ancillary, rng).astype(np.int64)
 
@@ -381,7 +418,7 @@ def _truth(
 ) -> tuple[Latent, Array, Array]:
     """The process, the coefficients with these names, and the family's own parameters."""
     process = _process(design)
-    values = _values([*names, *process.names, *own], params)
+    values = _values([*names, *process.names, *own], params, design)
     beta, theta, rest = np.split(values, [len(names), len(names) + len(process.names)])
     return _stable(process, theta), beta, rest
 
@@ -390,8 +427,10 @@ def _process(design: ChoiceDesign) -> Process:
     return Process(len(design.x), design.weights.lags, design.weights.error, design.weights.advice)
 
 
-def _values(wanted: list[str], params: Params) -> Array:
+def _values(wanted: list[str], params: Params, design: ChoiceDesign) -> Array:
     if isinstance(params, Mapping | pd.Series):
+        periods = () if design.panel is None else tuple(design.panel.effect_names)
+        params = {name: 0.0 for name in wanted if name.endswith(periods)} | dict(params.items())
         if set(params.keys()) != set(wanted):
             raise InputError(
                 f"params must name exactly {listing(wanted, 50)}, but names {listing(params.keys(), 50)}."

@@ -1,0 +1,111 @@
+"""The effect of a policy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import geochoice as gc
+from benchmarks.panels import simulated_panel
+from geochoice.cli import main
+from geochoice.models.registry import MODELS
+
+pytestmark = pytest.mark.filterwarnings("ignore:One slope:geochoice.EstimationWarning")
+PERIODS = {"time": "year", "unit": "parcel"}
+OPTIONS = {"binomial": {"trials": 10}}
+OUTCOMES = {
+    "probit": "z > 0",
+    "ordered_probit": "1 * (z > -0.5) + 1 * (z > 0.7)",
+    "sequential_probit": "1 * (z > -0.5) + 1 * (z > 0.7)",
+    "tobit": "z * (z > 0)",
+    "poisson": "floor(exp(z / 2))",
+    "binomial": "floor(11 / (1 + exp(-z / 2)))",
+    "linear": "z",
+}
+
+
+@pytest.fixture(scope="module")
+def long():
+    """Staggered starts, with an effect of 1 that grows by 1 in each period."""
+    panel = simulated_panel(150, 4, drift=0)
+    long = panel.long
+    start = long["parcel"].mod(5).map({0: 2002, 1: 2003})
+    long["treated"] = (long["year"] >= start).astype(int)
+    long["added"] = (long["year"] - start + 1).clip(0).fillna(0)
+    long["z"] = panel.index + panel.noise + long["added"] + 0.5 * start.notna()
+    return long
+
+
+def test_it_agrees_with_imputation_by_fixed_effects(long):
+    effect = gc.linear("z ~ x1 + x2", long, **PERIODS).policy_effect("treated")
+    x = pd.get_dummies(long[["x1", "x2", "year", "parcel"]], columns=["year", "parcel"]).to_numpy(float)
+    treated = long["treated"] == 1
+    left_over = long["z"] - x @ np.linalg.lstsq(x[~treated], long["z"][~treated])[0]
+    assert effect.estimate == pytest.approx(left_over[treated].mean(), abs=0.03)
+    assert effect.low < long["added"][treated].mean() < effect.high
+    assert effect.by_period.index.tolist() == [-2, -1, 0, 1]
+    assert effect.by_period.loc[1, "estimate"] == pytest.approx(
+        left_over[long["added"] == 2].mean(), abs=0.03
+    )
+    assert effect.warnings == []
+
+
+@pytest.mark.filterwarnings("ignore::geochoice.GeochoiceWarning")
+@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if "once" in model.options])
+def test_every_latent_model_finds_it_and_shows_it(long, name):
+    data = long.assign(
+        outcome=long.eval(OUTCOMES[name]).astype(float if name in ("tobit", "linear") else int)
+    )
+    fit = MODELS[name].function("outcome ~ x1", data, error="knn:4", **PERIODS, **OPTIONS.get(name, {}))
+    effect = fit.policy_effect("treated", buffer=25)
+    assert np.ravel(effect.low)[-1] > 0
+    assert np.ravel(effect.spillover.high)[-1] < np.ravel(effect.estimate)[-1]
+    layer = effect.to_geodataframe(period=2003)
+    assert (layer["role"] == "treated").tolist() == (layer["treated"] == 1).tolist()
+    assert "only if" in str(effect.summary())
+
+
+def test_row_order_and_spelling_change_nothing(long):
+    other = long.sample(frac=1, random_state=1).reset_index(drop=True)
+    other["treated"] = other["treated"].map({0: "no", 1: "yes"})
+    one, two = (gc.linear("z ~ x1", data, **PERIODS).policy_effect("treated") for data in (long, other))
+    pd.testing.assert_frame_equal(one.by_period, two.by_period, atol=1e-4)
+
+
+def test_it_warns_when_the_places_were_already_diverging(long):
+    data = long.assign(z=long["z"] + (long["year"] - 2000) * (long["parcel"] % 5 < 2))
+    with pytest.warns(gc.EstimationWarning, match="already moving away"):
+        gc.linear("z ~ x1 + x2", data, **PERIODS).policy_effect("treated")
+
+
+def test_bad_policies_name_their_rows(long):
+    data = long.assign(off=long["treated"].mask(long.index == 450, 0), everywhere=long["year"] == 2003)
+    fit = gc.linear("z ~ x1", data, **PERIODS)
+    with pytest.raises(gc.InputError, match=r"switches off in 1 rows \(450\)"):
+        fit.policy_effect("off")
+    with pytest.raises(gc.InputError, match=r"In 2003 every row with an outcome \(450, "):
+        fit.policy_effect("everywhere")
+    with pytest.raises(gc.InputError, match="is in the formula"):
+        gc.linear("z ~ treated", data, **PERIODS).policy_effect("treated")
+
+
+def test_the_command_gives_the_same_effect(long, tmp_path, capsys):
+    long.to_parquet(tmp_path / "long.parquet")
+    flags = ["--model", "linear", "--time", "year", "--unit", "parcel", "--policy", "treated"]
+    assert (
+        main(["fit", str(tmp_path / "long.parquet"), "z ~ x1", *flags, "--out", str(tmp_path / "out.csv")])
+        == 0
+    )
+    effect = gc.linear("z ~ x1", long, **PERIODS).policy_effect("treated")
+    assert pd.read_csv(tmp_path / "out.csv")["effect"].mean() == pytest.approx(effect.estimate)
+    assert "Effect of treated on z" in capsys.readouterr().out
+
+
+def test_the_published_effect_of_minimum_wages(real_data):
+    """As Rios-Avila's jwdid gives it."""
+    data = pd.read_csv(real_data / "mpdta" / "mpdta.csv")
+    data["raised"] = data["first.treat"].between(1, data["year"])
+    effect = gc.linear("lemp ~ 1", data, time="year", unit="countyreal").policy_effect("raised")
+    assert effect.estimate == pytest.approx(-0.04771, abs=0.001)
+    assert np.allclose(
+        effect.by_period.loc[0:, "estimate"], [-0.03107, -0.05223, -0.13608, -0.10471], atol=0.001
+    )
