@@ -49,7 +49,7 @@ def probit(
     pattern or group effects, make a column of them and give it the coefficient 1.
 
     With ``time``, graphs link the rows of one period, and named ``params`` may leave out the periods' effects. With
-    ``unit``, each unit draws a lasting effect, and ``params`` ends with its standard deviation, such as ``sd_parcel``.
+    ``unit``, each unit draws a lasting effect, and in ``params`` its standard deviation, such as ``sd_parcel``, follows ρ and λ.
 
     Examples
     --------
@@ -361,12 +361,13 @@ def _true_index(
     design: ChoiceDesign, names: list[str], params: Params, rng: np.random.Generator, own: Sequence[str] = ()
 ) -> tuple[Latent, Array, Array]:
     """As ``_truth``, but with the index in place of the coefficients. It holds any units' effects, which are drawn."""
-    latent, beta, rest = _truth(design, names, params, [*own, *_unit_parameter(design)])
+    unit_parameter = _unit_parameter(design)
+    latent, beta, rest = _truth(design, names, params, [*unit_parameter, *own])
     index = design.x[:, [design.names.index(name) for name in names]] @ beta
-    for unit_sd in rest[len(own) :]:
+    for unit_sd in rest[: len(unit_parameter)]:
         assert design.panel is not None and design.panel.units is not None
         index += unit_sd * rng.standard_normal(len(design.panel.units))[design.panel.unit_codes]
-    return latent, index, rest[: len(own)]
+    return latent, index, rest[len(unit_parameter) :]
 
 
 def _draw(latent: Latent, index: Array, seed: Seed, scale: float = 1.0) -> Array:

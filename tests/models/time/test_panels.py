@@ -40,13 +40,13 @@ def test_a_linear_panel_maximizes_the_dense_likelihood(long):
     x = np.column_stack([np.ones(len(data)), data["x1"], data["year"] == 2001, data["year"] == 2002])
     same_unit = np.equal.outer(data["parcel"].to_numpy(), data["parcel"].to_numpy())
 
-    def loglik(beta, rho, sigma, sd):
+    def loglik(beta, rho, sd, sigma):
         s = np.eye(len(data)) - rho * w
         root = np.linalg.cholesky(sigma**2 * np.eye(len(data)) + sd**2 * same_unit)
         whitened = np.linalg.solve(root, s @ data["z"].to_numpy() - x @ beta)
         return stats.norm.logpdf(whitened).sum() - np.log(root.diagonal()).sum() + np.linalg.slogdet(s)[1]
 
-    assert list(fit.params.index[4:]) == ["rho", "sigma", "sd_parcel"]
+    assert list(fit.params.index[4:]) == ["rho", "sd_parcel", "sigma"]
     beta = fit.params.to_numpy()[:4]
     best = optimize.minimize(lambda rest: -loglik(beta, *rest), [0.1, 1.5, 0.5], method="L-BFGS-B")
     assert np.allclose(best.x, fit.params[4:], atol=0.3 * fit.bse[4:])
@@ -91,7 +91,7 @@ def test_a_graph_of_the_units_serves_every_period(long, fit):
 
 
 def test_bad_panels_name_their_rows(long):
-    with pytest.raises(gc.InputError, match=r"\(360\) repeat the unit and period.* 5 in 2000"):
+    with pytest.raises(gc.InputError, match=r"\(360\) repeat the unit and period.*5 in 2000"):
         gc.probit("y ~ x1", pd.concat([long, long.iloc[[5]]], ignore_index=True), **PERIODS)
     moved = long.copy()
     moved.loc[130, "geometry"] = long.geometry[0]
@@ -109,7 +109,7 @@ def test_once_is_a_probit_of_the_rows_at_risk_with_their_neighbors_past(long):
     happened = np.maximum.accumulate(long["y"].to_numpy().reshape(3, -1))
     before = np.vstack([np.zeros(len(first)), happened[:-1]])
     by_hand = long.assign(share=(before @ w.T).ravel())[before.ravel() == 0]
-    expected = gc.probit("y ~ x1 + share + C(year)", by_hand).params
+    expected = gc.probit("y ~ x1 + share + C(year)", by_hand.drop(columns="geometry")).params
     fit = gc.probit("y ~ x1", long, once=True, neighbors_before="knn:4", **PERIODS)
     assert fit.nobs == len(by_hand)
     assert np.allclose(fit.params[["x1", "neighbors_before"]], expected[["x1", "share"]], atol=1e-5)
