@@ -49,7 +49,8 @@ def probit(
     pattern or group effects, make a column of them and give it the coefficient 1.
 
     With ``time``, graphs link the rows of one period, and named ``params`` may leave out the periods' effects. With
-    ``unit``, each unit draws a lasting effect, and in ``params`` its standard deviation, such as ``sd_parcel``, follows ρ and λ.
+    ``unit``, each unit draws a lasting effect, and in ``params`` its standard deviation, such as ``sd_parcel``,
+    follows ρ and λ.
 
     Examples
     --------
