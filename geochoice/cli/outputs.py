@@ -180,7 +180,7 @@ def map_options(args: Namespace) -> dict[str, Any]:
 
 
 def check_map_flags(args: Namespace) -> None:
-    if getattr(args, "time", None) is None:
+    if "time" in args and args.time is None:
         refuse(args, ["period"], "needs a model with --time")
     if args.map is None and args.out is None:
         refuse(args, ["period"], "needs --map or --out")

@@ -30,6 +30,8 @@ class BoostedResult(OnFittedLayer):
         Those of the fit.
     """
 
+    _fitted: BoostedFit
+
     def __init__(self, fitted: BoostedFit) -> None:
         self._fitted = fitted
         self._layer = fitted.layer
