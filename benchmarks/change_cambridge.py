@@ -18,7 +18,7 @@ import geochoice as gc
 from benchmarks.common import REAL_DATA, print_table
 
 FORMULA = "np.log(lot_m2) + subway_km"
-STARTS = range(1960, 2001, 10)
+STARTS = range(1940, 2001, 10)
 HEADER = [
     "dates",
     "built in each decade",

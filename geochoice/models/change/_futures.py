@@ -186,11 +186,19 @@ class Futures:
     def _parameter_draws(self, count: int) -> Iterator[_Parameters]:
         """The parameters of so many futures, one after another."""
         steps = self.lengths.sum() / self.setting.history.step
-        streams = {
-            origin.code: [transition.draws(self.rng, count, steps) for transition in origin.transitions]
-            for origin in self.origins
+        booms = np.zeros((self._class_count, count))  # by the class that is reached
+        if len(self.setting.history.lengths) > 1:
+            booms = self.rng.standard_normal(booms.shape)
+        streams = {}
+        for origin in self.origins:
+            pairs = zip(origin.ends, origin.transitions, strict=True)
+            streams[origin.code] = [
+                transition.draws(self.rng, booms[end], steps) for end, transition in pairs
+            ]
+        factors = {
+            (code, end): pace.factors(self.rng, booms[end], steps)
+            for (code, end), pace in self.rates.paces.items()
         }
-        factors = {pair: pace.factors(self.rng, count, steps) for pair, pace in self.rates.paces.items()}
         for draw in range(count):
             hazards = self.rates.hazards.copy()
             for pair, by_draw in factors.items():

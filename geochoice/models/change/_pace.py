@@ -93,13 +93,18 @@ class Pace:
         """How many changes the past periods would have brought at this factor on the hazard."""
         return float(-self.at_risk @ np.expm1(-factor * self._steady_hazards))
 
-    def factors(self, rng: np.random.Generator, count: int, steps: float, unsimulated: float = 0.0) -> Array:
-        """A factor on the hazard for each of ``count`` futures, in random order.
+    def factors(
+        self, rng: np.random.Generator, booms: Array, steps: float, unsimulated: float = 0.0
+    ) -> Array:
+        """A factor on the hazard for each future.
 
         They are the quantiles at which so many sorted draws are expected, so that an interval's ends settle.
 
         Parameters
         ----------
+        booms
+            A standard normal number for each future, which the transitions into one class share. A building boom
+            takes farms and forest alike, so their errors must not cancel in the total.
         steps
             The length of the projection, in usual periods.
         unsimulated
@@ -108,12 +113,17 @@ class Pace:
         _, sampling_variance = _log_hazard(self.changes.sum(), self.at_risk.sum())
         sampling_variance *= self.dispersion * (1 + unsimulated * len(self.at_risk) / steps)
         period_variance = rng.choice(_PERIOD_SDS**2, _SAMPLE_SIZE, p=self.period_sd_posterior())
-        period_variance = period_variance.clip(self.least_variance)
         # The past's mean is off by its own periods' booms and slumps, and the coming ones have theirs.
         weights = self.expected / self.expected.sum()
-        variance = sampling_variance + period_variance * (weights @ weights + 1 / max(steps, 1))
+        period_factor = weights @ weights + 1 / max(steps, 1)
+        variance = sampling_variance + period_factor * period_variance.clip(self.least_variance)
         sample = np.sqrt(variance) * rng.standard_normal(_SAMPLE_SIZE)
-        errors = np.quantile(np.r_[sample, -sample], (rng.permutation(count) + 1) / (count + 1))
+
+        count = len(booms)
+        own = special.ndtri((rng.permutation(count) + 1) / (count + 1))
+        shared = period_factor * period_variance.mean() / variance.mean()
+        ranks = np.argsort(np.argsort(np.sqrt(shared) * booms + np.sqrt(1 - shared) * own))
+        errors = np.quantile(np.r_[sample, -sample], (ranks + 1) / (count + 1))
         hazard = self.at_risk @ self._steady_hazards / (self.at_risk @ self.exposure)
         return _keeping_the_total(errors, hazard * steps)
 

@@ -341,9 +341,9 @@ class TransitionResult(Result):
         # For each map, about eight more arrays by class in a step, and three for each possible transition.
         floats_per_unit = class_count * (map_count + 8) + 3 * transition_count
         floats_per_unit += design_count * sum(len(origin.design.lasting) for origin in self._origins)
-        # Two totals by class and their sorted copy, each transition's pace, and half of a fresh field for each.
+        # Two totals by class, their sorted copy, its boom, each transition's pace, and half of a fresh field for each.
         knot_count = sum(transition.effect_count for transition in self._transitions.values())
-        floats_per_draw = 4 * class_count + transition_count + 8 + knot_count / 2
+        floats_per_draw = 5 * class_count + transition_count + 8 + knot_count / 2
         require_memory(
             8.0 * (unit_count * floats_per_unit + draws * floats_per_draw),
             f"A projection of {unit_count:,} units with {draws:,} draws",

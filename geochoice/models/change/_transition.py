@@ -139,18 +139,17 @@ class Transition:
         self._level = level_for(index, rows.exposure[self._seen], self.changes)
         self.pace = self._pace(index + self._level)
 
-    def draws(self, rng: np.random.Generator, count: int, steps: float) -> Iterator[tuple[Array, Array]]:
+    def draws(self, rng: np.random.Generator, booms: Array, steps: float) -> Iterator[tuple[Array, Array]]:
         """For one future after another: coefficients, and each unit's offset, which is its field and the level.
 
         Their errors come in antithetic pairs, so that their averages settle quickly.
 
         Parameters
         ----------
-        count
-            How many there are.
-        steps
-            The length of the projection, in usual periods.
+        booms, steps
+            As for ``Pace.factors``.
         """
+        count = len(booms)
         k = len(self._beta)
         cov_root = _symmetric_root(self.solution.estimate.cov[:k, :k])
         field_errors = None
@@ -159,7 +158,7 @@ class Transition:
             field_errors = _FieldErrors(self.solution, self._patterns, self._rows.unit, steps, rng, pairs)
         carried_field = self._carried_field(steps)
         unsimulated = 1 - self.clumps.simulated_size / self.clumps.size
-        factors = self.pace.factors(rng, count, steps, unsimulated)
+        factors = self.pace.factors(rng, booms, steps, unsimulated)
         exposure = self._rows.exposure[self._seen]
         level = self._level
         for first in range(0, count, 2):

@@ -39,7 +39,7 @@ def test_the_factors_expect_as_many_changes_as_the_steady_pace(seed):
     expected = at_risk * changes.sum() / at_risk.sum()
     pace = Pace(at_risk, changes, expected, np.ones(periods), rng.uniform(1, 9), rng.random())
     steps = rng.choice([0.3, 1, 4])
-    factors = pace.factors(rng, rng.integers(2, 200), steps)
+    factors = pace.factors(rng, rng.normal(size=rng.integers(2, 200)), steps)
     staying = 1 - changes.sum() / at_risk.sum()
     assert np.mean(staying ** (steps * factors)) == pytest.approx(staying**steps)
     assert factors.min() < 1 < factors.max()
@@ -93,10 +93,25 @@ def test_the_pace_covers_a_coming_period(period_sd, periods):
         hazards = 0.05 * np.exp(period_sd * rng.normal(size=periods + 1))
         *changes, coming = rng.binomial(5000, -np.expm1(-hazards))
         pace = Pace(at_risk, np.array(changes), np.full(periods, np.mean(changes)), np.ones(periods))
-        shares = [pace.changes_at(factor) / at_risk.sum() for factor in pace.factors(rng, 100, 1)]
+        shares = [
+            pace.changes_at(factor) / at_risk.sum() for factor in pace.factors(rng, rng.normal(size=100), 1)
+        ]
         low, high = np.quantile(rng.binomial(5000, shares), [0.025, 0.975], method="weibull")
         covered.append(low <= coming <= high)
     assert np.mean(covered) > 0.9
+
+
+def test_a_boom_is_shared_and_chance_is_not():
+    rng = np.random.default_rng(0)
+    booms = rng.normal(size=400)
+    swinging = Pace(np.full(3, 5000), np.array([100, 500, 300]), np.full(3, 300.0), np.ones(3))
+    single = Pace(np.array([5000]), np.array([300]), np.array([300.0]), np.ones(1))
+    shared, apart = (
+        np.corrcoef(np.log([pace.factors(rng, booms, 1) for _ in range(2)]))[0, 1]
+        for pace in (swinging, single)
+    )
+    assert shared > 0.95
+    assert abs(apart) < 0.15
 
 
 def test_two_dates_say_that_they_cannot_show_a_slump(grid, fit, future):
