@@ -25,8 +25,8 @@ geochoice.options.progress = False
 """
 
 
-def test_there_are_five():
-    assert len(NOTEBOOKS) == 5
+def test_there_are_seven():
+    assert len(NOTEBOOKS) == 7
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

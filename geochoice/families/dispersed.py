@@ -19,16 +19,23 @@ class Dispersed(Family):
     ----------
     rival
         Another kind of dispersion, with one ancillary parameter, which a fit is to take if it is more likely.
+    takes_error
+        Whether its normal noise, if it has any, follows the design's spatial error.
     parameter_cost
         What each parameter of the dispersion must add to the log-likelihood to be kept.
     """
 
     rival: Dispersed | None = None
+    takes_error = True
     parameter_cost = 0.0
 
     @abstractmethod
     def without(self, position: int) -> Dispersed:
         """The family in which the own parameter at this position is zero."""
+
+    @abstractmethod
+    def without_error(self) -> Dispersed:
+        """The family whose normal noise is independent, whatever weights the design has."""
 
     @abstractmethod
     def settled(self) -> Dispersed:

@@ -63,6 +63,8 @@ class Counts(Dispersed):
     origin
         As for ``Family``. If it is not given and there is a lag, ``learn`` takes the link of the overall rate. An
         island's neighbors then count as having that rate, whatever the exposure's units.
+    takes_error
+        As for ``Dispersed``.
 
     Attributes
     ----------
@@ -83,12 +85,18 @@ class Counts(Dispersed):
     rate_range: ClassVar[Range]
 
     def __init__(
-        self, size: object, dispersion: str, found: Sequence[str] | None = None, origin: float = 0.0
+        self,
+        size: object,
+        dispersion: str,
+        found: Sequence[str] | None = None,
+        origin: float = 0.0,
+        takes_error: bool = True,
     ) -> None:
         check_choice("dispersion", dispersion, ("auto", "none", "normal", self.mixing))
         self.size = checked_size(self.size_option, size)
         self.dispersion = dispersion
         self.origin = origin
+        self.takes_error = takes_error
         self._is_open = found is None
         self._sharpest = 1.0
         self._take([dispersion] if found is None else found)
@@ -115,6 +123,11 @@ class Counts(Dispersed):
 
     def without(self, position: int) -> Self:
         return self._with([kind for j, kind in enumerate(self.kinds) if j != position])
+
+    def without_error(self) -> Self:
+        other = self._with(self.kinds)
+        other.takes_error = False
+        return other
 
     def settled(self) -> Self:
         other = self._with(self.kinds)
@@ -184,7 +197,7 @@ class Counts(Dispersed):
 
     @property
     def learned_options(self) -> dict[str, Any]:
-        return {"found": self.kinds, "origin": self.origin}
+        return {"found": self.kinds, "origin": self.origin, "takes_error": self.takes_error}
 
     @property
     def size_columns(self) -> list[str]:
@@ -192,7 +205,9 @@ class Counts(Dispersed):
 
     def error_weights(self, design: ChoiceDesign) -> Sparse | None:
         error = design.weights.error
-        return with_islands_linked(error, design) if self.scaled and error is not None else None
+        if error is None or not (self.scaled and self.takes_error):
+            return None
+        return with_islands_linked(error, design)
 
     def observations(self, design: ChoiceDesign) -> Observations:
         column = size_column(design, self.size_option, self.size)

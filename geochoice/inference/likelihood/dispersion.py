@@ -40,10 +40,14 @@ def fit_dispersed(problem: Problem, fit: Callable[[Problem], Solution]) -> Solut
         family = family.without(0)  # only a spatial error tells normal noise from a second dispersion
     choice = _Choice(problem, fit, family.parameter_cost)
     best = choice.best_within(family)
-    has_dispersion = bool(best.problem.family.parameter_names)
-    if family.rival is not None and has_dispersion and _is_promising(family.rival, best):
-        return max(best, choice.best_within(family.rival), key=choice.merit)
-    return best
+    rival = family.rival
+    if rival is None or not best.problem.family.parameter_names:
+        return best
+    if rival.scaled and best.problem.process.error is None:
+        rival = rival.without(0)
+    if not _is_promising(rival, best):
+        return best
+    return max(best, choice.best_within(rival), key=choice.merit)
 
 
 class _Choice:
@@ -52,8 +56,9 @@ class _Choice:
     def __init__(self, problem: Problem, fit: Callable[[Problem], Solution], parameter_cost: float) -> None:
         self._problem = problem
         self._fit = fit
+        self._is_free_choice = parameter_cost > 0
         self._parameter_cost = parameter_cost + _TIE
-        self._known: dict[tuple[str, ...], Solution] = {}
+        self._known: dict[tuple[tuple[str, ...], bool], Solution] = {}
 
     def merit(self, solution: Solution) -> float:
         """The log-likelihood less the costs."""
@@ -64,7 +69,7 @@ class _Choice:
 
     def best_within(self, family: Dispersed) -> Solution:
         """The best solution of this family and those nested in it."""
-        key = tuple(family.parameter_names)
+        key = tuple(family.parameter_names), family.scaled and family.takes_error
         if key not in self._known:
             self._known[key] = self._search(family)
         return self._known[key]
@@ -74,6 +79,10 @@ class _Choice:
             solution = self._fit(self._problem_of(family))
         except DispersionVanished as vanished:
             return self.best_within(family.without(vanished.position))
+        if self._is_free_choice and _error_alternates(solution):
+            return self.best_within(
+                family.without(0) if len(family.parameter_names) > 1 else family.without_error()
+            )
         estimate = solution.estimate
         variances = estimate.cov.diagonal()[len(estimate.params) - len(family.parameter_names) :]
         evident = (variances > 0) & (variances < _EVIDENT**2) & estimate.converged
@@ -83,11 +92,18 @@ class _Choice:
     def _problem_of(self, family: Dispersed) -> Problem:
         """With no normal noise there is no spatial error either."""
         process = self._problem.process
-        if process.error is not None and not family.scaled:
+        if process.error is not None and not (family.scaled and family.takes_error):
             if "without error" not in process.memo:
                 process.memo["without error"] = process.like(process.n, process.lags, None)
             process = process.memo["without error"]
         return replace(self._problem, family=family.settled(), process=process)
+
+
+def _error_alternates(solution: Solution) -> bool:
+    """Whether lambda ran to its lower bound. A weak noise often leads it there, and then shows no spatial error."""
+    process = solution.problem.process
+    theta = solution.split()[1][solution.system.spatial]
+    return process.error is not None and bool(process.at_bound(theta)[-1] and theta[-1] < 0)
 
 
 def _is_promising(rival: Dispersed, solution: Solution) -> bool:

@@ -151,3 +151,11 @@ def test_ohio_fits_as_a_panel_of_counts(real_data):
     totals = layer.assign(smoothed=layer["rate"] * layer["POPM"]).groupby("period")[["LM", "smoothed"]].sum()
     assert fit.converged
     np.testing.assert_allclose(totals["smoothed"], totals["LM"], rtol=5e-3)
+
+
+def test_auto_leaves_out_an_error_that_runs_to_its_lower_bound(counts):
+    layer = counts(150, lam=-1.6, sigma=0.15, size=60)
+    assert poisson(layer, error="knn:5", dispersion="normal").params["lambda"] < -0.99
+    fit = poisson(layer, error="knn:5")
+    assert fit.converged
+    pd.testing.assert_series_equal(fit.params, poisson(layer).params)

@@ -89,7 +89,7 @@ def test_the_summary_and_layer_have_ratios_and_rates(counts, tmp_path):
     assert f"{np.exp(fit.params['x']):.4f}" in fit.summary().split("Odds ratio, x")[1].split("\n")[0]
     written = gc.read_layer(fit.to_file(tmp_path / "rates.shp"))
     np.testing.assert_allclose(written[["rate", "rate_low", "rate_high"]], fit.rates(), atol=1e-9)
-    assert fit.plot().get_title(loc="left") == "Smoothed rate"
+    assert fit.plot().get_legend().get_title().get_text() == "Smoothed rate"
 
 
 def test_the_command_fits_counts(counts, tmp_path, capsys):
