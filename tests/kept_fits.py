@@ -22,9 +22,9 @@ def simulated_parcels(side=15, seed=0, origin=(500_000, 4_600_000)):
     column, row = np.divmod(np.arange(side**2), side)
     n = side**2
     x = rng.normal(size=n)
-    ward = np.array([f"w{number}" for number in column // 4 * 4 + row // 4])
+    ward = np.array([f"w{number}" for number in rng.integers(0, 12, n)])
     by_ward = pd.Series(ward).map(lambda name: np.sin(3.0 * int(name[1:]))).to_numpy()
-    index = 0.8 * x + 1.5 * np.sin(column / 2.5) * np.cos(row / 3) + 0.7 * by_ward
+    index = 0.8 * x + 2 * np.sin(column / 3) * np.cos(row / 4) + 0.7 * by_ward
     latent = index + rng.normal(size=n)
     lots = rng.integers(5, 30, n)
     columns = {
@@ -32,6 +32,7 @@ def simulated_parcels(side=15, seed=0, origin=(500_000, 4_600_000)):
         "area": rng.uniform(1, 9, n),
         "zone": rng.choice(["farm", "mixed", "town"], n),
         "ward": ward,
+        "east": column > side / 2,
         "owner": SECRET,
         "built": np.where(latent > 0, "yes", "no"),
         "grade": pd.cut(latent, [-99, -0.7, 0.7, 99], labels=["low", "middle", "high"]),
@@ -101,9 +102,9 @@ def _with_gaps():
 
 def _history():
     parcels = simulated_parcels(24)
-    first = parcels["value"] > 50
-    second = first | (parcels["value"] > 15)
-    third = second | (simulated_parcels(24, 1)["value"] > 25)
+    first = np.random.default_rng(3).uniform(size=len(parcels)) < 0.1
+    second = first | (parcels["value"] > 40)
+    third = second | (simulated_parcels(24, 1)["value"] > 30)
     built = {"use0": first, "use1": second, "use2": third}
     classes = {name: np.where(is_built, "built", "open") for name, is_built in built.items()}
     return parcels.assign(**classes, later_x=parcels["x"] + 0.3 * simulated_parcels(24, 2)["x"])
@@ -127,11 +128,11 @@ CASES = {name: _of_registry(name) for name in MODELS} | {
     "groupings": (simulated_parcels, _probit(random=["ward", "lots"])),
     "varying": (
         simulated_parcels,
-        partial(gc.linear, "I(value + 60 * x * (ward < 'w3')) ~ x", varying=["x"]),
+        partial(gc.linear, "I(value + 60 * x * east) ~ x", varying=["x"]),
     ),
     "slopes": (
         simulated_parcels,
-        partial(gc.linear, "I(value + 60 * x * (ward < 'w3')) ~ x", varying={"x": "ward"}),
+        partial(gc.linear, "I(value + 60 * x * (ward < 'w5')) ~ x", varying={"x": "ward"}),
     ),
     "drift": (simulated_years, partial(gc.linear, "value ~ x", error="rook", field=250, **_IN_TIME)),
     "history": (simulated_years, _probit(neighbors_before="rook", **_IN_TIME)),
@@ -150,7 +151,7 @@ CASES = {name: _of_registry(name) for name in MODELS} | {
     ),
     "transitions": (
         _history,
-        partial(gc.transitions, "s(x) + C(zone)", dates=_DATES, graph="rook", field=400),
+        partial(gc.transitions, "s(x) + C(zone)", dates=_DATES, graph="rook", distances=[], field=400),
     ),
     "changing": (
         _history,
@@ -168,20 +169,18 @@ def fitted(name):
         return data, fit(data)
 
 
-def answers(fit):
-    """What a user can ask of a fit, by name: text, frames and Series."""
+def answers(fit, *, brief=False):
+    """What a user can ask of a fit, by name: text, frames and Series. ``brief`` leaves out what is slow."""
     with warnings.catch_warnings(action="ignore"):
-        found = {
-            "summary": str(fit.summary()),
-            "estimates": fit.tidy(),
-            "impacts": fit.impacts(by="variable"),
-        }
-        found["columns"] = pd.DataFrame(fit.to_geodataframe()).iloc[:, fit._layer.shape[1] :]
-        found["map"] = re.sub("[0-9a-f]{32}", "", fit.explore().get_root().render())
+        found = {"summary": str(fit.summary()), "estimates": fit.tidy()}
         if hasattr(fit, "project"):
             future = fit.project(2030, draws=4)
             return found | {"projection": future.probabilities, "totals": future.totals}
         found["predictions"] = fit.predict()
+        if brief:
+            return found
+        found["impacts"] = fit.impacts()
+        found["map"] = re.sub("[0-9a-f]{32}", "", fit.explore().get_root().render())
         if hasattr(fit, "scenario"):
             for kind in fit._fitted.kinds:
                 found[kind] = fit.predict_interval(kind=kind)

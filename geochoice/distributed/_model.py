@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from geochoice._errors import Advice, InputError, Message, Option
@@ -154,7 +156,7 @@ def probit(
         witnesses = Witnesses(workers, tiles.tiles, recipe)
         result = TiledResult(
             description,
-            job,
+            replace(job, recipe=replace(recipe, regressors=witnesses.regressors())),
             tiles=len(tiles.tiles),
             halo=tiles.halo,
             approximation=moved,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from geochoice.distributed._formula import first_of_each
 from geochoice.distributed._layer.blocks import Units
 from geochoice.distributed._recipe import Recipe
 from geochoice.families.binary import Binary
+from geochoice.formula.column_types import ColumnType
+from geochoice.formula.regressors import Regressors
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.prediction.forecast import Forecast
@@ -49,6 +52,14 @@ class Witnesses:
     def _changes(self, by: str, *others: Units) -> Changes:
         units = Units.joined(self._units, *others)
         return Changes(self._recipe.regressors, units.x, self._recipe.frame(units.rows), by)
+
+    def regressors(self) -> Regressors:
+        """The recipe's, with each number's range over the whole layer. Those that it learned from show only levels."""
+        regressors: Regressors = self._recipe.regressors
+        side = regressors.side
+        frame = side.typed(side.select(self._recipe.frame(self._units.rows)))
+        types = {name: replace(kind, limits=ColumnType.of(frame[name]).limits) for name, kind in side.types.items()}
+        return replace(regressors, side=replace(side, types=types))
 
     def discrete(self) -> dict[str, str]:
         """The impacts by variable that are discrete changes. If there are none to be had, ``effects`` says why."""
