@@ -235,7 +235,7 @@ def test_change_is_projected_on_split_parcels_and_in_another_town():
         applied = fit.apply(layer)
         future = applied.project(2030, draws=40)
         assert (future.probabilities.loc[layer["use2"] == "built", "built"] == 1).all()
-        np.testing.assert_allclose(future.totals, expected, rtol=0.1)
+        np.testing.assert_allclose(future.totals["area"], expected["area"], rtol=0.05)
         assert applied.explore() is not None
     with pytest.raises(gc.InputError, match="classes that the fit did not see: 'lake'"):
         fit.apply(roll.replace({"use2": {"open": "lake"}}))

@@ -58,7 +58,9 @@ class Witnesses:
         regressors: Regressors = self._recipe.regressors
         side = regressors.side
         frame = side.typed(side.select(self._recipe.frame(self._units.rows)))
-        types = {name: replace(kind, limits=ColumnType.of(frame[name]).limits) for name, kind in side.types.items()}
+        types = {
+            name: replace(kind, limits=ColumnType.of(frame[name]).limits) for name, kind in side.types.items()
+        }
         return replace(regressors, side=replace(side, types=types))
 
     def discrete(self) -> dict[str, str]:

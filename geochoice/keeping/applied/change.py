@@ -69,7 +69,7 @@ def apply_change(result: TransitionResult, layer: pd.DataFrame, graph: Any = Non
     if beyond.any() and len(result.carry):
         note(
             f"{beyond.sum():,} of {len(beyond):,} rows ({listing(start.index[beyond])}) lie beyond the fitted field. "
-            "In each future they get that of a fitted unit at random.",
+            "In each future they get that of a fitted unit of their class, at random.",
             history.notes,
         )
     origins = [_origin(origin, fitted, start, places, beyond) for origin in result._origins]
@@ -124,10 +124,8 @@ def _origin(
             places = replace(places, panel=replace(panel, frame_period=last, kept=places.kept))
         on_layer = component.on(places).loadings[:, : component.size]
         loadings[component.key] = sparse.vstack([origin.loadings[component.key], on_layer], format="csr")
-    fitted_count = len(fitted.covered)
     applied.transitions = [
-        _AppliedTransition(transition, origin, loadings, fitted_count, beyond, fitted.specification.carry)
-        for transition in origin.transitions
+        _AppliedTransition(transition, origin, fitted, loadings, beyond) for transition in origin.transitions
     ]
     return applied
 
@@ -137,26 +135,31 @@ class _AppliedTransition(Transition):
 
     Parameters
     ----------
+    setting
+        The fit's.
     beyond
-        For each of the latter, whether it lies beyond the fitted field.
+        For each of the other layer's units, whether it lies beyond the fitted field.
     """
 
     def __init__(
         self,
         fitted: Transition,
         origin: Origin,
+        setting: Setting,
         loadings: dict[str, Any],
-        fitted_count: int,
         beyond: Array,
-        carry: float | None,
     ) -> None:
         design = origin.design
+        carry = setting.specification.carry
+        fitted_count = len(setting.covered)
         unit_count = fitted_count + len(beyond)
         super().__init__(
             fitted.solution, design.rows, fitted.clumps, design.lasting, loadings, unit_count, carry
         )
         self._fitted_count = fitted_count
-        self._at_risk = np.unique(design.rows.unit)
+        # Where the field is high, units have left the class already. Those that remain stand for the other layer's.
+        remaining = np.flatnonzero((setting.history.states[-1] == origin.code) & setting.covered)
+        self._at_risk = remaining if len(remaining) else np.unique(design.rows.unit)
         self._beyond = beyond
 
     def draws(self, rng: np.random.Generator, count: int, steps: float) -> Iterator[tuple[Array, Array]]:
