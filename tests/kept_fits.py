@@ -121,7 +121,8 @@ _DATES = {2000: "use0", 2010: "use1", 2020: "use2"}
 CASES = {name: _of_registry(name) for name in MODELS} | {
     "ordinary": (simulated_parcels, _probit("built ~ scale(x) + bs(area, df=4)", groups="ward")),
     "smooth": (_with_gaps, _probit("built ~ s(x) + area", error="knn:4", durbin="area")),
-    "two lags": (simulated_parcels, _probit(lag=["rook", "knn:12"], method="lgmm")),
+    "two lags": (simulated_parcels, _probit(lag=["rook", "knn:12"], method="marginal")),
+    "linearized": (simulated_parcels, _probit(lag="rook", method="algmm")),
     "gmm": (simulated_parcels, _probit(lag="rook", method="gmm")),
     "pairwise": (simulated_parcels, _probit(error="rook", method="pairwise", error_process="ma")),
     "marginal": (simulated_parcels, _probit(lag="rook", method="marginal")),

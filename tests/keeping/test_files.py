@@ -102,7 +102,8 @@ def test_a_table_with_a_matrix_and_repeated_labels(parcels, path):
 
 
 def test_warnings_are_kept_for_the_summary_and_not_given_again(path, recwarn):
-    fit = fitted("two lags")[1]
+    fit = gc.probit("built ~ x", simulated_parcels(), lag=["rook", "knn:12"], method="lgmm")
+    recwarn.clear()
     loaded = gc.load(fit.save(path))
     assert not recwarn
     assert [warning.parts for warning in loaded.warnings] == [warning.parts for warning in fit.warnings] != []
