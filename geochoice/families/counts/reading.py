@@ -52,7 +52,7 @@ def checked_size(option: str, given: object) -> str | float:
     """The argument ``option``, which is a column's name or one positive number for all rows."""
     if isinstance(given, str):
         return given
-    if isinstance(given, Real) and not isinstance(given, bool) and 0 < given < np.inf:
+    if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < np.inf:
         return float(given)
     raise InputError(Option(option), " takes the name of a column, or one positive number for all rows.")
 
