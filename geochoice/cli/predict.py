@@ -41,7 +41,10 @@ def run(args: Namespace, console: Console) -> None:
         tables.show(result)
         if result._has_outcomes:
             console.table("Scores on this layer's outcomes", result.score())
-        writers = {"table": tables.write, "report": partial(result.report, wording=console.words)}
+        writers: dict[str, Any] = {
+            "table": tables.write,
+            "report": partial(result.report, wording=console.words),
+        }
         if args.project is not None:
             result = result.project(args.project)
             console.say(repr(result))

@@ -13,13 +13,12 @@ import pandas as pd
 from geochoice._errors import Advice, InputError, check_choice, warn
 from geochoice._typing import Array, Client
 from geochoice.distributed._cluster import Workers, opened
-from geochoice.distributed._fit.impacts import Witnesses
+from geochoice.distributed._fit.impacts import AverageImpacts, Witnesses
 from geochoice.distributed._fit.newton import Tiles
 from geochoice.distributed._fit.tile import fitted
 from geochoice.distributed._job import Job
 from geochoice.distributed._output import check_output, write_output
 from geochoice.inference.prediction.forecast import Kind
-from geochoice.inference.prediction.impacts import AverageImpacts
 from geochoice.io.paths import FilePath
 from geochoice.post.description import Description
 from geochoice.post.impacts import discrete_note

@@ -83,6 +83,7 @@ def test_applied_to_its_own_layer_shuffled_and_reprojected_it_reproduces_the_fit
             )
 
 
+@pytest.mark.filterwarnings("ignore::geochoice.EstimationWarning")  # half of so few units is too few
 def test_loading_fits_nothing_and_the_loaded_fit_can_fit_again(folder, monkeypatch):
     _, fit = fitted("probit")
     with monkeypatch.context() as patch:

@@ -162,8 +162,8 @@ class _AppliedTransition(Transition):
         self._at_risk = remaining if len(remaining) else np.unique(design.rows.unit)
         self._beyond = beyond
 
-    def draws(self, rng: np.random.Generator, count: int, steps: float) -> Iterator[tuple[Array, Array]]:
-        for beta, offsets in super().draws(rng, count, steps):
+    def draws(self, rng: np.random.Generator, booms: Array, steps: float) -> Iterator[tuple[Array, Array]]:
+        for beta, offsets in super().draws(rng, booms, steps):
             own = offsets[self._fitted_count :].copy()
             own[self._beyond] = offsets[rng.choice(self._at_risk, self._beyond.sum())]
             yield beta, own

@@ -32,7 +32,6 @@ from geochoice.post.fitted.tree import TreeFit
 from geochoice.post.validation import score_table
 from geochoice.report import parts
 from geochoice.results._base import Result
-from geochoice.results._choice import ChoiceResult
 from geochoice.results._latent import BinaryResult
 
 
@@ -96,7 +95,7 @@ def _applied_index(source: LatentFit, design: DesignElsewhere) -> AppliedLatentF
     return fitted
 
 
-def _result(source: Result, kind: type[ChoiceResult], fitted: Fitted, layer: pd.DataFrame) -> AppliedResult:
+def _result(source: Result, kind: Any, fitted: Fitted, layer: pd.DataFrame) -> AppliedResult:
     design = fitted.design
     fitted.layer = layer
     facts = getattr(design, "facts", design.weights.facts)
@@ -150,9 +149,10 @@ class _AppliedChoice(AppliedResult):
 
 
 @cache
-def _applied_class(kind: type[ChoiceResult]) -> Any:
+def _applied_class(kind: Any) -> Any:
+    """For a subclass of ``ChoiceResult``."""
     return type(f"Applied{kind.__name__}", (_AppliedChoice, kind), {"__module__": __name__})
 
 
-def _empty_result(kind: type[ChoiceResult]) -> Any:
+def _empty_result(kind: Any) -> Any:
     return object.__new__(_applied_class(kind))

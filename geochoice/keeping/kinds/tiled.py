@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import geopandas as gpd
 
+from geochoice.distributed._fit.impacts import AverageImpacts
 from geochoice.distributed._fit.tile import Roles
 from geochoice.distributed._job import Job
 from geochoice.distributed._layer.source import Closed
@@ -17,7 +18,6 @@ from geochoice.formula.context import caller_scope
 from geochoice.formula.evaluate import record_codings
 from geochoice.formula.regressors import Regressors
 from geochoice.formula.response import Response
-from geochoice.inference.prediction.impacts import AverageImpacts
 from geochoice.keeping.archive import Record
 from geochoice.keeping.kinds.shared import estimate_from, estimate_record
 from geochoice.post.description import Description
