@@ -112,7 +112,7 @@ def checked_spacing(design: ChoiceDesign, xy: Array, spacing: float | None) -> f
     if not extent > 0:
         raise InputError(Option("field"), " needs units at different places, but all are at one.")
     if spacing is None:
-        return default_spacing(xy)
+        return default_spacing(xy, is_panel=design.panel is not None)
     spacing = check_distance("field", spacing, design.frame.geometry)
     if not extent / _MOST_STEPS < spacing <= extent:
         raise InputError(

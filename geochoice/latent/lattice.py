@@ -38,13 +38,17 @@ def _center(xy: Array) -> Array:
     return (xy.min(axis=0) + xy.max(axis=0)) / 2
 
 
-def default_spacing(xy: Array) -> float:
-    """A round spacing at which n places occupy 10√n cells, with at least 10 places to a cell."""
+def default_spacing(xy: Array, *, is_panel: bool = False) -> float:
+    """A round spacing at which n places occupy 10√n cells, with at least 10 places to a cell.
+
+    A panel sees its places several times, so a cell needs only 10 rows, from two places or more.
+    """
     distinct = np.unique(xy @ [1, 1j])
     n = len(distinct)
+    most_cells = min(len(xy) / 10, n / 2) if is_panel else n / 10
     xy = np.c_[distinct.real, distinct.imag]
     origin = _center(xy)
-    wanted = max(min(10 * np.sqrt(n), n / 10), min(4, n - 1))
+    wanted = max(min(10 * np.sqrt(n), most_cells), min(4, n - 1))
     wide = np.ptp(xy, axis=0).max()
     narrow = wide / 1e6
     for _ in range(_BISECTIONS):
