@@ -72,7 +72,7 @@ def open_page():
 
 
 @contextmanager
-def firefox():
+def firefox(folder):
     """A Marionette session with a headless Firefox. Playwright drives only its own build of that browser."""
     executable = _program("Firefox")
     try:
@@ -83,9 +83,8 @@ def firefox():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    browser = Marionette(
-        bin=executable, port=port, headless=True, gecko_log=os.devnull, prefs=OFFLINE_FIREFOX
-    )
+    log = str(folder / "firefox.log")  # Marionette deletes whatever is at this path, even a device
+    browser = Marionette(bin=executable, port=port, headless=True, gecko_log=log, prefs=OFFLINE_FIREFOX)
     try:
         browser.start_session()
         browser.timeout.implicit = 30

@@ -16,7 +16,7 @@ return arguments[0].map(([x, y]) => map.latLngToContainerPoint([y, x]).add([corn
 def test_a_map_is_drawn_switched_clicked_and_searched(lots, tmp_path):
     lots["pin"] = [f"A-{number:03}" for number in range(20)]
     interactive_map(lots, ["prob", "use"], id="pin").save(tmp_path / "map.html")
-    with firefox() as browser:
+    with firefox(tmp_path) as browser:
         for size in (DESKTOP, PHONE):
             # Firefox's window cannot be as narrow as a phone, but a frame can.
             frame = f"<body style='margin: 0'><iframe src='map.html' frameborder=0 width={size['width']} height=600>"
