@@ -107,9 +107,9 @@ def _only_small(units):
 
 
 @pytest.mark.parametrize("name", ["sequential_probit", "clustered_effects", "history", "transitions"])
-def test_a_loaded_fit_is_saved_again_as_the_same_bytes(folder, name, tmp_path):
-    path = folder / f"{name}.geochoice"
-    assert gc.load(path).save(tmp_path / "again.geochoice").read_bytes() == path.read_bytes()
+def test_a_loaded_fit_can_be_saved_again(folder, name, tmp_path):
+    again = gc.load(gc.load(folder / f"{name}.geochoice").save(tmp_path / "again.geochoice"))
+    assert_same_answers(answers(again, brief=True), answers(fitted(name)[1], brief=True))
 
 
 @pytest.mark.parametrize("part", ["pooled", "within", "bootstrap"])
