@@ -39,6 +39,8 @@ class LinearProbabilityResult(LinearResult):
         Two-stage least squares does not maximize them, and they can be negative.
     """
 
+    _predicts_chances = True
+
     _kind = "linear_probability"
 
     def __init__(

@@ -14,7 +14,7 @@ from geochoice._errors import InputError
 from geochoice.cli import inputs
 from geochoice.cli.console import Console, UsageError
 from geochoice.cli.inputs import given, refuse
-from geochoice.cli.outputs import FITS, LAYERS, MAPS, PAGES, Outputs, check_map_flags, save_map
+from geochoice.cli.outputs import FITS, LAYERS, MAPS, PAGES, Outputs, check_map_flags, report_writer, save_map
 from geochoice.cli.parser.values import graph_name
 from geochoice.cli.tables import TABLES, Tables
 
@@ -63,7 +63,6 @@ def run(args: Namespace, console: Console) -> None:
         writers: dict[str, Any] = {
             "table": tables.write,
             "save": result.save,
-            "report": partial(result.report, wording=console.words),
         }
         if args.project is not None:
             options = {"demand": demand or None, "frozen": frozen, "changes": changes or None}
@@ -73,6 +72,7 @@ def run(args: Namespace, console: Console) -> None:
             judged = result.validate(args.validate, to=args.to)
             console.say(repr(judged))
             writers["verdicts"] = partial(save_map, interactive=judged.explore, static=judged.plot)
+    writers["report"] = report_writer(result, args, console)
     outputs.write_result(result, args, writers)
 
 

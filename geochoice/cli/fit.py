@@ -7,7 +7,6 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from fnmatch import fnmatchcase
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ import geochoice as gc
 from geochoice.cli import explaining, inputs, panels
 from geochoice.cli.console import Console, UsageError, dashed, either, flag
 from geochoice.cli.inputs import GraphName, given, refuse
-from geochoice.cli.outputs import FITS, LAYERS, MAPS, PAGES, Outputs, check_map_flags, suffix
+from geochoice.cli.outputs import FITS, LAYERS, MAPS, PAGES, Outputs, check_map_flags, report_writer, suffix
 from geochoice.cli.parser.values import NOTHING, graph_name
 from geochoice.cli.tables import TABLES, Tables
 from geochoice.models.registry import MODELS, Model
@@ -197,7 +196,7 @@ def _writers(
     """Print the results, and return what writes the files that any fit has. See ``Tables.show``."""
     tables = Tables(fit, args, console)
     tables.show(predictor)
-    return {"table": tables.write, "report": partial(fit.report, wording=console.words), "save": fit.save}
+    return {"table": tables.write, "report": report_writer(fit, args, console), "save": fit.save}
 
 
 def _check_map_columns(data: pd.DataFrame, args: Namespace) -> None:

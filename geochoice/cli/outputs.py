@@ -179,11 +179,20 @@ def map_options(args: Namespace) -> dict[str, Any]:
     return given(args, ["period"]) | {"labels": dict(args.labels or ())}
 
 
+def report_writer(result: Any, args: Namespace, console: Console) -> Callable[[Path], object]:
+    """What writes the result's report, as the flags ask."""
+    return partial(
+        result.report, **map_options(args), **given(args, ["title", "notes"]), wording=console.words
+    )
+
+
 def check_map_flags(args: Namespace) -> None:
     if "time" in args and args.time is None:
         refuse(args, ["period"], "needs a model with --time")
-    if args.map is None and args.out is None:
-        refuse(args, ["period"], "needs --map or --out")
+    if args.map is None and args.out is None and args.report is None:
+        refuse(args, ["period"], "needs --map or --out, or --report")
+    if args.report is None:
+        refuse(args, ["notes"], "needs --report")
     if args.map is None and args.report is None:
         refuse(args, ["labels", "title"], "needs --map or --report")
     if args.map is None:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from functools import partial
 from typing import Any
 
 import geochoice as gc
 from geochoice.cli import inputs
 from geochoice.cli.console import Console
 from geochoice.cli.inputs import given, refuse
-from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags
+from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, report_writer
 from geochoice.cli.tables import TABLES, Tables
 
 _FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": TABLES}
@@ -41,11 +40,9 @@ def run(args: Namespace, console: Console) -> None:
         tables.show(result)
         if result._has_outcomes:
             console.table("Scores on this layer's outcomes", result.score())
-        writers: dict[str, Any] = {
-            "table": tables.write,
-            "report": partial(result.report, wording=console.words),
-        }
+        writers: dict[str, Any] = {"table": tables.write}
         if args.project is not None:
             result = result.project(args.project)
             console.say(repr(result))
+        writers["report"] = report_writer(result, args, console)
         outputs.write_result(result, args, writers)

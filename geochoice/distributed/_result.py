@@ -25,6 +25,10 @@ from geochoice.post.impacts import discrete_note
 from geochoice.post.impacts_table import impacts_table
 from geochoice.post.measures import binary_measures
 from geochoice.report import parts
+from geochoice.report.opening.found import impact_findings
+from geochoice.report.opening.measure import plain_measure
+from geochoice.report.opening.skill import AS_FITTED, hit_sentence
+from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
 
 
@@ -148,6 +152,16 @@ class TiledResult(Result):
 
     def _footnotes(self) -> list[str]:
         return discrete_note(self._discrete)
+
+    def _findings(self, reader: Reader) -> str:
+        return impact_findings(
+            self.impacts(), plain_measure(self._description, reader, is_chance=True), reader
+        )
+
+    def _skill(self, reader: Reader) -> str:
+        measures: dict[str, Any] = self._measures()
+        sentence = hit_sentence(measures["Hit rate"], measures["Hit rate, constant"])
+        return parts.paragraph(sentence) + parts.note(AS_FITTED)
 
     def _sections(self) -> parts.Sections:
         return {"Impacts": lambda: parts.impacts(self.impacts())}

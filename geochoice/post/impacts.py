@@ -10,7 +10,7 @@ import pandas as pd
 
 from geochoice._errors import InputError, Option, check_choice, listing, warn, withheld
 from geochoice._typing import Array
-from geochoice.design.changes import Changes
+from geochoice.design.changes import Change, Changes
 from geochoice.design.linear import LinearRows
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.inference.prediction.impacts import Contrast, average_impacts
@@ -171,11 +171,18 @@ def linear_impacts(
     chosen = chosen_rows(where, rows.frame.index)[rows.kept]
     if not chosen.any():
         raise InputError(Option("where"), " chooses none of the fitted rows.")
+    return linear_effects(description, rows, linear_changes(rows, by), chosen, alpha).rename_axis(by)
+
+
+def linear_effects(
+    description: Description, rows: LinearRows, changes: Iterable[Change], chosen: Array, alpha: float
+) -> pd.DataFrame:
+    """The impacts table of these changes, averaged over the kept rows that are ``chosen``."""
     estimate = description.estimate
     # A column that the area effects absorb has no coefficient, and so the position -1.
     positions = pd.Index(description.names).get_indexer(rows.regressors.names)
     gradients = {}
-    for change in linear_changes(rows, by):
+    for change in changes:
         shift = change.after if change.before is None else change.after - change.before
         mean_shift = shift[chosen].mean(axis=0)
         moved = positions[change.columns]
@@ -189,7 +196,7 @@ def linear_impacts(
     jacobian = np.stack([direct, direct], axis=1)  # the total effect is the direct one
     values = jacobian @ estimate.params[coefficients]
     cov = estimate.cov[np.ix_(coefficients, coefficients)]
-    return impacts_table(pd.Index(list(gradients), name=by), values, jacobian, cov, alpha)
+    return impacts_table(pd.Index(list(gradients)), values, jacobian, cov, alpha)
 
 
 def discrete_note(discrete: Mapping[str, str]) -> list[str]:

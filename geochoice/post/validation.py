@@ -123,9 +123,7 @@ def cross_validate(
         guessers["ordinary"] = partial(_refit_guess, fitted, fitted.model.ordinary(), without_weights)
         guessers["constant"] = fitted.constant_guess
 
-    warnings = []
-    if any(getattr(note, "topic", None) == "plans" for note in design.notes):
-        warnings.append(_PLANS_GIVE_AWAY)
+    warnings = design_warnings(fitted)
     unit_folds = _unit_folds(fitted, folds)
     near = near or {}
     _require_outcomes_left(fitted.seen, unit_folds, near)
@@ -148,6 +146,12 @@ def cross_validate(
         predictions = predictions.to_frame().assign(log_loss=log_loss.to_numpy())
     scored = on_all_rows(unit_folds >= 0, design.kept) == 1
     return CrossValidation(scores, predictions, folds.astype("Int64").where(scored), warnings, log_loss)
+
+
+def design_warnings(fitted: Fitted) -> list[str]:
+    """Why no score of this fit's predictions is fair, however the outcomes are held out."""
+    is_cut_by_plans = any(getattr(note, "topic", None) == "plans" for note in fitted.design.notes)
+    return [_PLANS_GIVE_AWAY] if is_cut_by_plans else []
 
 
 def _require_outcomes_left(seen: Array, folds: Array, near: Mapping[int, Array]) -> None:

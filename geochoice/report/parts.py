@@ -5,6 +5,8 @@ A result joins these in its ``_sections``.
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from typing import Any, TypeAlias
@@ -25,21 +27,56 @@ _TEST_NAMES = {
     "kelejian_prucha": "Kelejian and Prucha",
 }
 _MOST_PLOTS = 12  # of calibration; about one screen of them
+_MOST_COLUMNS = 7  # of numbers, which fit across A4 beside the rows' names
 _TEST_LEVEL = 0.05
 _SMALLEST_P = 1e-4  # the least that four decimals show
 _ROUNDING_ERROR = 1e-9  # an indirect effect below this share of the largest total effect is zero
 
 
 def note(text: str) -> str:
-    """A paragraph."""
+    """A paragraph that explains what stands beside it."""
     return f'<p class="note">{escape(text, quote=False)}</p>'
 
 
+def paragraph(*sentences: str) -> str:
+    """Running text; nothing if there are no sentences."""
+    return f"<p>{escape(' '.join(sentences), quote=False)}</p>" if sentences else ""
+
+
+def warning(text: str) -> str:
+    return f'<p class="warning">{escape(text, quote=False)}</p>'
+
+
+def heading(text: str) -> str:
+    """Within a section."""
+    return f"<h3>{escape(text, quote=False)}</h3>"
+
+
+def bullets(sentences: Iterable[str], css_class: str = "plain") -> str:
+    """A list; nothing if there are no sentences."""
+    items = "".join(f"<li>{escape(text, quote=False)}</li>" for text in sentences)
+    return f'<ul class="{css_class}">{items}</ul>' if items else ""
+
+
+def mentions(code: str, name: object) -> bool:
+    """Whether a formula or a term has this name as a whole word."""
+    return re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", code) is not None
+
+
+def glossary(formula: str, labels: Mapping[str, str]) -> str:
+    """The labels of the formula's variables, which the technical part calls by their names."""
+    rows = [(name, [escape(label)]) for name, label in labels.items() if mentions(formula, name)]
+    return _table(["In the tables", "In the text"], rows, css_class="narrow words") if rows else ""
+
+
 def frame(table: pd.DataFrame, corner: str = "") -> str:
-    """A table of numbers, with ``corner`` above its index."""
-    cells = table.astype(object).map(_number_cell)
-    rows = zip(table.index, cells.to_numpy(), strict=True)
-    return _table([corner, *table.columns], rows)
+    """A table of numbers, with ``corner`` above its index. One too wide for paper comes in several."""
+    cells = table.astype(object).map(_number_cell).to_numpy()
+    block_count = max(math.ceil(table.shape[1] / _MOST_COLUMNS), 1)
+    return "".join(
+        _table([corner, *table.columns[columns]], zip(table.index, cells[:, columns], strict=True))
+        for columns in np.array_split(np.arange(table.shape[1]), block_count)
+    )
 
 
 def _number_cell(value: Any) -> str:

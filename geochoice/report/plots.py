@@ -1,4 +1,4 @@
-"""The report's plots, as SVG data URLs. They hold numbers only; the user's words go in the captions."""
+"""The report's plots, as data URLs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from geochoice._typing import Array
+from geochoice._typing import Array, Axes
 from geochoice.post.intervals import critical_value
 
 if TYPE_CHECKING:
@@ -45,6 +45,19 @@ def drawn(draw: Callable[[Figure], object], inches: tuple[float, float]) -> str:
         draw(figure)
         figure.savefig(file, format="svg", dpi=200, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def map_picture(draw: Callable[[Axes], object]) -> str:
+    """A static map, as a PNG that is as wide as a page."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    file = io.BytesIO()
+    with style.context("default"):
+        figure = Figure(figsize=(8.5, 8))
+        draw(figure.subplots())
+        figure.savefig(file, format="png", dpi=170, bbox_inches="tight")
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 
 def calibration_groups(prob: Array, y: Array) -> pd.DataFrame:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Mapping
+from types import MappingProxyType
 
 import pandas as pd
 
@@ -13,6 +15,9 @@ from geochoice.post.policy.evaluation import Evaluation, effect_table
 from geochoice.post.policy.imputation import Mean
 from geochoice.report.summary import Summary
 
+ASSUMING = "These are effects of the policy only if it is right to assume:"
+
+_NO_LABELS: Mapping[str, str] = MappingProxyType({})
 _WIDTH = 88  # characters, as a fit's summary
 _APART = 0.5  # of a period, over which the classes' points are set side by side
 
@@ -23,10 +28,10 @@ def effect_classes(evaluation: Evaluation) -> pd.Index | None:
     return classes.rename("class") if classes is not None and len(evaluation.effect.estimate) > 1 else None
 
 
-def effect_measure(evaluation: Evaluation) -> str:
+def effect_measure(evaluation: Evaluation, labels: Mapping[str, str] = _NO_LABELS) -> str:
     """What the effect is measured in."""
     fitted = evaluation.fitted
-    name = fitted.outcome_name
+    name = labels.get(fitted.outcome_name, fitted.outcome_name)
     if fitted.design.timing.once:
         return f"the chance of {name} in a period, where it has not happened yet"
     if fitted.outcome_type == "binary":
@@ -74,7 +79,7 @@ def _amount(evaluation: Evaluation, mean: Mean) -> str:
     return "; ".join(f"{amount} for {label}" for label, amount in zip(classes, amounts, strict=True))
 
 
-def policy_assumptions(evaluation: Evaluation) -> list[str]:
+def policy_assumptions(evaluation: Evaluation, labels: Mapping[str, str] = _NO_LABELS) -> list[str]:
     """What must be true for those differences to be the policy's effects."""
     fitted = evaluation.fitted
     timing = fitted.design.timing
@@ -87,9 +92,10 @@ def policy_assumptions(evaluation: Evaluation) -> list[str]:
         assumptions.append("The policy did not affect untreated places. If it may have, give it a buffer.")
     else:
         assumptions.append(f"The policy affected no place more than {evaluation.buffer:g} m away.")
-    if fitted.design.regressors.variables:
+    variables = [labels.get(name, name) for name in fitted.design.regressors.variables]
+    if variables:
         assumptions.append(
-            f"The policy did not change {', '.join(fitted.design.regressors.variables)}. Any effect that runs through "
+            f"The policy did not change {', '.join(variables)}. Any effect that runs through "
             "these is not counted."
         )
     if timing.once:
@@ -109,23 +115,24 @@ def policy_summary(evaluation: Evaluation, by_period: pd.DataFrame) -> Summary:
     """The findings, the table ``by_period``, the assumptions and any warnings."""
     title = f"Effect of {evaluation.name} on {evaluation.fitted.outcome_name}"
     findings = " ".join(policy_findings(evaluation))
-    lead_in = "These are effects of the policy only if it is right to assume:"
     assumptions = policy_assumptions(evaluation)
     warnings = [f"Warning: {warning}" for warning in evaluation.warnings]
     table = by_period.round(4)
-    lines = [title, "=" * _WIDTH, textwrap.fill(findings, _WIDTH), "", table.to_string(), "", lead_in]
+    lines = [title, "=" * _WIDTH, textwrap.fill(findings, _WIDTH), "", table.to_string(), "", ASSUMING]
     lines += [
         textwrap.fill(text, _WIDTH, initial_indent="- ", subsequent_indent="  ") for text in assumptions
     ]
     lines += [textwrap.fill(text, _WIDTH) for text in warnings]
     items = "".join(f"<li>{html.escape(text)}</li>" for text in assumptions)
     page = f"<h4>{html.escape(title)}</h4><p>{html.escape(findings)}</p>{table.to_html()}"
-    page += f"<p>{lead_in}</p><ul>{items}</ul>"
+    page += f"<p>{ASSUMING}</p><ul>{items}</ul>"
     page += "".join(f"<p><b>{html.escape(text)}</b></p>" for text in warnings)
     return Summary.with_html("\n".join(lines), page)
 
 
-def draw_policy(evaluation: Evaluation, by_period: pd.DataFrame, ax: Axes | None) -> Axes:
+def draw_policy(
+    evaluation: Evaluation, by_period: pd.DataFrame, ax: Axes | None, labels: Mapping[str, str] = _NO_LABELS
+) -> Axes:
     """The effect and its interval by the periods since the start. Those before it are drawn hollow."""
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
@@ -142,8 +149,8 @@ def draw_policy(evaluation: Evaluation, by_period: pd.DataFrame, ax: Axes | None
         ax.scatter(x, table["estimate"], facecolors=faces, edgecolors=color, zorder=3)
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.axvline(-0.5, color="0.5", linewidth=0.8, linestyle=":")
-    ax.set_xlabel(_plain(f"Periods since {evaluation.name} began"))
-    ax.set_ylabel(textwrap.fill(_plain(f"Effect on {effect_measure(evaluation)}"), 45))
+    ax.set_xlabel(_plain(f"Periods since {labels.get(evaluation.name, evaluation.name)} began"))
+    ax.set_ylabel(textwrap.fill(_plain(f"Effect on {effect_measure(evaluation, labels)}"), 45))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.spines[["top", "right"]].set_visible(False)
     if classes is not None:

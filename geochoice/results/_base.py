@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,9 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geochoice._errors import EstimationError, EstimationWarning, warn
+from geochoice._errors import EstimationWarning, warn
 from geochoice._typing import GraphLike, PathLike
-from geochoice.geometry.shapes import has_geometry
 from geochoice.inference.estimate import Test
 from geochoice.post.description import Description
 from geochoice.post.intervals import normal_limits
@@ -22,14 +22,17 @@ from geochoice.post.measures import likelihood_measures
 from geochoice.post.wald import Restrictions, wald_test
 from geochoice.report import parts
 from geochoice.report.fit_summary import summarize
-from geochoice.report.page import embedded, write_report
+from geochoice.report.opening.cautions import NOT_CONVERGED, cautions
+from geochoice.report.opening.modeled import plain_modeled
+from geochoice.report.opening.words import CAUTIONS, FOUND, MODELED, SKILL, Reader
+from geochoice.report.page import Contents
 from geochoice.report.summary import Summary, Wording
-from geochoice.results._on_layer import OnLayer
+from geochoice.results._reported import Reported
 
 _INTERCEPT = re.compile(r"(.*:)?Intercept")
 
 
-class Result(OnLayer):
+class Result(Reported):
     """A fitted model.
 
     Attributes
@@ -89,8 +92,25 @@ class Result(OnLayer):
         """Simpler fits, by name, that ``compare`` sets beside this one."""
         return {}
 
+    def _modeled(self, reader: Reader) -> str:
+        """The HTML of the report's first section."""
+        return parts.paragraph(plain_modeled(self._description, None, reader))
+
+    def _findings(self, reader: Reader) -> str:
+        """The HTML of the report's section on what was found."""
+        return ""
+
+    def _skill(self, reader: Reader) -> str:
+        """The HTML of the report's section on how well the model predicts."""
+        return ""
+
+    def _checks(self) -> Any:
+        """The frame of ``check()``, or None if the model has no checks."""
+        check = getattr(self, "check", None)
+        return None if check is None else check()
+
     def _sections(self) -> parts.Sections:
-        """The report between its summary and its map: for each heading, what makes its HTML.
+        """The report's technical part after the summary: for each heading, what makes its HTML.
 
         A section that comes out empty is left out, and one that raises a geochoice error shows the message.
         """
@@ -184,33 +204,22 @@ class Result(OnLayer):
             wording=wording,
         )
 
-    def report(self, path: PathLike, *, overwrite: bool = False, wording: Wording = str) -> Path:
-        """Write one HTML file that opens with no network: checks, summary, diagnostics, impacts, calibration, map.
-
-        Parameters
-        ----------
-        path
-            The file, which is written whole or not at all.
-        overwrite
-            Whether to replace a file that exists.
-        wording
-            As in ``summary``.
-
-        Examples
-        --------
-        >>> import geochoice as gc
-        >>> gc.probit("adopted ~ owners", gc.datasets.town_districts()).report("report.html").name
-        'report.html'
-        """
-        sections: parts.Sections = {}
-        check = getattr(self, "check", None)
-        if check is not None:
-            sections["Checks"] = lambda: parts.checks(check(), wording)
-        sections["Summary"] = lambda: self.summary(wording=wording).as_html()
-        sections |= self._sections()
-        sections["Map"] = self._embedded_map
-        title = self._description.title
-        return write_report(path, title, self.formula, sections, overwrite=overwrite, wording=wording)
+    def _contents(self, reader: Reader) -> Contents:
+        checks = cache(self._checks)
+        wording = reader.wording
+        unsettled = "" if self.converged else parts.warning(NOT_CONVERGED)
+        opening: parts.Sections = {
+            MODELED: lambda: self._modeled(reader),
+            FOUND: lambda: unsettled + self._findings(reader),
+            SKILL: lambda: self._skill(reader),
+            CAUTIONS: lambda: cautions(checks(), self.warnings, self.converged, reader),
+        }
+        technical: parts.Sections = {
+            "Names": lambda: parts.glossary(self.formula, reader.labels),
+            "Checks": lambda: "" if checks() is None else parts.checks(checks(), wording),
+            "Summary": lambda: self.summary(wording=wording).as_html(),
+        }
+        return Contents(self._description.title, self.formula, opening, technical | self._sections())
 
     @property
     def _key_column(self) -> str | None:
@@ -270,12 +279,6 @@ class Result(OnLayer):
         ['marginal', 'conditional', 'constant']
         """
         return import_module("geochoice.keeping.applied.applying").apply(self, layer, graphs)
-
-    def _embedded_map(self) -> str:
-        try:
-            return embedded(self.explore()) if has_geometry(self._layer) else ""
-        except EstimationError:
-            return ""  # the sections above have said why there are no predictions
 
     def __repr__(self) -> str:
         return f"<{self._description.title}: {self.formula}, {self.nobs:,} observations>"

@@ -13,6 +13,7 @@ from geochoice.maps import Theme
 from geochoice.post.boosting.fitted import boost
 from geochoice.post.checks.plan_test import PlanTest, plan_test
 from geochoice.post.checks.review import check
+from geochoice.post.checks.skill import skill
 from geochoice.post.explaining.contributions import explain, reasons
 from geochoice.post.explaining.importance import importance
 from geochoice.post.explaining.term_tests import term_tests
@@ -28,7 +29,11 @@ from geochoice.post.predict import predict, predict_interval
 from geochoice.post.scenario import intervene
 from geochoice.post.selection import NewValues, Where
 from geochoice.post.validation import CrossValidation, validate
-from geochoice.report.parts import Sections
+from geochoice.report.opening.found import choice_findings
+from geochoice.report.opening.modeled import choice_modeled
+from geochoice.report.opening.skill import choice_skill
+from geochoice.report.opening.words import Reader
+from geochoice.report.parts import Sections, paragraph
 from geochoice.report.sections import choice_sections, plot_effect
 from geochoice.results._base import Result
 from geochoice.results._boosted import BoostedResult
@@ -436,6 +441,15 @@ class ChoiceResult(Result, OnFittedLayer):
 
     def _footnotes(self) -> list[str]:
         return super()._footnotes() + quiet_discrete_note(self._fitted.variables.discrete)
+
+    def _modeled(self, reader: Reader) -> str:
+        return paragraph(*choice_modeled(self._fitted, reader))
+
+    def _findings(self, reader: Reader) -> str:
+        return choice_findings(self._fitted, reader)
+
+    def _skill(self, reader: Reader) -> str:
+        return choice_skill(self._fitted, skill(self._fitted), reader)
 
     def _sections(self) -> Sections:
         return choice_sections(self._fitted)

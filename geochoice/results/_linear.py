@@ -8,8 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geochoice.design.linear import LinearRows
+from geochoice.post.explaining.comparisons import linear_differences
 from geochoice.post.impacts import linear_changes, linear_impacts, quiet_discrete_note
 from geochoice.post.measures import r_squared
+from geochoice.report import parts
+from geochoice.report.opening.found import findings
+from geochoice.report.opening.measure import plain_measure
+from geochoice.report.opening.modeled import plain_modeled
+from geochoice.report.opening.skill import AS_FITTED, miss_sentence
+from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
 
 
@@ -17,6 +24,7 @@ class LinearResult(Result):
     """A fit whose expected outcome is linear in the formula's columns, with no lag."""
 
     _rows: LinearRows
+    _predicts_chances = False
 
     @property
     def resid(self) -> pd.Series:
@@ -62,3 +70,18 @@ class LinearResult(Result):
     def _footnotes(self) -> list[str]:
         discrete = quiet_discrete_note(lambda: linear_changes(self._rows, "variable").discrete)
         return super()._footnotes() + discrete
+
+    def _modeled(self, reader: Reader) -> str:
+        return parts.paragraph(plain_modeled(self._description, self._rows.regressors.variables, reader))
+
+    def _findings(self, reader: Reader) -> str:
+        found = linear_differences(self._description, self._rows)
+        measure = plain_measure(self._description, reader, is_chance=self._predicts_chances)
+        return findings(found, self._rows.regressors.variables, measure, reader)
+
+    def _skill(self, reader: Reader) -> str:
+        return parts.paragraph(self._miss_sentence()) + parts.note(AS_FITTED)
+
+    def _miss_sentence(self) -> str:
+        """On the rows as they are predicted."""
+        return miss_sentence((self.resid**2).mean() ** 0.5, self._rows.outcome.std(ddof=0))

@@ -22,6 +22,9 @@ from geochoice.post.description import Description
 from geochoice.post.intervals import normal_limits
 from geochoice.report import parts
 from geochoice.report.compare import compare
+from geochoice.report.opening.modeled import plain_modeled
+from geochoice.report.opening.skill import miss_sentence
+from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
 from geochoice.results._linear import LinearResult
 
@@ -167,6 +170,22 @@ class PanelResult(LinearResult):
         if self.within.df_resid > 0:
             baselines["within"] = self.within
         return baselines
+
+    def _modeled(self, reader: Reader) -> str:
+        design = self._design
+        return parts.paragraph(
+            plain_modeled(self._description, design.regressors.variables, reader),
+            f"They are of {len(design.units):,} areas in {len(design.periods):,} periods.",
+        )
+
+    def _skill(self, reader: Reader) -> str:
+        if np.isnan(self.loo):
+            return super()._skill(reader)
+        method = (
+            "Each row was predicted from all the others, its own area's too. Any clusters and variances were "
+            "fitted to all rows, which flatters the model."
+        )
+        return parts.paragraph(miss_sentence(self.loo**0.5, self._rows.outcome.std())) + parts.note(method)
 
     def _sections(self) -> parts.Sections:
         text = "The model is linear and has no lag, so each regressor's impact is its coefficient, and all direct."

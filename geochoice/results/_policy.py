@@ -14,9 +14,13 @@ from geochoice.post.layer.columns import class_columns
 from geochoice.post.policy.evaluation import Evaluation, effect_table
 from geochoice.post.policy.imputation import Mean
 from geochoice.post.selection import on_all_rows
+from geochoice.report.opening.policy import policy_contents
+from geochoice.report.opening.words import Reader
+from geochoice.report.page import Contents
 from geochoice.report.policy import draw_policy, effect_classes, policy_findings, policy_summary
 from geochoice.report.summary import Summary
 from geochoice.results._on_fitted_layer import OnFittedLayer
+from geochoice.results._reported import Reported
 
 _ROLES = ["treated", "buffer", "comparison"]
 
@@ -30,7 +34,7 @@ class MeanEffect(NamedTuple):
     p_value: Any
 
 
-class PolicyEffect(OnFittedLayer):
+class PolicyEffect(Reported, OnFittedLayer):
     """The effect of a policy, in the outcome's units.
 
     ``to_geodataframe()`` adds ``role`` (treated, buffer or comparison), ``since`` (periods since the start),
@@ -88,6 +92,9 @@ class PolicyEffect(OnFittedLayer):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    def _contents(self, reader: Reader) -> Contents:
+        return policy_contents(self._evaluation, self.by_period, reader)
 
     # On the layer.
 

@@ -29,10 +29,11 @@ def add_output_flags(parser: argparse.ArgumentParser, *, saves: bool = True) -> 
     flags.value("--show", "COLUMN", "what the map opens on, such as resid")
     flags.values("--tooltip", "COLUMN", "columns to show under the pointer")
     flags.values("--labels", "NAME=WORDS", "the reader's words for variables and columns", type=label)
-    flags.value("--title", "TEXT", "a heading for the map")
-    flags.value("--period", "PERIOD", "the period that --map shows (the last) and that --out holds (all)")
+    flags.value("--title", "TEXT", "a heading for the map and the report")
+    flags.value("--period", "PERIOD", "the period that maps show (the last) and that --out holds (all)")
     flags.switch("--basemap", "put a street map under the map; it needs the network")
-    flags.value("--report", "FILE", "one .html page: summary, diagnostics, impacts, calibration and map")
+    flags.value("--report", "FILE", "one .html page: the findings in sentences, the map and the tables")
+    flags.values("--notes", "TEXT", "your own paragraphs for the report")
     flags.value(
         "--table", "FILE", "the estimates and any --impacts: .csv, .xlsx, .parquet, .tex, .html, .md or .txt"
     )

@@ -25,12 +25,15 @@ from geochoice.models.fitting import specification_of
 from geochoice.models.index.model import LatentModel
 from geochoice.models.multinomial_model import UtilityModel
 from geochoice.models.specification import Part, Specification
+from geochoice.post.checks.skill import skill_as_fitted
 from geochoice.post.fitted.base import Fitted, Guess
 from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.fitted.multinomial import MultinomialFit
 from geochoice.post.fitted.tree import TreeFit
 from geochoice.post.validation import score_table
 from geochoice.report import parts
+from geochoice.report.opening.skill import APPLIED, choice_skill
+from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
 from geochoice.results._latent import BinaryResult
 
@@ -134,6 +137,9 @@ class _AppliedChoice(AppliedResult):
         with withheld():
             guesses["constant"] = fitted.constant_guess(~fitted.seen)
         return score_table(guesses, fitted.y, np.where(fitted.seen, 0, -1))
+
+    def _skill_here(self, reader: Reader) -> str:
+        return choice_skill(self._fitted, skill_as_fitted(self._fitted), reader, APPLIED)
 
     def _sections(self) -> parts.Sections:
         sections = super()._sections()

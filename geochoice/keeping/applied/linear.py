@@ -23,6 +23,8 @@ from geochoice.keeping.applied.result import AppliedResult, applied_description
 from geochoice.keeping.applied.review import note, review_ranges
 from geochoice.maps import Theme
 from geochoice.report import parts
+from geochoice.report.opening.skill import APPLIED
+from geochoice.report.opening.words import Reader
 from geochoice.results._linear import LinearResult
 from geochoice.results._panel import PanelResult
 from geochoice.values.ids import level_codes
@@ -146,6 +148,7 @@ class AppliedLinearResult(AppliedResult, LinearResult):
         self._rows = rows
         self._index = index
         self._effect = effect
+        self._predicts_chances = effect is None
         self._name = "prob" if effect is None else "pred"
         has_outcome = ~np.isnan(rows.y)
         self._has_outcomes = bool(has_outcome.any())
@@ -217,6 +220,9 @@ class AppliedLinearResult(AppliedResult, LinearResult):
         if self._effect is not None:
             themes = [Theme("pred", "Prediction in the last period", "sequential"), self._source._themes()[0]]
         return self._without_empty([*themes, Theme("resid", "Residual", "diverging")])
+
+    def _skill_here(self, reader: Reader) -> str:
+        return parts.paragraph(self._miss_sentence()) + parts.note(APPLIED)
 
     def _sections(self) -> parts.Sections:
         sections = self._score_section()

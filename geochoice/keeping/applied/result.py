@@ -13,6 +13,7 @@ from geochoice._typing import Array
 from geochoice.maps import Theme
 from geochoice.post.description import Description
 from geochoice.report import parts
+from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
 
 _OF_OUTCOMES = ("observed", "raw_rate", "resid", "lisa")  # themes that are empty for a layer without them
@@ -95,6 +96,26 @@ class AppliedResult(Result):
         scores = self._scores().iloc[:, 0]
         name = "Log loss" if scores.name == "log_loss" else "RMSE"
         return {f"{name} here, {kind}": score for kind, score in scores.items()}
+
+    def _modeled(self, reader: Reader) -> str:
+        applied = (
+            f"Here it is applied to another layer, of {len(self._layer):,} rows. Nothing was fitted again."
+        )
+        return self._source._modeled(reader) + parts.paragraph(applied)
+
+    def _skill(self, reader: Reader) -> str:
+        on_this_layer = self._skill_here(reader) if self._has_outcomes else ""
+        if on_this_layer:
+            return on_this_layer
+        lead_in = "It was not tested on this layer. What follows is for the one that it was fitted to."
+        return parts.paragraph(lead_in) + self._source._skill(reader)
+
+    def _skill_here(self, reader: Reader) -> str:
+        """The report's section on how well the predictions meet this layer's outcomes, if it can have one."""
+        return ""
+
+    def _checks(self) -> Any:
+        return self._source._checks()
 
     def _score_section(self) -> parts.Sections:
         text = "How well the fit's predictions meet this layer's outcomes."

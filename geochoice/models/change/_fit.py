@@ -6,16 +6,15 @@ from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, Option, listing
+from geochoice._errors import InputError, Option
 from geochoice._typing import GraphLike
 from geochoice.formula.columns import require_frame
 from geochoice.formula.evaluate import parse_formula
 from geochoice.models.change._history import Dates, date_columns
-from geochoice.models.change._origin import Origin
-from geochoice.models.change._result import FEWEST_CHANGES, TransitionResult
+from geochoice.models.change._origin import fit_origins
+from geochoice.models.change._result import TransitionResult
 from geochoice.models.change._setting import Setting
 from geochoice.models.change._specification import TransitionSpecification
 from geochoice.models.change._variables import Changing, changing_columns
@@ -107,22 +106,7 @@ def fit_transitions(
         The ``graph``, if the specification holds it as ``Given``. One that is here is not built again.
     """
     setting = Setting.of(specification, layer, given or {})
-    history = setting.history
-    counts = history.flows(setting.usable.astype(float)).sum(axis=0).astype(int)
-    if counts.sum() == counts.trace():
-        raise InputError(
-            f"No unit with regressors changes its class between {listing(history.years, 20)}, so there is nothing to "
-            "fit. Check ",
-            Option("dates"),
-            ".",
-        )
-    origins = []
-    for code, by_end in enumerate(counts):
-        rarest_first = np.argsort(by_end, kind="stable").tolist()
-        ends = [end for end in rarest_first if end != code and by_end[end] >= FEWEST_CHANGES]
-        if ends and by_end[code] >= FEWEST_CHANGES:
-            origins.append(Origin(setting, code, ends, by_end))
-    return TransitionResult(setting, origins)
+    return TransitionResult(setting, fit_origins(setting))
 
 
 def _as_tuple(distances: Any) -> tuple[float, ...] | None:

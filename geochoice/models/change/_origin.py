@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from geochoice._errors import withheld
+from geochoice._errors import InputError, Option, listing, withheld
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.tree import Split, Tree
@@ -28,6 +28,8 @@ from geochoice.models.tree.splits import fit_splits, solve_split
 from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.fitted.tree import TreeFit
 
+#: A transition has coefficients if so many units made it and so many stayed, and otherwise a constant rate.
+FEWEST_CHANGES = 20
 _CHANGES_PER_TERM = 10  # the rule of thumb of ten events per variable
 _COARSEST_DRIFT = 2.0  # as in the latent models; up to there, the drift has twice the field's knots in all
 _UNSUPPORTED_SD = 2  # of an index: its 95% interval then holds nearly every probability
@@ -192,6 +194,26 @@ def _drift(design: ChoiceDesign, field: Component) -> Drift:
     assert design.panel is not None
     coarser = min(np.sqrt(len(design.panel.fitted) / 2), _COARSEST_DRIFT)
     return Drift(design, 1.0, field.learned_options["spacing"], coarser)
+
+
+def fit_origins(setting: Setting) -> list[Origin]:
+    """One for each class with a change that is common enough for coefficients."""
+    history = setting.history
+    counts = history.flows(setting.usable.astype(float)).sum(axis=0).astype(int)
+    if counts.sum() == counts.trace():
+        raise InputError(
+            f"No unit with regressors changes its class between {listing(history.years, 20)}, so there is nothing to "
+            "fit. Check ",
+            Option("dates"),
+            ".",
+        )
+    origins = []
+    for code, by_end in enumerate(counts):
+        rarest_first = np.argsort(by_end, kind="stable").tolist()
+        ends = [end for end in rarest_first if end != code and by_end[end] >= FEWEST_CHANGES]
+        if ends and by_end[code] >= FEWEST_CHANGES:
+            origins.append(Origin(setting, code, ends, by_end))
+    return origins
 
 
 def _neighbor_classes(setting: Setting, code: int, ends: list[int], counts: Array) -> list[int]:

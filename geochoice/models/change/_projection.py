@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,13 @@ from geochoice._typing import Array
 from geochoice.maps import Theme
 from geochoice.models.change._history import History
 from geochoice.models.change._new_and_old import PLACEMENT_NOTE, NewAndOld
+from geochoice.models.change._report import projection_found
 from geochoice.models.change._validation import Validation, observed_state
 from geochoice.post.layer.names import probability_columns
-from geochoice.results._on_layer import OnLayer
+from geochoice.report import parts
+from geochoice.report.opening.words import MODELED, Reader, joined
+from geochoice.report.page import Contents
+from geochoice.results._reported import Reported
 
 _ROUNDING = 1e-9  # by which a certain class's probability, a sum over draws, may miss 1
 
@@ -78,7 +82,25 @@ def _totals_table(history: History, probabilities: Array, totals: Array, alpha: 
     return pd.DataFrame(table, history.classes.rename("class"))
 
 
-class Projection(OnLayer):
+class Premises(NamedTuple):
+    """What the user gave a projection: a demand, so many frozen units, and other values of these variables."""
+
+    has_demand: bool
+    frozen_count: int
+    changed: tuple[str, ...]
+
+    def sentences(self, reader: Reader) -> list[str]:
+        sentences = []
+        if self.has_demand:
+            sentences.append("The total of some classes was given, and is an assumption and not a finding.")
+        if self.frozen_count:
+            sentences.append(f"{self.frozen_count:,} units were assumed to keep their class.")
+        if self.changed:
+            sentences.append(f"Other values were assumed for {joined(map(reader.name, self.changed))}.")
+        return sentences
+
+
+class Projection(Reported):
     """The layer's classes in a later year.
 
     Attributes
@@ -100,7 +122,8 @@ class Projection(OnLayer):
         maps: Mapping[Any, Array],
         totals: Array,
         alpha: float,
-        has_demand: bool,
+        premises: Premises,
+        fit: Reported,
     ) -> None:
         """Made by ``TransitionResult.project``.
 
@@ -112,14 +135,15 @@ class Projection(OnLayer):
             The most likely state in some years on the way, and in the last.
         totals
             Those of each simulated future, as from ``Futures.run``.
-        has_demand
-            Whether the user gave the quantity, in place of the past pace.
+        fit
+            Whose report this one's extends.
         """
         self._history = history
         self._layer = history.layer
         self._probabilities = probabilities
         self._alpha = alpha
-        self._has_demand = has_demand
+        self._premises = premises
+        self._fit = fit
         self._maps = dict(maps)
         self.year = list(maps)[-1]
         index = history.layer.index
@@ -189,12 +213,35 @@ class Projection(OnLayer):
     def _map_heading(self, labels: Mapping[str, str]) -> str:
         return f"Projection from {self._history.years[-1]:g} to {self.year:g}"
 
+    def _contents(self, reader: Reader) -> Contents:
+        history = self._history
+        of_fit = self._fit._contents(reader)
+        premises = [
+            f"The patterns of those years were carried on to {self.year:g}, in many simulated futures.",
+            *self._premises.sentences(reader),
+        ]
+        remark = "" if self._premises.has_demand else parts.note(pace_remark(history))
+        opening: parts.Sections = {
+            MODELED: lambda: of_fit.opening[MODELED]() + parts.paragraph(*premises),
+            "What is projected": lambda: (
+                projection_found(history, self.year, self.totals, self._alpha) + remark
+            ),
+        }
+        opening |= {heading: body for heading, body in of_fit.opening.items() if heading != MODELED}
+        totals = self.totals.T.map(lambda total: total if np.isnan(total) else f"{total:,.0f}")
+        technical: parts.Sections = {
+            "Totals": lambda: parts.note(f"Areas are in {history.measure}.") + parts.frame(totals)
+        }
+        return Contents(
+            self._map_heading(reader.labels), of_fit.subtitle, opening, technical | of_fit.technical
+        )
+
     def __repr__(self) -> str:
         heading = (
             f"Projection from {self._history.years[-1]:g} to {self.year:g}, with {100 * (1 - self._alpha):g}% "
             f"intervals. Areas are in {self._history.measure}."
         )
         lines = [heading, self.totals.rename_axis(None).to_string(float_format="{:,.0f}".format)]
-        if not self._has_demand:
+        if not self._premises.has_demand:
             lines += textwrap.wrap(pace_remark(self._history), len(heading))
         return "\n".join(lines)

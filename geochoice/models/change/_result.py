@@ -5,12 +5,21 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import EstimationError, InputError, Option, check_choice, listing, withheld
+from geochoice._errors import (
+    EstimationError,
+    GeochoiceError,
+    InputError,
+    Option,
+    check_choice,
+    listing,
+    withheld,
+)
 from geochoice._options import require_memory
 from geochoice._typing import Array, Seed
 from geochoice.design.graphs import graph_facts
@@ -20,10 +29,17 @@ from geochoice.models.change._demand import checked_demand, unmet_demand
 from geochoice.models.change._design import DISTANT_PRIOR_SD
 from geochoice.models.change._futures import Futures, Rates
 from geochoice.models.change._history import is_number, yearly_hazards
-from geochoice.models.change._origin import Origin
+from geochoice.models.change._origin import FEWEST_CHANGES, Origin, fit_origins
 from geochoice.models.change._outlook import Outlook
 from geochoice.models.change._pace import constant_pace
-from geochoice.models.change._projection import Projection, date_column, pace_remark
+from geochoice.models.change._projection import Premises, Projection, date_column, pace_remark
+from geochoice.models.change._report import (
+    change_found,
+    change_modeled,
+    fitted_skill,
+    hindcast_skill,
+    without_last_date,
+)
 from geochoice.models.change._setting import Setting
 from geochoice.models.change._transition import Transition
 from geochoice.post.description import Description
@@ -32,13 +48,12 @@ from geochoice.post.intervals import critical_value
 from geochoice.post.layer.themes import YES_NO
 from geochoice.post.selection import NewValues, Where, chosen_rows
 from geochoice.report import parts
+from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
 from geochoice.results._factory import result_of
 from geochoice.values.names import unused_name
 from geochoice.weights._checks import check_count, column_of
 
-#: A transition has coefficients if so many units made it and so many stayed, and otherwise a constant rate.
-FEWEST_CHANGES = 20
 _MOST_STEPS = 500  # of a projection; more is likelier a mistyped year
 _MOST_MAPS = 5  # that a projection keeps, the last year's among them
 
@@ -320,7 +335,8 @@ class TransitionResult(Result):
             maps[step_ends[step]] = state
         probabilities = np.where(is_frozen, np.eye(len(self.classes))[:, start], np.nan)
         probabilities[:, free] = by_step[-1].clip(0, 1)
-        return Projection(history, probabilities, maps, totals, alpha, has_demand=bool(targets))
+        premises = Premises(bool(targets), int(is_frozen.sum()), tuple(changes or ()))
+        return Projection(history, probabilities, maps, totals, alpha, premises, self)
 
     def _free_units(self, frozen: Where, outlook: Outlook) -> tuple[Array, Array]:
         """The positions of the units that may change, and a mask of those that are frozen in their class."""
@@ -418,6 +434,22 @@ class TransitionResult(Result):
                 for name, column in self._field_columns().items()
             ),
         ]
+
+    def _modeled(self, reader: Reader) -> str:
+        return change_modeled(self._setting, reader)
+
+    def _findings(self, reader: Reader) -> str:
+        return change_found(self._setting, self._origins, reader)
+
+    def _skill(self, reader: Reader) -> str:
+        history = self._history
+        if len(self.years) > 2:
+            with withheld(), suppress(GeochoiceError):  # the earlier dates may hold too little change
+                setting = without_last_date(self._setting)
+                projection = TransitionResult(setting, fit_origins(setting)).project(self.years[-1])
+                observed = pd.Series(history.labels(history.states[-1]), history.layer.index)
+                return hindcast_skill(history, projection.validate(observed))
+        return fitted_skill(history, self._origins)
 
     def _sections(self) -> parts.Sections:
         def impacts() -> str:

@@ -1,0 +1,1 @@
+"""The sentences with which a report opens, for a reader who is no statistician. None of them claims a cause."""
