@@ -54,13 +54,14 @@ def write_report(path: PathLike, contents: Contents, *, overwrite: bool, wording
 def embedded(page: Map, draw: Callable[[Axes], object]) -> str:
     """A map as a section, in a frame that keeps its scripts apart from the report.
 
-    A browser may not draw a frame until it is scrolled to, so paper gets the picture that ``draw`` makes.
+    A browser may not draw a frame until it is scrolled to. So the picture that ``draw`` makes lies under the
+    frame, and takes its place on paper.
     """
     page.options["scroll_wheel_zoom"] = False  # the wheel scrolls the report
     source = page.get_root().render().replace("&", "&amp;").replace("'", "&#39;")
     return (
-        f"<iframe title='Map' sandbox='allow-scripts' srcdoc='{source}'></iframe>"
-        f'<img class="on-paper" src="{plots.map_picture(draw)}" alt="Map">'
+        f'<div class="map"><img src="{plots.map_picture(draw)}" alt="Map">'
+        f"<iframe title='Map' sandbox='allow-scripts' srcdoc='{source}'></iframe></div>"
     )
 
 

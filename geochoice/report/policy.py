@@ -43,10 +43,11 @@ def effect_measure(evaluation: Evaluation, labels: Mapping[str, str] = _NO_LABEL
     )
 
 
-def policy_findings(evaluation: Evaluation) -> list[str]:
+def policy_findings(evaluation: Evaluation, labels: Mapping[str, str] = _NO_LABELS) -> list[str]:
     """Sentences on the effect, the spillover and the periods before."""
+    policy = labels.get(evaluation.name, evaluation.name)
     sentences = [
-        f"In the {evaluation.counted.sum():,} rows with {evaluation.name}, {effect_measure(evaluation)} differs from "
+        f"In the {evaluation.counted.sum():,} rows with {policy}, {effect_measure(evaluation, labels)} differs from "
         f"what was expected without it by {_amount(evaluation, evaluation.effect)}."
     ]
     if evaluation.spillover is not None:

@@ -149,4 +149,4 @@ class PolicyEffect(Reported, OnFittedLayer):
         return treated, "Treated"
 
     def _map_note(self, labels: Mapping[str, str]) -> str:
-        return f"{policy_findings(self._evaluation)[0]} A single unit's difference is mostly chance."
+        return f"{policy_findings(self._evaluation, labels)[0]} A single unit's difference is mostly chance."

@@ -121,12 +121,13 @@ def test_hidden_parameters_and_footnotes():
     )
 
 
-def test_the_report_opens_with_the_checks_in_the_callers_wording(tmp_path):
+def test_the_report_has_the_checks_in_the_callers_wording(tmp_path):
     def in_flags(message):
         return "".join(getattr(part, "command", part) for part in message.parts)
 
     page = Hooked(0.5).report(tmp_path / "report.html", wording=in_flags).read_text("utf-8")
-    assert [part.split("<")[0] for part in page.split("<h2>")[1:]] == ["Checks", "Summary", "Own part"]
+    headings = [part.split("<")[0] for part in page.split("<h2>")[1:]]
+    assert headings == ["What was modeled", "What the checks warn of", "Checks", "Summary", "Own part"]
     assert [part.split('"')[0] for part in page.split('<li class="')[1:]] == ["passed", "failed", "untested"]
     assert "flag-1" in page and "flag-2" in page and "python-" not in page
 

@@ -1,5 +1,6 @@
 """The one-file report, for each kind of result and in a browser."""
 
+import io
 import pickle
 import re
 from html import unescape
@@ -8,13 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from browser import ShownMap, open_page  # noqa: F401
+from PIL import Image
 from scipy import stats
 
 import geochoice as gc
 from geochoice.report import plots as report_plots
 
 FORMULA = "adopted ~ owners + station_km"
-ALL = ["checks", "summary", "diagnostics", "impacts", "calibration", "map"]
+OPENING = ["what_was_modeled", "what_was_found", "how_well_it_predicts", "what_the_checks_warn_of"]
+ALL = [*OPENING, "map", "checks", "summary", "diagnostics", "impacts", "calibration"]
 MARKUP = [
     "</script><script>alert(1)</script>",
     "<img src=x onerror=alert(1)>",
@@ -69,7 +72,7 @@ def test_an_ordinary_fit_is_tested_on_nearest_neighbors_if_it_has_geometry(distr
     assert f"{ordinary.diagnostics('knn:6')['statistic']['pinkse']:.3f}" in found["diagnostics"]
     assert "Nothing spills over" in found["impacts"]
     plain = gc.logit(FORMULA, pd.DataFrame(districts.drop(columns="geometry")))
-    assert list(sections(plain)) == ["checks", "summary", "impacts", "calibration"]
+    assert list(sections(plain)) == [*OPENING, "checks", "summary", "impacts", "calibration"]
 
 
 def test_a_variable_in_several_terms_has_one_impact(districts, sections):
@@ -121,7 +124,7 @@ def test_panels(districts, sections):
     car = gc.car_effects("price ~ jobs", panel, **layout)
     for fit in (clustered, car, car.pooled):
         found = sections(fit)
-        assert list(found) == ALL[1:] and "Not available" not in str(found)
+        assert list(found) == [name for name in ALL if name != "checks"] and "Not available" not in str(found)
         slopes = " ".join(f"{each.params['jobs']:.4f}" for each in (fit.pooled, fit.within, fit))
         assert fit is car.pooled or f"jobs {slopes}" in found["diagnostics"]
         assert ("The search for clusters" in found["diagnostics"]) == (fit is clustered)
@@ -172,8 +175,8 @@ def card(page, label):
 def test_in_a_browser_with_no_network(fit, open_page, tmp_path):  # noqa: F811
     visit = open_page(fit.report(tmp_path / "report.html"))
     page, frame = visit.page, visit.page.frame_locator("iframe")
-    assert page.locator("h2").all_text_contents() == [name.capitalize() for name in ALL]
-    assert page.locator("img").evaluate_all("all => all.map(image => image.naturalWidth > 200)") == [
+    assert page.locator("h2").all_text_contents() == [name.capitalize().replace("_", " ") for name in ALL]
+    assert page.locator("figure img").evaluate_all("all => all.map(image => image.naturalWidth > 200)") == [
         True,
         True,
     ]
@@ -202,7 +205,44 @@ def test_markup_stays_text(districts, open_page, tmp_path):  # noqa: F811
     for where in ("figcaption", "#diagnostics tbody th"):
         assert sorted(page.locator(where).all_text_contents()) == sorted(MARKUP)
     assert f"{MARKUP[1]}:{regressor}" in page.locator("#impacts tbody th").all_text_contents()
-    assert page.locator("script, b, img:not(figure > img)").count() == 0
+    assert page.locator("script, b, img:not(figure > img, .map > img)").count() == 0
     shown = card(page, 40)
     assert shown[MARKUP[1]] == "40" and shown[f"Observed: {outcome}"] == classes[40]
     assert visit.errors + visit.requests == []
+
+
+def test_the_analysts_words_stay_text_and_no_other_column_shows(districts, open_page, tmp_path):  # noqa: F811
+    layer = districts.assign(owner_name=[f"Confidential {row}" for row in districts.index])
+    labels = {"adopted": MARKUP[0], "owners": MARKUP[1], "station_km": MARKUP[2]}
+    path = gc.probit(FORMULA, layer).report(
+        tmp_path / "report.html", title=MARKUP[0], labels=labels, notes=[MARKUP[1], f"{MARKUP[2]}\n\nLast."]
+    )
+    visit = open_page(path, phone=True)
+    page = visit.page
+    assert page.title() == page.locator("h1").text_content() == MARKUP[0]
+    assert page.locator("#notes p").all_text_contents() == [*MARKUP[1:], "Last."]
+    assert sorted(page.locator(".findings strong").all_text_contents()) == sorted(MARKUP[1:])
+    assert f"the chance of {MARKUP[0]}" in page.locator("#what_was_found").text_content()
+    assert page.locator("script, img:not(figure > img, .map > img)").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") == page.viewport_size["width"]
+    assert "Confidential" not in str(card(page, 40))
+    assert not re.search("Confidential|owner_name|submarket", path.read_text("utf-8"))
+    assert visit.errors + visit.requests == []
+
+
+def test_on_paper_no_table_is_cut_and_the_map_shows(open_page, tmp_path):  # noqa: F811
+    town = gc.datasets.town().iloc[:400]
+    long_name = "steepness_of_the_ground_" * 4
+    uses = [f"Residential_and_commercial_class_{row % 10}" for row in range(len(town))]
+    layer = town.assign(use=uses, **{long_name: town["slope"] * 1e-7})
+    page = open_page(gc.mlogit(f"use ~ {long_name}", layer).report(tmp_path / "report.html")).page
+    page.emulate_media(media="print")
+    page.set_viewport_size(
+        {"width": 680, "height": 940}
+    )  # within the margins, A4's width and Letter's height
+    overflowing = "all => all.filter(part => part.getBoundingClientRect().right > innerWidth + 1).length"
+    assert page.locator("table, th, td, p, img").evaluate_all(overflowing) == 0
+    assert page.locator("#diagnostics td").count() == 100
+    assert page.locator("iframe").is_hidden() and page.locator("#map").bounding_box()["height"] < 940
+    picture = np.asarray(Image.open(io.BytesIO(page.locator(".map img").screenshot())).convert("HSV"))
+    assert (picture[..., 1] > 40).mean() > 0.03  # of the pixels have a color

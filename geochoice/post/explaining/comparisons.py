@@ -17,6 +17,7 @@ from geochoice._errors import InputError, withheld
 from geochoice._typing import Array
 from geochoice.design.changes import Change
 from geochoice.design.linear import LinearRows
+from geochoice.design.multinomial.units import UnitDesign
 from geochoice.design.variable import SEVERAL, Variable
 from geochoice.families.counts.base import Counts
 from geochoice.formula.regressors import Regressors
@@ -110,7 +111,7 @@ def _states(
             before = fitted.variables.shifts(surface, {pair.name: pair.before}, rows)
             yield pair, after, before, None
         return
-    design = fitted.design
+    design = fitted.design.source if isinstance(fitted.design, UnitDesign) else fitted.design
     sizes = fitted.family.size_columns if isinstance(fitted, LatentFit) else []
     for pair, change in _changes(design.regressors, design.own, design.frame[design.kept], sizes, skipped):
         (_, after), (_, before) = Contrast.of(change, range(len(surface.blocks))).states

@@ -42,7 +42,9 @@ def policy_contents(evaluation: Evaluation, by_period: pd.DataFrame, reader: Rea
         "By period": partial(_by_period, evaluation, by_period),
         "Checks": lambda: parts.note(_OF_WHOLE_FIT) + parts.checks(checks(), reader.wording),
     }
-    title = f"{reader.name(fitted.outcome_name)} with and without {reader.name(evaluation.name)}"
+    title = (
+        f"Comparison of {reader.name(fitted.outcome_name)} with and without {reader.name(evaluation.name)}"
+    )
     return Contents(title, description.formula, opening, technical)
 
 
