@@ -145,3 +145,10 @@ def test_maps(run):
     assert run("weights districts.shp --plans plans.geojson --map neighbors.png").status == 0
     with Image.open("neighbors.png") as picture:
         assert picture.width > 1000 and len(picture.getcolors(1 << 24)) > 5
+
+
+def test_a_report_takes_a_title_labels_and_notes(run):
+    run(f"{FIT} --report fit.html --title 'Plans & owners' --labels owners=Landowners --notes First. Second.")
+    page = Path("fit.html").read_text("utf-8")
+    assert "<h1>Plans &amp; owners</h1>" in page and "<strong>Landowners</strong>" in page
+    assert "<p>First.</p><p>Second.</p>" in page

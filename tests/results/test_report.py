@@ -230,7 +230,7 @@ def test_the_analysts_words_stay_text_and_no_other_column_shows(districts, open_
     assert visit.errors + visit.requests == []
 
 
-def test_on_paper_no_table_is_cut_and_the_map_shows(open_page, tmp_path):  # noqa: F811
+def test_on_paper_no_table_is_cut_and_the_map_shows(open_page, tmp_path, plotted):  # noqa: F811
     town = gc.datasets.town().iloc[:400]
     long_name = "steepness_of_the_ground_" * 4
     uses = [f"Residential_and_commercial_class_{row % 10}" for row in range(len(town))]

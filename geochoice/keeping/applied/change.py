@@ -37,6 +37,7 @@ from geochoice.models.change._variables import Variables
 from geochoice.models.inputs import resolved_graph
 from geochoice.models.specification import Given
 from geochoice.report import parts
+from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
 from geochoice.values.ids import level_codes
 
@@ -197,6 +198,9 @@ class AppliedTransitionResult(AppliedResult, TransitionResult):
             "Neighbors, applied": graph_facts(setting.neighborhood.links),
         }
         Result.__init__(self, replace(source._description, facts=facts, notes=history.notes), history.layer)
+
+    def _findings(self, reader: Reader) -> str:
+        return self._source._findings(reader)
 
     def score(self) -> NoReturn:
         """Not for a model of change, whose projections are judged instead."""
