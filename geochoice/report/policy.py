@@ -145,7 +145,7 @@ def draw_policy(
     for j, (label, table) in enumerate(tables.items()):
         x = table.index.to_numpy(float) + _APART * (j - (len(tables) - 1) / 2) / len(tables)
         color = f"C{j}"
-        ax.vlines(x, table["low"], table["high"], color=color, label=None if label is None else _plain(label))
+        ax.vlines(x, table["low"], table["high"], color=color, label="" if label is None else _plain(label))
         faces = ["white" if since < 0 else color for since in table.index]
         ax.scatter(x, table["estimate"], facecolors=faces, edgecolors=color, zorder=3)
     ax.axhline(0, color="0.5", linewidth=0.8)
