@@ -62,6 +62,15 @@ class Band:
         ]
         self._stated = NoData.parse(_stated_codes(data, number))
 
+    def warn_of_other_times(self) -> None:
+        """A netCDF variable has a band for each time or level, of which the first is seldom the one meant."""
+        count = self._data.count
+        if self._data.driver != "netCDF" or count == 1:
+            return
+        axes = self._data.tags().get("NETCDF_DIM_EXTRA", "time").strip("{}").split(",")
+        several = f"The raster has {count:,} bands along {listing(axes)}, and the first was used. "
+        warn(Message(several, "Choose one, from ", Option("band", 1), " to ", Option("band", count), "."))
+
     def read(self, cells: Array, codes: NoData) -> Array:
         """The stored values of cells given as (column, row); NaN where there is no data or one of the codes."""
         cells = cells.clip(0, [self.width - 1, self.height - 1])

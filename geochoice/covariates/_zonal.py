@@ -29,6 +29,13 @@ _BATCH = 1_000_000  # cells in the boxes of the units that are measured at once
 _BYTES_PER_CELL = 150
 
 
+class _Default(int):
+    """A default that can be told from the same number when the user gives it."""
+
+
+_FIRST_BAND = _Default(1)
+
+
 class OpenRaster(Protocol):
     """A dataset from ``rasterio.open``."""
 
@@ -40,7 +47,7 @@ def zonal(
     raster: PathLike | OpenRaster,
     stat: Statistic = "mean",
     *,
-    band: int = 1,
+    band: int = _FIRST_BAND,
     na: Code | list[Code] | None = None,
     variable: str | None = None,
 ) -> pd.Series | pd.DataFrame:
@@ -60,7 +67,7 @@ def zonal(
         data. It and ``"sum"`` take each cell's covered part. ``"shares"`` gives each class's share of the
         ground that has data.
     band
-        The band, counted from 1.
+        The band, counted from 1. In a netCDF file, each time or level is a band.
     na
         Codes for no data, besides those that the raster states. Unmistakable ones, such as -9999 among
         heights, are left out with a warning even if they are not given; ``na=[]`` takes them as values.
@@ -87,9 +94,12 @@ def zonal(
     """
     check_choice("stat", stat, get_args(Statistic))
     geometry = units_of(layer)
+    is_chosen = band is not _FIRST_BAND
     band = check_count("band", band)
     codes = NoData.parse(na)
     with opened(raster, variable, band) as data:
+        if not is_chosen:
+            data.warn_of_other_times()
         pieces = _on_grid(geometry, data)
         summary, watch = _measure(geometry, pieces, data, stat, codes)
         if na is None or codes.codes:

@@ -40,6 +40,11 @@ _HEAP_WIDTH = 1e-4  # of an argument's range without its tails: wide enough for 
 _HEAP_SHARE = 0.005  # of the rows; over ten times what a normal variable has within that width
 _LEAST_HEAP = 10  # rows; fewer ties are usual wherever values are rounded
 _LEAST_PASSED = 4  # values that a chord passes; a heap then has some eight times the rows of those beside it
+# A tight cluster, such as shares that are nearly zero, is a heap too. It is looked for at these widths.
+_CLUSTER_WIDTHS = (1e-3, 1e-2, 3e-2)
+_CLUSTER_APART = 5  # its chord is this many times its own range; where the density is even, it is twice
+_LEAST_CLUSTER = 30  # rows, so that chance hardly ever sets them so far apart
+_CLUSTER_SHARE = 0.02  # of the rows; fewer add little noise to an average
 
 
 class SmoothTerm(NamedTuple):
@@ -217,22 +222,38 @@ def _chord_ends(values: Array) -> tuple[Array, Array, Array]:
 
     On each side a chord passes half as many rows as the heap has, and at most half of those on that side. So its
     slope is the better known, the more rows it counts for. Where it would pass few other values, as among rounded
-    numbers that are about equally frequent, there is no heap.
+    numbers that are about equally frequent, there is no heap. Values that are nearly tied are a heap too.
     """
     ordered = np.sort(values)
-    n = len(ordered)
-    distinct = np.unique(ordered)
+    distinct, of_rows = np.unique(values, return_inverse=True)
     low, high = np.quantile(distinct, [0.01, 0.99])
-    width = _HEAP_WIDTH * (high - low)
-    first = np.searchsorted(ordered, values - width)
-    last = np.searchsorted(ordered, values + width, side="right") - 1
+
+    size, _, start, end = _chords_around(ordered, distinct, _HEAP_WIDTH * (high - low))
+    heaped = size >= max(_LEAST_HEAP, _HEAP_SHARE * len(values))
+    for width in _CLUSTER_WIDTHS:
+        size, span, longer_start, longer_end = _chords_around(ordered, distinct, width * (high - low))
+        is_large = size >= max(_LEAST_CLUSTER, _CLUSTER_SHARE * len(values))
+        clustered = is_large & (longer_end - longer_start > _CLUSTER_APART * span)
+        heaped |= clustered
+        start = np.where(clustered, longer_start, start)
+        end = np.where(clustered, longer_end, end)
+    return heaped[of_rows], start[of_rows], end[of_rows]
+
+
+def _chords_around(ordered: Array, distinct: Array, width: float) -> tuple[Array, Array, Array, Array]:
+    """For the rows within ``width`` of each distinct value: their number, their range, and their chord's ends.
+
+    The number is 0 where the chord passes few other values.
+    """
+    first = np.searchsorted(ordered, distinct - width)
+    last = np.searchsorted(ordered, distinct + width, side="right") - 1
     size = last - first + 1
     start = ordered[first - (np.minimum(size, first) + 1) // 2]
-    end = ordered[last + (np.minimum(size, n - 1 - last) + 1) // 2]
+    end = ordered[last + (np.minimum(size, len(ordered) - 1 - last) + 1) // 2]
     passed_below = np.searchsorted(distinct, ordered[first]) - np.searchsorted(distinct, start)
     passed_above = np.searchsorted(distinct, end) - np.searchsorted(distinct, ordered[last])
     stands_out = np.maximum(passed_below, passed_above) >= _LEAST_PASSED
-    return stands_out & (size >= max(_LEAST_HEAP, _HEAP_SHARE * n)), start, end
+    return np.where(stands_out, size, 0), ordered[last] - ordered[first], start, end
 
 
 def _learn(term: SmoothTerm, values: Mapping[str, Array], wiggles: Mapping[SmoothTerm, Array]) -> Smooth:

@@ -52,6 +52,7 @@ def seen(monkeypatch):
     ("flags", "options"),
     [
         ("--field --random ward", {"field": True, "random": ["ward"]}),
+        ("--random ward --random submarket", {"random": ["ward", "submarket"]}),
         ("--field 250 --left none --right -2.5e3", {"field": 250, "left": None, "right": -2500}),
         ("--tree '(vacant lot, (1, 07))'", {"tree": ("vacant lot", (1, "07"))}),
         ("--tree \"[('a, b', '2'), None]\"", {"tree": [("a, b", "2"), "None"]}),

@@ -113,6 +113,18 @@ def test_netcdf_in_longitude_and_latitude(tmp_path, west, order):
         zonal(LOT, path, variable="snow")
 
 
+def test_a_time_in_netcdf_is_chosen_or_warned_of(tmp_path):
+    path = climate(tmp_path / "a.nc", [])
+    with netcdf_file(path, "a") as file:
+        file.createDimension("time", 3)
+        file.createVariable("time", "d", ("time",))[:] = [0, 31, 59]
+        rain = file.createVariable("rain", "f", ("time", "lat", "lon"))
+        rain[:] = np.reshape([5, 6, 7], (3, 1, 1))
+    with pytest.warns(gc.InputWarning, match="3 bands along 'time'.*band=3"):
+        assert zonal(LOT, path).item() == pytest.approx(5)
+    assert [zonal(LOT, path, band=band).item() for band in (1, 3)] == pytest.approx([5, 7])
+
+
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 def test_several_rasters_are_named_and_chosen(tmp_path):
     for name, value in {"rain": 7, "snow": 14}.items():

@@ -200,6 +200,25 @@ def test_units_far_beyond_the_layer_are_less_certain(fit, layer):
     assert widths[1] > 1.3 * widths[0]
 
 
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("model", ["probit", "tobit", "poisson"])
+def test_units_beyond_the_field_keep_the_expected_total(model, seed):
+    """A copy of the town, far away, has the same regressors and a field that nothing is known of."""
+    town = regional_layer(400, seed=seed)
+    rng = np.random.default_rng(seed)
+    index = 0.5 * town.x + 0.7 * town.wave - 1
+    latent = index + rng.normal(size=len(town))
+    outcomes = {"probit": latent > 0, "tobit": latent.clip(0), "poisson": rng.poisson(np.exp(index + 1))}
+    town["y"] = outcomes[model]
+    options = {"dispersion": "none"} if model == "poisson" else {}
+    fit = getattr(gc, model)("y ~ x", town, field=True, **options)
+    copy = town.set_geometry(town.translate(5e4, 0)).drop(columns="y")
+    for kind in ("regional", "conditional"):
+        total = fit.predict(copy, kind=kind, new=True).sum()
+        assert total == pytest.approx(fit.predict(kind="marginal").sum(), rel=0.02)
+        assert total == pytest.approx(town["y"].sum(), rel=0.15)
+
+
 def test_impacts_and_scenarios_keep_the_effects_in_place(fit, layer):
     def total(step):
         return fit.predict(layer.assign(x=layer.x + step), kind="regional")

@@ -10,6 +10,12 @@ HEAPED = {
     "mostly zero": lambda rng, n: rng.exponential(size=n) * (rng.random(n) < 0.15),
     "capped": lambda rng, n: np.minimum(rng.exponential(3, n), 2),
     "share with slivers": lambda rng, n: rng.normal(0.5, 1.5, n).clip(0, 1) + 1e-6 * rng.random(n),
+    **{
+        f"within {blur} of zero": lambda rng, n, blur=blur: (
+            HEAPED["mostly zero"](rng, n) + blur * rng.random(n)
+        )
+        for blur in (1e-3, 1e-2, 5e-2)
+    },
     "filled with the median": lambda rng, n: rng.normal(size=n) * (rng.random(n) < 0.5),
 }
 

@@ -84,7 +84,9 @@ def _add_spatial_flags(parser: argparse.ArgumentParser) -> None:
         const=True,
         type=positive,
     )
-    flags.values("--random", "COLUMN", "add a random intercept for each value of these columns")
+    flags.value(
+        "--random", "COLUMN", "add a random intercept for each value; repeat for more", action="append"
+    )
     flags.values("--varying", "TERM", "let a coefficient vary over the map, or as TERM=COLUMN by group")
     flags.switch("--no-standardize", "do not scale each row of weights to sum to one")
 
