@@ -116,7 +116,15 @@ def test_a_share_is_compared_as_a_term_and_has_its_rate_ratio(read):
     (share,) = findings(text)
     assert share["name"] == "NWBIR74 / births"
     ratio, low, high = fit.ratios().iloc[0] ** (float(share["after"]) - float(share["before"]))
-    assert f"The rate is {ratio:.2f} times as high ({low:.2f} to {high:.2f})" in text
+    assert f"The rate is {ratio:.2f} times as high (95% interval: {low:.2f} to {high:.2f})" in text
+
+
+def test_a_logarithm_is_given_as_a_ratio(layer, read):
+    fit = gc.linear("np.log(price) ~ yes", layer.assign(price=np.exp(layer["amount"] / 2)))
+    ratio = np.exp(fit.params.iloc[1])
+    assert (
+        f"the price is typically {ratio:.2f} times as high" in read(fit, labels={"price": "the price"})[FOUND]
+    )
 
 
 def test_the_scores_are_held_out_ones(layer, read, monkeypatch):
@@ -188,6 +196,7 @@ def test_a_projection_and_the_test_of_its_fit(read):
     )
     assert "not tested on a later date" in read(earlier)[SKILL]
     assert "applied to another layer" in read(earlier.apply(town.iloc[:500]).project(2000, draws=5))[MODELED]
+    assert "the share of “built” next door, within" in found[FOUND]
     assert "near_" not in found[FOUND] and "period is" in found[FOUND]
 
 

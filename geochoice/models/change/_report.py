@@ -21,7 +21,7 @@ from geochoice.report.opening.found import ASSOCIATIONS, HOW_COMPARED, differenc
 from geochoice.report.opening.measure import Measure
 from geochoice.report.opening.modeled import subject_sentence
 from geochoice.report.opening.skill import ranking_sentence
-from geochoice.report.opening.words import Reader, Share, decimals_of, joined, number, percent, quoted
+from geochoice.report.opening.words import Reader, Shares, decimals_of, joined, number, percent, quoted
 
 _MOST_CHANGES = 3  # that get sentences of their own
 _MOST_VARIABLES = 3  # for each of those
@@ -60,50 +60,38 @@ def change_found(setting: Setting, origins: Sequence[Origin], reader: Reader) ->
             html += parts.paragraph("Too few units made it, or stayed as they were, to say where it happens.")
             continue
         if start not in found:
-            found[start] = differences(origin.fitted, skipped=_period_names(setting, origin))
+            found[start] = _differences(setting, origin)
         own = [each._replace(outcome="") for each in found[start] if each.outcome == str(after)]
         measure = Measure("the chance of this change in a period", is_chance=True)
-        worded = reader.with_defaults(_neighbor_labels(setting, origin))
-        html += difference_list(_as_shares(own, origin), measure, worded, _MOST_VARIABLES)
+        html += difference_list(own, measure, reader, _MOST_VARIABLES)
     if len(changes) > _MOST_CHANGES:
         html += parts.paragraph(f"The technical part has all {len(changes)} kinds of change.")
     return html + parts.note(f"{HOW_COMPARED} {ASSOCIATIONS}")
 
 
-def _neighbor_terms(origin: Origin) -> dict[str, tuple[int, int]]:
-    """For each term on the neighbors: its class, and 0 for the graph or else the number of its distance."""
-    names = origin.design.fitted.names
-    return {
-        names[column].strip("`"): (code, scale)
+def _differences(setting: Setting, origin: Origin) -> list[Difference]:
+    """A class's shares at the several distances overlap, and each alone would mislead. So they move together."""
+    places = joined(
+        ["next door", *(f"within {distance:,g} m" for distance in setting.neighborhood.distances)]
+    )
+    together = {
+        f"the share of {quoted(setting.history.classes[code])} {places}": columns
         for code, columns in origin.design.neighbor_columns.items()
-        for scale, column in enumerate(columns)
     }
-
-
-def _period_names(setting: Setting, origin: Origin) -> set[str]:
-    """The variable that gives each period its level, if there is one."""
-    return set(origin.fitted.variables.names) - set(setting.variable_names) - set(_neighbor_terms(origin))
-
-
-def _neighbor_labels(setting: Setting, origin: Origin) -> dict[str, str]:
-    places = ["next door", *(f"within {distance:,g} m" for distance in setting.neighborhood.distances)]
-    return {
-        name: f"the share of {quoted(setting.history.classes[code])} {places[scale]}"
-        for name, (code, scale) in _neighbor_terms(origin).items()
-    }
-
-
-def _as_shares(found: list[Difference], origin: Origin) -> list[Difference]:
-    """With the neighbors' terms as percentages. A term with a distance is the square root of its share."""
-    terms = _neighbor_terms(origin)
-    converted = []
-    for difference in found:
+    not_the_users = set(origin.fitted.variables.names) - set(setting.variable_names)
+    found = []
+    for difference in differences(origin.fitted, not_the_users, together):
         pair = difference.pair
-        if pair.name in terms:
-            power = 2 if terms[pair.name][1] else 1
-            pair = pair._replace(after=Share(pair.after**power), before=Share(pair.before**power))
-        converted.append(difference._replace(pair=pair))
-    return converted
+        if pair.name in together:
+            pair = pair._replace(after=_as_shares(pair.after), before=_as_shares(pair.before))
+        found.append(difference._replace(pair=pair))
+    return found
+
+
+def _as_shares(terms: Sequence[float]) -> Shares:
+    """The first term is a share, and those with a distance are square roots of shares."""
+    next_door, *within = terms
+    return Shares([next_door, *(root**2 for root in within)])
 
 
 def without_last_date(setting: Setting) -> Setting:

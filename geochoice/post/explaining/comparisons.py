@@ -6,8 +6,9 @@ are finite differences between values that the data hold, and they are in the ou
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,14 +73,24 @@ class Difference(NamedTuple):
     log_ratio: tuple[float, float] | None = None
 
 
-def differences(fitted: Fitted, skipped: Collection[str] = ()) -> list[Difference]:
-    """For each variable but the ``skipped``, and each class. An estimated field and group effects stay in place."""
+def differences(
+    fitted: Fitted, skipped: Collection[str] = (), together: Mapping[str, list[int]] | None = None
+) -> list[Difference]:
+    """For each variable and each class. An estimated field and group effects stay in place.
+
+    Parameters
+    ----------
+    skipped
+        Variables to leave out.
+    together
+        By name, columns of the design that rise and fall together. Each set has one pair, whose values are tuples.
+    """
     surface = replace(fitted.baseline, nudges=list(fitted.baseline.nudges()).copy)  # each costs a factor
     weights = np.full(len(fitted.y), 1 / len(fitted.y))
     outcomes = list(chosen_outputs(fitted).values())
     found = []
     with withheld():  # a term that depends on other rows would warn once for each value
-        for pair, after, before, log_ratio in _states(fitted, surface, skipped):
+        for pair, after, before, log_ratio in _states(fitted, surface, skipped, together or {}):
             contrasts = [Contrast("difference", [(1, after), (-1, before)]), Contrast("start", [(1, before)])]
             table = summed_effects(fitted, contrasts, weights, ALPHA, surface=surface)
             rows = table[["total", "total_se", "indirect"]].to_numpy().reshape(len(outcomes), 2, 3)
@@ -102,7 +113,7 @@ def linear_differences(description: Description, rows: LinearRows) -> list[Diffe
 
 
 def _states(
-    fitted: Fitted, surface: Surface, skipped: Collection[str]
+    fitted: Fitted, surface: Surface, skipped: Collection[str], together: Mapping[str, list[int]]
 ) -> Iterator[tuple[Pair, Shifts, Shifts, tuple[float, float] | None]]:
     """Each pair, the shifts that lead to its two values, and any ``log_ratio``."""
     if isinstance(fitted, LongFit):
@@ -113,7 +124,8 @@ def _states(
         return
     design = fitted.design.source if isinstance(fitted.design, UnitDesign) else fitted.design
     sizes = fitted.family.size_columns if isinstance(fitted, LatentFit) else []
-    for pair, change in _changes(design.regressors, design.own, design.frame[design.kept], sizes, skipped):
+    alone = _changes(design.regressors, design.own, design.frame[design.kept], sizes, skipped)
+    for pair, change in chain(alone, _joint_changes(design.own, together)):
         (_, after), (_, before) = Contrast.of(change, range(len(surface.blocks))).states
         yield pair, after, before, _log_ratio(fitted, change)
 
@@ -142,6 +154,17 @@ def _changes(
             for after, before in _number_pairs(pd.Series(column[:, 0]), _WIDENING)[:1]:
                 change = Change(term.name, list(term.columns), after - column, before - column)
                 yield Pair(term.name, after, before, is_term=True), change
+
+
+def _joint_changes(x: Array, together: Mapping[str, list[int]]) -> Iterator[tuple[Pair, Change]]:
+    for name, columns in together.items():
+        block = x[:, columns]
+        pairs = [
+            _number_pairs(pd.Series(column), _WIDENING) or [(column[0], column[0])] for column in block.T
+        ]
+        after, before = zip(*(narrowest for narrowest, *_ in pairs), strict=True)
+        if after != before:
+            yield Pair(name, after, before), Change(name, columns, after - block, before - block)
 
 
 def _of_variable(variable: Variable) -> Iterator[tuple[Pair, Change]]:

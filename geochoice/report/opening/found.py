@@ -130,19 +130,7 @@ def _item(difference: Difference, shown: _Shown, measure: Measure, reader: Reade
     pair = difference.pair
     estimate = difference.estimate
     margin = _Z * difference.error
-    text = (
-        f" is {value_words(pair.after)} rather than {value_words(pair.before)}, {measure.of(difference.outcome)} "
-        f"is {measure.difference(estimate, margin)}"
-    )
-    if difference.start is not None:
-        decimals = decimals_for(measure.scale * estimate, measure.scale * margin)
-        after = measure.level(difference.start + estimate, decimals)
-        text += f": {after} rather than {measure.level(difference.start, decimals)}"
-    text += "."
-    if difference.log_ratio is not None:
-        text += _ratio_sentence(*difference.log_ratio, measure)
-    if measure.logarithm_of:
-        text += f" That is, {measure.logarithm_of} is typically {_times(estimate, difference.error)}."
+    text = f" is {value_words(pair.after)} rather than {value_words(pair.before)}, {_amount(difference, measure)}"
     if not shown.is_clear and shown.tried > 1:
         text += f" This is the clearest of {shown.tried} comparisons, and could be chance."
     elif not shown.is_clear:
@@ -150,6 +138,21 @@ def _item(difference: Difference, shown: _Shown, measure: Measure, reader: Reade
     sentence = f"<p>Where <strong>{escape(_name(pair, reader))}</strong>{escape(text, quote=False)}</p>"
     css_class = "clear" if shown.is_clear else "unclear"
     return f'<li class="{css_class}">{sentence}{_interval_picture(estimate, margin, reach)}</li>'
+
+
+def _amount(difference: Difference, measure: Measure) -> str:
+    """What differs and by how much, to the end of the sentence."""
+    estimate = difference.estimate
+    if measure.logarithm_of:
+        return f"{measure.logarithm_of} is typically {_times(estimate, difference.error)}."
+    margin = _Z * difference.error
+    text = f"{measure.of(difference.outcome)} is {measure.difference(estimate, margin)}"
+    if difference.start is not None:
+        decimals = decimals_for(measure.scale * estimate, measure.scale * margin)
+        after = measure.level(difference.start + estimate, decimals)
+        text += f": {after} rather than {measure.level(difference.start, decimals)}"
+    ratio = "" if difference.log_ratio is None else _ratio_sentence(*difference.log_ratio, measure)
+    return f"{text}.{ratio}"
 
 
 def _ratio_sentence(log_ratio: float, error: float, measure: Measure) -> str:
@@ -161,7 +164,7 @@ def _ratio_sentence(log_ratio: float, error: float, measure: Measure) -> str:
 def _times(log_ratio: float, error: float) -> str:
     with np.errstate(over="ignore"):
         ratio, low, high = np.exp([log_ratio, log_ratio - _Z * error, log_ratio + _Z * error]).tolist()
-    limits = f" ({number(low)} to {number(high)})" if np.isfinite(high) else ""
+    limits = f" (95% interval: {number(low)} to {number(high)})" if np.isfinite(high) else ""
     return f"{number(ratio)} times as high{limits}"
 
 
@@ -184,7 +187,7 @@ def _neighbor_sentences(fitted: Fitted) -> list[str]:
     estimates = description.estimate.params[is_spatial]
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(description.estimate.cov.diagonal()[is_spatial])
-    if not len(estimates) or not np.isfinite(errors).all():
+    if not fitted.converged or not len(estimates) or not np.isfinite(errors).all():
         return []
     signs = set(np.sign(estimates[np.abs(estimates) > _Z * errors]).tolist())
     if signs == {1}:

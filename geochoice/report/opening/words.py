@@ -42,8 +42,8 @@ class Reader(NamedTuple):
         return self._replace(labels={**labels, **self.labels})
 
 
-class Share(float):
-    """A variable's value that is written as a percentage."""
+class Shares(tuple[float, ...]):
+    """Values that are written as percentages."""
 
 
 def joined(items: Iterable[object], limit: int = 12) -> str:
@@ -62,10 +62,10 @@ def quoted(level: object) -> str:
 
 def value_words(value: Any) -> str:
     """A variable's value. Four digits have no comma, since they may be a year."""
+    if isinstance(value, Shares):
+        return joined(map(percent, value))
     if isinstance(value, bool | np.bool_) or not isinstance(value, Real):
         return quoted(value)
-    if isinstance(value, Share):
-        return percent(value)
     amount = float(value)
     return f"{amount:,.12g}" if abs(amount) >= 10_000 else f"{amount:.6g}"
 
