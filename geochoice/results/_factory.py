@@ -25,7 +25,8 @@ def result_class(family: Family) -> type[LatentResult]:
     """The class for a family's fits. A new family needs none of its own."""
     if isinstance(family, Counts):
         return CountResult
-    return TobitResult if family.key == Censored.key else _BY_OUTCOME_TYPE[family.outcome_type]
+    is_tobit = isinstance(family, Censored) and family.key == Censored.key
+    return TobitResult if is_tobit else _BY_OUTCOME_TYPE[family.outcome_type]
 
 
 def result_of(fitted: Fitted, *, review: bool = True) -> Any:
