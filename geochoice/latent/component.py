@@ -42,6 +42,8 @@ class Component(Registered, ABC):
         Where the search for the log-precisions ψ begins.
     hyperprior_precision
         The precision of a weak normal prior on ψ around ``start``. Zeros mean none.
+    hyperprior_slope
+        What each ψ adds to that prior's log-density. A negative one keeps the component's variance from zero.
     parameter
         The name under which its standard deviation stands among the parameters, if it has only one ψ.
     level_loadings
@@ -67,6 +69,7 @@ class Component(Registered, ABC):
     penalties: list[Sparse]
     start: Array = np.array([2.0])  # a standard deviation of 0.37 times the noise's
     hyperprior_precision: Array = np.zeros((1, 1))
+    hyperprior_slope: Array | float = 0.0
     parameter: str | None = None
     level_loadings: Sparse | None = None
     carried: Array | float = 1.0

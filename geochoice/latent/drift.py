@@ -44,9 +44,12 @@ class Drift(Component):
     role = "change"
     column = "drift"
     title = "Drift between periods"
-    negligible_df = Field.negligible_df
+    negligible_df = 0.0
     start = np.r_[Field.start + 1, 0.0]  # a little smaller than the lasting field, and φ = ½
     hyperprior_precision = linalg.block_diag(Field.hyperprior_precision, _PERSISTENCE_SD**-2)
+    # A drift that is too faint to prove can still mislead, and the likelihood alone often puts it at zero. So its
+    # prior is proportional to its variance (Chung and others, "A nondegenerate penalized likelihood estimator").
+    hyperprior_slope = np.array([-0.5, -0.5, 0.0])
 
     def __init__(
         self, design: ChoiceDesign, noise_size: float, spacing: float | None = None, coarser: float = _COARSER

@@ -51,8 +51,8 @@ class System:
         For each component, where its effects are in the state, its ψ among the parameters, and its Rⱼ among all.
     spatial, log_precisions
         Where θ and all the ψ are among the parameters.
-    start, hyperprior_precision
-        Neutral parameters, and the precision of the weak priors around them.
+    start, hyperprior_precision, hyperprior_slope
+        Neutral parameters, and the precision of the weak priors around them and the slope of their log-density.
     loadings
         K: the components' loadings side by side.
     """
@@ -81,6 +81,9 @@ class System:
         self.penalty_slices = _slices(0, [len(component.penalties) for component in components])
         # θ and log σ have no prior, so their blocks are zeros.
         self.hyperprior_precision = linalg.block_diag(np.diag(theta), *hyperpriors, np.diag(log_scale))
+        self.hyperprior_slope = np.zeros(len(self.start))
+        for component, where in zip(components, self.parameter_slices, strict=True):
+            self.hyperprior_slope[where] = component.hyperprior_slope
         no_columns = sparse.csr_array((self.n, 0))
         self.loadings = sparse.hstack([no_columns, *(c.loadings for c in components)], format="csr")
 

@@ -123,7 +123,10 @@ class Objective:
         precision[self.of_system, self.of_system] = self.system.hyperprior_precision
         deviation = np.zeros(len(params))
         deviation[self.of_system] = params[self.of_system] - self.system.start
-        return float(-deviation @ precision @ deviation / 2), -precision @ deviation, precision
+        slope = np.zeros(len(params))
+        slope[self.of_system] = self.system.hyperprior_slope
+        log_density = float(slope @ deviation - deviation @ precision @ deviation / 2)
+        return log_density, slope - precision @ deviation, precision
 
     def log_likelihood(self, posterior: Posterior) -> float:
         return posterior.log_likelihood(self.log_det.value(posterior.prior.latent.theta))
