@@ -262,6 +262,11 @@ class Family(Registered, ABC):
         """The standard deviation of the noise."""
         return self.noise_size * float(np.exp(own[0])) if self.scaled else self.fixed_scale
 
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value of those own parameters that have them, as users see them."""
+        return {self.parameter_names[0]: (0.0, np.inf)} if self.scaled else {}
+
     def ancillary(self, own: Array) -> Array:
         """The own parameters other than the scale."""
         return own[int(self.scaled) :]

@@ -13,10 +13,14 @@ from geochoice.design.choice import ChoiceDesign, OnUnits, choice_design
 from geochoice.design.covariance import CovarianceRequest, covariance_request
 from geochoice.design.repeats import find_repeats
 from geochoice.design.weights import Weights
+from geochoice.families.counts import Binomial, Poisson
+from geochoice.families.counts.reading import checked_size
 from geochoice.models.specification import Covariance, Given, GraphRecipe, Part, Specification
 from geochoice.values.plain_data import to_plain
 from geochoice.weights._origin import Recipe, origin_of
 from geochoice.weights._spec import GraphSpec
+
+_SIZE_OPTIONS = {family.key: family.size_option for family in (Poisson, Binomial)}
 
 
 class Inputs(NamedTuple):
@@ -100,11 +104,20 @@ def index_design(specification: Specification, inputs: Inputs) -> ChoiceDesign:
         standardize=specification.standardize,
         durbin=specification.durbin or False,
         codings=specification.codings,
-        timing=specification.timing,
+        timing=_timing(specification),
         weights=inputs.weights,
     )
     _review_repeats(design, specification)
     return design
+
+
+def _timing(specification: Specification) -> Mapping[str, Any] | None:
+    """The arguments of a ``Timing``: the specification's, and for counts their size."""
+    option = _SIZE_OPTIONS.get(specification.family.key, "")
+    size = specification.family.options.get(option)
+    if specification.timing is None or size is None:
+        return specification.timing
+    return {**specification.timing, "size": checked_size(option, size)}
 
 
 def _review_repeats(design: ChoiceDesign, specification: Specification) -> None:

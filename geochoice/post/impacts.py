@@ -39,7 +39,8 @@ def impacts(
 
     def mean_over(rows: Array) -> pd.DataFrame:
         chosen = fitted.variables.units(rows)[fitted.design.kept]
-        return summed_effects(fitted, contrasts, chosen / chosen.sum(), alpha, on, surface).rename_axis(by)
+        weights = _mean_weights(fitted, chosen)
+        return summed_effects(fitted, contrasts, weights, alpha, on, surface).rename_axis(by)
 
     if groups is None:
         return mean_over(rows)
@@ -49,6 +50,13 @@ def impacts(
     surface = replace(surface, nudges=list(surface.nudges()).copy)
     tables = [mean_over(codes == code) for code in range(len(levels))]
     return pd.concat(tables, keys=levels, names=[levels.name, by])
+
+
+def _mean_weights(fitted: Fitted, chosen: Array | bool = True) -> Array:
+    """The weights that average over the ``chosen`` units that have a prediction. NaN if none has."""
+    counted = chosen & fitted.has_size()
+    with np.errstate(invalid="ignore"):
+        return counted / counted.sum()
 
 
 def _group_codes(layer: pd.DataFrame, groups: str | pd.Series, rows: Array) -> tuple[Array, pd.Index]:
@@ -145,13 +153,12 @@ def effect_curves(fitted: Fitted, variable: str, grid: pd.Index, alpha: float) -
         For each class, or for "" if there are none: the mean and its two limits, with a row for each value.
     """
     variables = fitted.variables
-    unit_count = len(fitted.y)
 
     def level_at(value: object) -> Contrast:
         return Contrast("", [(1, variables.shifts(fitted.baseline, {variable: value}, variables.used))])
 
     with withheld():  # a term that depends on other rows would warn once for each value
-        table = summed_effects(fitted, map(level_at, grid), np.full(unit_count, 1 / unit_count), alpha)
+        table = summed_effects(fitted, map(level_at, grid), _mean_weights(fitted), alpha)
     mean = table["total"].to_numpy()
     low, high = fitted.outputs[0].range.interval(mean, table["total_high"].to_numpy() - mean)
     curves = np.c_[mean, low, high].reshape(-1, len(grid), 3)

@@ -159,8 +159,16 @@ def _class_measures(fitted: Fitted) -> dict[str, object]:
     return measures
 
 
+def _constant_rmse(fitted: Fitted) -> float:
+    """Of the mean outcome, or for counts of the overall rate, which leaves the sizes no part in a model's gain."""
+    observations = fitted.observations.take(fitted.seen)
+    sizes = np.ones(len(observations)) if observations.trials is None else observations.trials
+    errors = observations.y - sizes * observations.y.sum() / sizes.sum()
+    return float(np.sqrt(np.mean(errors**2)))
+
+
 def _number_measures(fitted: Fitted) -> dict[str, object]:
-    measures: dict[str, object] = {"RMSE, constant": float(np.nanstd(fitted.y))}
+    measures: dict[str, object] = {"RMSE, constant": _constant_rmse(fitted)}
     for kind in fitted.kinds:
         errors = fitted.y - fitted.surface(kind).values[:, 0]
         measures[f"RMSE{_SCORED[kind]}"] = np.sqrt(np.nanmean(errors**2))

@@ -76,7 +76,7 @@ def rows_to_predict(fitted: Fitted, data: pd.DataFrame | None = None, new: bool 
 
 def labeled(fitted: Fitted, values: Array, rows: Rows, kind: Kind = "marginal") -> pd.Series | pd.DataFrame:
     """A surface's ``values`` as users get them: a frame by class, or a Series of the first output."""
-    values = np.where(rows.positions[:, None] < 0, np.nan, values[rows.positions])
+    values = np.where(rows.positions[:, None] < 0, np.nan, fitted.shown(values, rows.design)[rows.positions])
     if fitted.classes is not None:
         return pd.DataFrame(values, rows.labels, fitted.classes)
     return pd.Series(values[:, 0], rows.labels, name=output_column(fitted.outputs[0], kind))

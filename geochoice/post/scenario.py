@@ -12,6 +12,7 @@ from geochoice._typing import Array
 from geochoice.inference.prediction.impacts import Contrast, Shifts, added_variances, links_after, moves
 from geochoice.maps import Theme
 from geochoice.post.fitted.base import Fitted
+from geochoice.post.fitted.variables import refuse_size_changes
 from geochoice.post.impacts import chosen_outputs, fitted_rows, summed_effects
 from geochoice.post.layer.changes import change_phrase, differing
 from geochoice.post.layer.columns import class_columns
@@ -46,6 +47,7 @@ def intervene(fitted: Fitted, changes: Mapping[str, NewValues], where: Where) ->
     rows = fitted_rows(fitted, where)
     layer = fitted.layer
     variables = fitted.variables
+    refuse_size_changes(fitted.size_columns, changes)
     new_layer = changed_layer(layer, variables.names, changes, rows)
     # The user's functions are called once, since they may draw at random.
     new_values: dict[str, Any] = {name: new_layer[name].to_numpy(object)[rows] for name in changes}
@@ -68,7 +70,7 @@ def scenario_table(intervention: Intervention) -> pd.DataFrame:
     outputs = list(chosen_outputs(fitted))
 
     def on_layer(values: Array) -> Array:
-        return on_all_rows(values[:, outputs], fitted.design.kept)
+        return on_all_rows(fitted.shown(values[:, outputs]), fitted.design.kept)
 
     move_alone, move_together = moves(surface, intervention.shifts)
     link_alone, link_together = links_after(surface, added_variances(surface, intervention.shifts))

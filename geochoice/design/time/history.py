@@ -13,6 +13,7 @@ from geochoice._typing import Array, Sparse
 from geochoice.design.binary import binary_outcome, meaning
 from geochoice.design.time.graphs import unit_graph
 from geochoice.design.time.panel import Panel
+from geochoice.formula.columns import require_columns
 
 NEIGHBORS_BEFORE = "neighbors_before"
 
@@ -21,7 +22,8 @@ NEIGHBORS_BEFORE = "neighbors_before"
 class Timing:
     """The arguments of ``geochoice.probit`` that concern time, and its graphs as they were given.
 
-    ``neighbors_before`` is True for the model's first graph, or a rule of its own such as ``"knn:6"``.
+    ``neighbors_before`` is True for the model's first graph, or a rule of its own such as ``"knn:6"``. Where the
+    outcome is a count, ``size`` is its exposure or trials, as a column's name or a number.
     """
 
     time: str
@@ -31,6 +33,7 @@ class Timing:
     neighbors_before: bool | str = False
     lag: Any = None
     error: Any = None
+    size: str | float | None = None
 
     def __post_init__(self) -> None:
         check_choice("period_effects", self.period_effects, (True, False))
@@ -79,7 +82,7 @@ def with_history(
     assert panel.units is not None and panel.frame_unit is not None
     cells = panel.frame_unit, panel.frame_period
     outcomes = np.full((len(panel.units), len(panel.periods)), np.nan)
-    outcomes[cells] = _as_numbers(outcome, timing)
+    outcomes[cells] = _as_numbers(outcome, timing) / _sizes(frame, timing.size)
     if timing.once:
         outcomes = np.maximum.accumulate(outcomes == 1, axis=1).astype(
             float
@@ -93,6 +96,15 @@ def with_history(
         w = unit_graph(timing.neighbors, frame, panel, NEIGHBORS_BEFORE, [])
     column = _neighbor_means(w, before, island=0.0 if timing.once else None)[cells]
     return frame.assign(**{NEIGHBORS_BEFORE: column}), usable & ~np.isnan(column)
+
+
+def _sizes(frame: pd.DataFrame, size: str | float | None) -> Array | float:
+    """What turns each row's count into a rate, or NaN if nothing does. The family refuses bad values."""
+    if not isinstance(size, str):
+        return size or 1.0
+    require_columns(frame, [size])
+    sizes = pd.to_numeric(frame[size].astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(sizes > 0, sizes, np.nan)
 
 
 def _neighbor_means(w: Sparse, values: Array, island: float | None) -> Array:

@@ -20,10 +20,17 @@ from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.identification import check_binary_separation
 from geochoice.design.observations import Observations
+from geochoice.design.rows import outcome_in
 from geochoice.families.base import Cumulants, Misfit, Output, Sensitivity
 from geochoice.families.counts.islands import islands, with_islands_linked
 from geochoice.families.counts.misfits import dispersion_misfit, zeros_misfit
-from geochoice.families.counts.reading import checked_size, refuse_rows, size_column, unknown_size_warning
+from geochoice.families.counts.reading import (
+    checked_size,
+    refuse_rows,
+    size_column,
+    sizes_in,
+    unknown_size_warning,
+)
 from geochoice.families.dispersed import Dispersed
 from geochoice.families.quadrature import Quadrature, Site, Sites, cumulants
 from geochoice.families.ranges import POSITIVE, Range
@@ -152,6 +159,7 @@ class Counts(Dispersed):
         seen = observations.seen
         y = observations.y[seen]
         sizes = family.sizes(observations)[seen]
+        family._check_history(design)
         family._require_variation(design.outcome.name, y, sizes)
         if "origin" not in options and _takes_origin(design):
             family.origin = float(family.link(y.sum() / sizes.sum()))
@@ -163,6 +171,14 @@ class Counts(Dispersed):
             design.notes.append(warning)
             warn(warning)
         return family
+
+    def _check_history(self, design: ChoiceDesign) -> None:
+        """Rows that are not fitted still give the next period its ``neighbors_before``, so they must be valid too."""
+        if design.timing is None or not design.timing.neighbors_before:
+            return
+        outcome = outcome_in(design.response, design.frame)
+        if outcome is not None:
+            self._checked(outcome, sizes_in(design.frame, self.size_option, self.size))
 
     def _open_choice(self, has_error: bool, sizes: Array) -> None:
         """Set the kinds of dispersion that a fit starts with, and what else it may choose."""
@@ -210,17 +226,21 @@ class Counts(Dispersed):
         return with_islands_linked(error, design)
 
     def observations(self, design: ChoiceDesign) -> Observations:
-        column = size_column(design, self.size_option, self.size)
-        y, sizes = self._read(design.outcome, column)
+        y, sizes = self._checked(design.outcome, size_column(design, self.size_option, self.size))
+        offset = np.full(len(y), self.origin) if self.origin else None
+        return Observations(y, offset, sizes)
+
+    def _checked(self, outcome: pd.Series, column: pd.Series) -> tuple[Array, Array]:
+        """The counts, which are NaN where there is no size, and the sizes, which are zero there."""
+        y, sizes = self._read(outcome, column)
         empty = ~(sizes > 0)
         refuse_rows(
             empty & (y > 0),
-            design.outcome,
+            outcome,
             f"has a count, but {column.name!r} is zero or missing,",
             f"Give those rows their {self.size_option}, or set their counts to missing.",
         )
-        offset = np.full(len(y), self.origin) if self.origin else None
-        return Observations(np.where(empty, np.nan, y), offset, np.nan_to_num(sizes))
+        return np.where(empty, np.nan, y), np.nan_to_num(sizes)
 
     @staticmethod
     def sizes(observations: Observations) -> Array:
@@ -318,6 +338,11 @@ class Counts(Dispersed):
 
     def safe_share(self, ancillary: Array, step: Array) -> float:
         return float(1 / np.max(np.abs(step) / _LONGEST_STEP, initial=1))
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        mixing = {self.mixing_parameter: (0.0, self.rate_range.high)} if self.mixed else {}
+        return super().ranges | mixing
 
     def reported(self, beta: pd.Series, own: Array, multiplier: float) -> tuple[pd.Series, pd.Series]:
         """The intercept takes back the origin."""

@@ -57,12 +57,17 @@ def checked_size(option: str, given: object) -> str | float:
     raise InputError(Option(option), " takes the name of a column, or one positive number for all rows.")
 
 
-def size_column(design: ChoiceDesign, option: str, given: str | float) -> pd.Series:
-    """Each unit's exposure or trials, as found. ``given`` is the argument ``option``."""
+def sizes_in(frame: pd.DataFrame, option: str, given: str | float) -> pd.Series:
+    """Each row's exposure or trials, as found. ``given`` is the argument ``option``."""
     if not isinstance(given, str):
-        return pd.Series(given, design.outcome.index, name=option)
-    require_columns(design.frame, [given])
-    column = design.frame[given][design.kept]
+        return pd.Series(given, frame.index, name=option)
+    require_columns(frame, [given])
+    return frame[given]
+
+
+def size_column(design: ChoiceDesign, option: str, given: str | float) -> pd.Series:
+    """``sizes_in`` for the design's units."""
+    column = sizes_in(design.frame, option, given)[design.kept]
     further = column.iloc[design.anchor or len(column) :]
     if len(further) and further.isna().all():
         raise InputError(f"The units to predict lack {given!r}, which ", Option(option), " names. Add it.")
@@ -76,5 +81,5 @@ def unknown_size_warning(sizes: pd.Series) -> Message | None:
         return None
     return Message(
         f"{sizes.name!r} is missing in {counted(int(missing.sum()), 'row')} ({listing(sizes.index[missing])}). "
-        "It counts as zero there, so those rows have a rate, but an expected count of zero."
+        "Those rows have a rate but no expected count, and add nothing to impacts and totals."
     )

@@ -10,6 +10,7 @@ import numpy as np
 from geochoice._typing import Array
 from geochoice.families.dispersed import Dispersed, DispersionVanished
 from geochoice.families.likelihood import Likelihood
+from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.limits import LOG_STEP, Steps
 from geochoice.inference.newton import newton
@@ -48,6 +49,27 @@ def fit_dispersed(problem: Problem, fit: Callable[[Problem], Solution]) -> Solut
     if not _is_promising(rival, best):
         return best
     return max(best, choice.best_within(rival), key=choice.merit)
+
+
+def as_replicate(refit: Solution, fit: Solution) -> Estimate:
+    """A bootstrap refit's estimate in the parameters of the ``fit``, of which it may lack some.
+
+    A dispersion that vanished is zero, and so is the spatial error that went with it. Zero has no logarithm, so each
+    dispersion's logarithm is replaced by its tangent at the fit. The delta method then gives back the variance of
+    the dispersions themselves.
+    """
+    names = [*fit.problem.process.names, *fit.problem.family.parameter_names]
+    refit_names = [*refit.problem.process.names, *refit.problem.family.parameter_names]
+    k = fit.problem.x.shape[1]
+    found = dict(zip(refit_names, refit.estimate.params[k:], strict=True))
+    params = fit.estimate.params.copy()
+    params[:k] = refit.estimate.params[:k]
+    for position, name in enumerate(names, start=k):
+        if name in fit.problem.process.names:
+            params[position] = found.get(name, 0.0)
+        else:
+            params[position] += np.expm1(found.get(name, -np.inf) - params[position])
+    return replace(refit.estimate, params=params)
 
 
 class _Choice:

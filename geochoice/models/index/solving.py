@@ -6,14 +6,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from geochoice._errors import EstimationError, InputError, Option
+from geochoice._errors import InputError, Option
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.covariance import CovarianceRequest
+from geochoice.families.dispersed import Dispersed
 from geochoice.inference.covariance.bootstrap import bootstrapped
 from geochoice.inference.covariance.resample import Redraw
 from geochoice.inference.covariance.sandwich import LongRunVariance, long_run_variance
 from geochoice.inference.estimate import Estimate
+from geochoice.inference.likelihood.dispersion import as_replicate
 from geochoice.inference.likelihood.fit import fit_full_likelihood
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.ordinary import independent_derivatives
@@ -38,7 +40,7 @@ def solve(
     """
     if method.name == "ml" or not problem.process.names:
         solution = _by_likelihood(problem, request, keep)
-        estimator: Estimator = partial(estimate_by_likelihood, solution.problem)
+        estimator: Estimator = partial(estimate_by_likelihood, solution)
     else:
         solution, estimator = _by_paper_method(problem, design, method, request)
     if request.kind == "bootstrap":
@@ -123,12 +125,10 @@ def bootstrap(
     )
 
 
-def estimate_by_likelihood(problem: Problem, y: Array) -> Estimate:
-    """The problem's estimate for other outcomes."""
-    solution = fit_full_likelihood(problem.with_outcomes(y))
-    if solution.problem.family.parameter_names != problem.family.parameter_names:
-        raise EstimationError("These outcomes do not show the dispersion that the fit has.")
-    return solution.estimate
+def estimate_by_likelihood(fit: Solution, y: Array) -> Estimate:
+    """The estimate of the fit's parameters from other outcomes."""
+    refit = fit_full_likelihood(fit.problem.with_outcomes(y))
+    return as_replicate(refit, fit) if isinstance(fit.problem.family, Dispersed) else refit.estimate
 
 
 def _checked_estimate(identification: Identification, estimator: Estimator, y: Array) -> Estimate:

@@ -147,7 +147,7 @@ def _set_errors(solutions: list[Solution], design: ChoiceDesign, request: Covari
         return None
     if request.kind == "bootstrap":
         for solution in solutions:
-            bootstrap(solution, partial(estimate_by_likelihood, solution.problem), design, request)
+            bootstrap(solution, partial(estimate_by_likelihood, solution), design, request)
         return None
     variance = long_run_variance(request, design.outcome.notna().to_numpy())
     joint_cov = variance(np.hstack([influence(solution) for solution in solutions]))

@@ -100,6 +100,7 @@ class BoostedFit(Fitted):
         self.outcome_type = first_stage.outcome_type
         self.outputs = first_stage.outputs
         self.classes = first_stage.classes
+        self.size_columns = first_stage.size_columns
 
         self._loss = loss_of(first_stage)
         self._attributes = Attributes(_formula_design(self.design))

@@ -47,7 +47,9 @@ def reasons(fitted: Fitted) -> pd.DataFrame | None:
         return None
     units = np.arange(len(fitted.y))
     outputs = 0 if fitted.classes is None else fitted.surface(fitted.kinds[-1]).values.argmax(axis=1)
-    columns = {name: on_all_rows(values[units, outputs], fitted.design.kept) for name, values in parts}
+    columns = {
+        name: on_all_rows(fitted.shown(values[units, outputs]), fitted.design.kept) for name, values in parts
+    }
     return pd.DataFrame(columns, fitted.design.frame.index) if columns else None
 
 

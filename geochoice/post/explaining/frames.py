@@ -31,7 +31,7 @@ def output_position(fitted: Fitted, on: Hashable | None) -> int | None:
 def unit_frame(fitted: Fitted, columns: Mapping[str, Array], output: int | None) -> pd.DataFrame:
     """A column for each array of shape (units, outputs). For all classes, each has a column per class beneath it."""
     index = fitted.design.frame.index
-    padded = {name: on_all_rows(values, fitted.design.kept) for name, values in columns.items()}
+    padded = {name: on_all_rows(fitted.shown(values), fitted.design.kept) for name, values in columns.items()}
     if output is not None:
         return pd.DataFrame({name: values[:, output] for name, values in padded.items()}, index)
     by_class = {name: pd.DataFrame(values, index, fitted.classes) for name, values in padded.items()}

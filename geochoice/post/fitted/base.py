@@ -97,6 +97,8 @@ class Fitted(ABC):
         The random components that were asked for, whether or not the data showed them.
     takes_components
         Whether the method could take a field, groups and smooth terms.
+    size_columns
+        As for a ``Family``.
     """
 
     design: Any
@@ -114,6 +116,7 @@ class Fitted(ABC):
     classes: pd.Index | None = None
     components: Sequence[Component] = ()
     takes_components = False
+    size_columns: Sequence[str] = ()
 
     # What each model supplies.
 
@@ -173,6 +176,21 @@ class Fitted(ABC):
     @property
     def nobs(self) -> int:
         return int(self.seen.sum())
+
+    def has_size(self, design: Any = None) -> Array:
+        """Which units of a design, by default the fitted one, have the ``size_columns`` that a prediction needs.
+
+        A surface gives the others zero, so that they add nothing to a sum.
+        """
+        design = self.design if design is None else design
+        known = np.ones(len(design.kept), bool)
+        for name in self.size_columns:
+            known &= design.frame[name].notna().to_numpy()
+        return known[design.kept]
+
+    def shown(self, values: Array, design: Any = None) -> Array:
+        """Predictions or their changes, with a row for each unit: NaN for the units that have no size."""
+        return np.where(self.has_size(design), values.T, np.nan).T if self.size_columns else values
 
     @property
     def models_regions(self) -> bool:

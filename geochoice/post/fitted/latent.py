@@ -48,7 +48,8 @@ class LatentFit(Fitted):
         self.design = design
         self.model = model
         self.layer = design.frame
-        self.variables = UnitVariables(design, self.family.size_columns)
+        self.size_columns = self.family.size_columns
+        self.variables = UnitVariables(design, self.size_columns)
         self.observations = problem.observations
         self.cov = solution.estimate.cov
         self.converged = bool(solution.estimate.converged)
@@ -211,9 +212,7 @@ class LatentFit(Fitted):
 
     def _ranges(self) -> dict[str, tuple[float, float]]:
         standard_deviations = [component.parameter for component in self.components if component.parameter]
-        if self.family.scaled:
-            standard_deviations.append(self.family.parameter_names[0])
-        return self.process.ranges | dict.fromkeys(standard_deviations, (0.0, np.inf))
+        return self.process.ranges | dict.fromkeys(standard_deviations, (0.0, np.inf)) | self.family.ranges
 
     def term_facts(self) -> dict[str, object]:
         """The summary's lines on the components and the smooth terms."""

@@ -40,6 +40,17 @@ class Variables(Protocol):
         """What these changes, made in these rows, add to the surface's regressors."""
 
 
+def refuse_size_changes(size_columns: Sequence[str], changes: Mapping[str, NewValues]) -> None:
+    """Raise an error if an exposure or a number of trials is among the changes."""
+    for name in size_columns:
+        if isinstance(changes, Mapping) and name in changes:
+            raise InputError(
+                f"{name!r} is what the counts are out of, and only regressors can be changed here. To change it, "
+                "pass a changed copy of the layer to predict. For a regressor that is made from it, fit on a copy "
+                "of the column."
+            )
+
+
 class UnitVariables:
     """The ``Variables`` of a layer with one row per unit. All of a surface's blocks share their regressors.
 
@@ -70,13 +81,7 @@ class UnitVariables:
 
     def shifts(self, surface: Surface, changes: Mapping[str, NewValues], rows: Array) -> Shifts:
         design = self._design
-        for name in self._size_columns:
-            if isinstance(changes, Mapping) and name in changes:
-                raise InputError(
-                    f"{name!r} is what the counts are out of, and only regressors can be changed here. To change it, "
-                    "pass a changed copy of the layer to predict. For a regressor that is made from it, fit on a copy "
-                    "of the column."
-                )
+        refuse_size_changes(self._size_columns, changes)
         changed = changed_layer(design.frame, self.names, changes, rows)
         chosen = rows[self.used]
         shift = np.zeros(design.own.shape)

@@ -137,7 +137,7 @@ def _number_predictions(fitted: Fitted) -> pd.DataFrame:
     columns = {output_column(first, kind): fitted.surface(kind).values[:, 0] for kind in fitted.kinds}
     for position, output in enumerate(others, start=1):
         columns[output.column] = fitted.surface("marginal").values[:, position]
-    return _frame(fitted, columns)
+    return _frame(fitted, {name: fitted.shown(values) for name, values in columns.items()})
 
 
 _PREDICTIONS = {"binary": _binary_predictions, "classes": _class_predictions, "number": _number_predictions}

@@ -127,7 +127,18 @@ def test_rows_with_no_size_are_predicted_and_not_fitted(counts, model):
     assert (fit.rates().loc[empty] > 0).all(axis=None)
     layer.loc[empty, "lots"] = np.nan
     with pytest.warns(gc.InputWarning, match=r"'lots' is missing in 5 rows \(100"):
-        np.testing.assert_allclose(model(layer).params, fit.params)
+        unknown = model(layer)
+    np.testing.assert_allclose(unknown.params, fit.params)
+    for shown in (
+        unknown.predict(),
+        fit.predict(layer),
+        unknown.predict_interval()["high"],
+        unknown.to_geodataframe()["expected"],
+        unknown.scenario({"x": 1}).table["change"],
+        unknown.explain()["x"],
+    ):
+        assert shown.index[shown.isna()].equals(empty)
+    np.testing.assert_allclose(unknown.impacts(), model(layer.drop(empty)).impacts(), rtol=1e-5)
     with pytest.raises(gc.InputError, match="lack 'lots'"):
         fit.predict(layer[["x"]])
 
