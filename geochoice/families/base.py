@@ -188,6 +188,10 @@ class Family(Registered, ABC):
     ) -> None:
         """Refuse data for which the coefficients of ``x``, which have these ``names``, do not exist."""
 
+    def held_sides(self, observations: Observations) -> tuple[Array, Array]:
+        """Which units hold their index from below, and which from above. A measured outcome does both."""
+        return observations.seen, observations.seen
+
     @abstractmethod
     def describe(self, observations: Observations) -> str:
         """The outcomes in a line, for the summary."""

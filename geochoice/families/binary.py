@@ -108,6 +108,9 @@ class Binary(Family):
         seen = observations.seen
         check_binary_separation(x[seen], observations.y[seen], regressors, names)
 
+    def held_sides(self, observations: Observations) -> tuple[Array, Array]:
+        return observations.y == 1, observations.y == 0
+
     def describe(self, observations: Observations) -> str:
         return f"{np.nanmean(observations.y):.1%} are 1"
 

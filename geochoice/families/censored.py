@@ -186,12 +186,14 @@ class Censored(Family):
     def _is_inside(self, y: Array) -> Array:
         return (self.left < y) & (y < self.right)
 
+    def held_sides(self, observations: Observations) -> tuple[Array, Array]:
+        """An uncensored unit holds its index from both sides, and a censored one from one."""
+        return observations.y > self.left, observations.y < self.right
+
     def check(
         self, x: Array, observations: Observations, regressors: Regressors, names: Sequence[str]
     ) -> None:
-        """An uncensored unit holds its index from both sides, and a censored one from one."""
-        above = np.flatnonzero(observations.y > self.left)
-        below = np.flatnonzero(observations.y < self.right)
+        above, below = map(np.flatnonzero, self.held_sides(observations))
         sides = np.r_[np.ones(len(above)), np.zeros(len(below))]
         check_binary_separation(x[np.r_[above, below]], sides, regressors, names)
 

@@ -179,10 +179,21 @@ def maximize_penalized(
     return found._replace(iterations=iterations)
 
 
-def maximize_independent(x: Array, observations: Observations, family: Family, smooths: Smooths) -> Maximum:
+def maximize_independent(
+    x: Array,
+    observations: Observations,
+    family: Family,
+    smooths: Smooths,
+    layer: tuple[int, Derivatives] | None = None,
+) -> Maximum:
     """The fit of independent units, for columns of like scale. Rows with no outcome are ignored.
 
     It may raise ``DispersionVanished``.
+
+    Parameters
+    ----------
+    layer
+        If these units are a sample, which only gives the start: the number and the derivatives of all.
     """
     seen = observations.seen
     if not seen.all():
@@ -194,9 +205,10 @@ def maximize_independent(x: Array, observations: Observations, family: Family, s
     gram = x.T @ x / family.noise_size**2 + smooths.precision()
     beta = np.linalg.lstsq(gram, rough_latent @ x / family.noise_size**2, rcond=None)[0]
     k = x.shape[1]
+    count, summed = layer or (len(x), partial(independent_derivatives, x, observations, family))
 
     def derivatives(params: Array) -> tuple[float, Array, Array]:
-        value, gradient, information = independent_derivatives(x, observations, family, params)
+        value, gradient, information = summed(params)
         raise_if_dispersion_vanishes(family, observations, params[k:], gradient[k:])
         return value, gradient, information
 
@@ -204,7 +216,7 @@ def maximize_independent(x: Array, observations: Observations, family: Family, s
     noise = 0.0
     if isinstance(family, Dispersed):
         gain = _QUADRATURE_GAIN if len(own) else _EXACT_GAIN
-        noise = _QUADRATURE_NOISE * len(x)
+        noise = _QUADRATURE_NOISE * count
     limits = Limits(k, family=family)
     found = maximize_penalized(derivatives, np.r_[beta, own], smooths, limits, gain=gain, noise=noise)
     # Under separation the gains vanish because the likelihood has become flat.

@@ -20,7 +20,7 @@ from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.latent.component import Component
 from geochoice.latent.field import Field, checked_spacing, unit_places
-from geochoice.latent.lattice import Lattice
+from geochoice.latent.lattice import Census, Lattice
 
 _COARSER = 2.0  # than the lasting field's knots; the factor's cost rises with the cube of a period's knots
 _PERSISTENCE_SD = 1.5  # of the prior on logit φ, which is nearly flat in φ. Two periods say nothing of it
@@ -64,7 +64,7 @@ class Drift(Component):
         self._gaps = np.unique(panel.gaps)
         self._persistence = 0.0
         is_fitted = panel.horizon == 0
-        self._lattice = Lattice(xy[is_fitted], self._spacing)
+        self._lattice = Lattice(Census.of(xy[is_fitted], self._spacing))
         self.loadings, _ = self._fitted_loadings(xy, panel.anchor, is_fitted.astype(float))
         self.level_loadings = self._period_dummies(panel.anchor, is_fitted.astype(float))
         self._fitted_penalties = [
@@ -126,7 +126,7 @@ class Drift(Component):
         new_penalties = []
         for period in np.unique(panel.period[carried < 1]):
             rows = np.flatnonzero((panel.period == period) & (carried < 1))
-            lattice = Lattice(xy[rows], self._spacing)
+            lattice = Lattice(Census.of(xy[rows], self._spacing))
             blocks.append(self._noise_size * lattice.loadings(xy, rows)[0])
             new_penalties.append(lattice.penalties)
         other.carried = carried

@@ -12,7 +12,7 @@ from geochoice._errors import InputError, Option, listing, warn
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.latent.component import Component
-from geochoice.latent.lattice import Lattice, default_spacing
+from geochoice.latent.lattice import Census, Lattice, default_spacing
 from geochoice.weights._checks import check_distance, short_length_note
 
 _MOST_STEPS = 1e8  # of the spacing across the layer; with more, the knots' numbers would overflow
@@ -65,7 +65,7 @@ class Field(Component):
             block, uncovered = lattice.loadings(xy, uncovered)
             blocks.append(block)
         if len(uncovered):
-            lattice = Lattice(xy[uncovered], self.spacing)
+            lattice = Lattice(Census.of(xy[uncovered], self.spacing))
             self._lattices = [*self._lattices, lattice]
             block, _ = lattice.loadings(xy, uncovered)
             blocks.append(block)

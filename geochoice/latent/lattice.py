@@ -11,6 +11,9 @@ every edge of town would otherwise make any distance look significant, since eve
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
@@ -38,6 +41,46 @@ def _center(xy: Array) -> Array:
     return (xy.min(axis=0) + xy.max(axis=0)) / 2
 
 
+def _bilinear(within: Array) -> Array:
+    """The weights of a cell's corners at these places within it."""
+    east, north = within.T
+    return np.c_[(1 - east) * (1 - north), (1 - east) * north, east * (1 - north), east * north]
+
+
+def occupied_cells(xy: Array, origin: Array, spacing: float) -> Array:
+    """The numbers of the cells that hold these points."""
+    return np.unique(_cells(xy, origin, spacing)[0])
+
+
+class Census(NamedTuple):
+    """All that a lattice needs of its points. It can be taken in parts.
+
+    Attributes
+    ----------
+    cells, counts
+        The occupied cells, and the points that each gives to each of its corners.
+    """
+
+    origin: Array
+    spacing: float
+    cells: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, xy: Array, spacing: float, origin: Array | None = None) -> Census:
+        """By default the ``origin`` is the middle of these points' bounds."""
+        origin = _center(xy) if origin is None else origin
+        cells, within = _cells(xy, origin, spacing)
+        return cls.joined([cls(origin, spacing, cells, _bilinear(within))])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Census]) -> Census:
+        cells, position = np.unique(np.concatenate([part.cells for part in parts]), return_inverse=True)
+        by_corner = np.concatenate([part.counts for part in parts]).T
+        counts = np.column_stack([np.bincount(position, corner) for corner in by_corner])
+        return parts[0]._replace(cells=cells, counts=counts)
+
+
 def default_spacing(xy: Array, *, is_panel: bool = False) -> float:
     """A round spacing at which n places occupy 10√n cells, with at least 10 places to a cell.
 
@@ -45,16 +88,24 @@ def default_spacing(xy: Array, *, is_panel: bool = False) -> float:
     """
     distinct = np.unique(xy @ [1, 1j])
     n = len(distinct)
-    most_cells = min(len(xy) / 10, n / 2) if is_panel else n / 10
+    most_cells = min(len(xy) / 10, n / 2) if is_panel else None
     xy = np.c_[distinct.real, distinct.imag]
     origin = _center(xy)
+    extent = np.ptp(xy, axis=0).max()
+    return spacing_for(n, extent, lambda spacing: len(occupied_cells(xy, origin, spacing)), most_cells)
+
+
+def spacing_for(
+    n: int, extent: float, cell_count: Callable[[float], int], most_cells: float | None = None
+) -> float:
+    """``default_spacing`` for n distinct places that lie elsewhere, given how many cells they occupy at a spacing."""
+    most_cells = n / 10 if most_cells is None else most_cells
     wanted = max(min(10 * np.sqrt(n), most_cells), min(4, n - 1))
-    wide = np.ptp(xy, axis=0).max()
+    wide = extent
     narrow = wide / 1e6
     for _ in range(_BISECTIONS):
         middle = np.sqrt(narrow * wide)
-        occupied, _within = _cells(xy, origin, middle)
-        if len(np.unique(occupied)) > wanted:
+        if cell_count(middle) > wanted:
             narrow = middle
         else:
             wide = middle
@@ -62,28 +113,31 @@ def default_spacing(xy: Array, *, is_panel: bool = False) -> float:
 
 
 class Lattice:
-    """The knots near the points ``xy``. Its effects are the field at each knot, then the slopes on crowding.
+    """The knots near the points of a census. Its effects are the field at each knot, then the slopes on crowding.
 
     Attributes
     ----------
     knots
         Their numbers, in ascending order.
+    counts
+        The points at each knot.
     penalties
         The two matrices that a and b multiply.
     """
 
-    def __init__(self, xy: Array, spacing: float) -> None:
-        self._origin = _center(xy)
-        self._spacing = spacing
-        self.knots = self._knots_near(xy)
+    def __init__(self, census: Census) -> None:
+        self._origin = census.origin
+        self._spacing = census.spacing
+        self.knots = self._knots_near(census.cells)
         size = len(self.knots)
         links = self._links()
         roughness = sparse.csr_array(laplacian(links + links.T))
         _, piece = connected_components(links, directed=False)
         # This ε gives the level of each connected piece about the variance that far-apart places have.
         level = sparse.diags_array(1 / np.bincount(piece)[piece])
-        loadings, _ = self.loadings(xy, np.arange(len(xy)))
-        crowding = _crowding(loadings.sum(axis=0)[:size], roughness)
+        corners = self._find(census.cells[:, None] + _CORNERS)
+        self.counts = np.bincount(corners.ravel(), census.counts.ravel(), size)
+        crowding = _crowding(self.counts, roughness)
         residual = sparse.hstack(
             [sparse.eye_array(size), -crowding], format="csr"
         )  # the field less its center
@@ -91,10 +145,9 @@ class Lattice:
         curvature = roughness @ residual
         self.penalties = [residual.T @ (roughness + level) @ residual + slopes, curvature.T @ curvature]
 
-    def _knots_near(self, xy: Array) -> Array:
+    def _knots_near(self, occupied: Array) -> Array:
         """The corners of the occupied cells, and the margin around them."""
-        occupied, _ = _cells(xy, self._origin, self._spacing)
-        knots = np.unique(occupied)
+        knots = occupied
         steps = np.arange(-_MARGIN, _MARGIN + 2)
         for direction in (_NORTH, _EAST):
             knots = np.unique(knots[:, None] + direction * steps)
@@ -120,8 +173,7 @@ class Lattice:
         cells, within = _cells(xy[rows], self._origin, self._spacing)
         corners = self._find(cells[:, None] + _CORNERS)
         inside = (corners >= 0).all(axis=1)
-        east, north = within.T
-        weights = np.c_[(1 - east) * (1 - north), (1 - east) * north, east * (1 - north), east * north]
+        weights = _bilinear(within)
         entries = np.repeat(rows[inside], len(_CORNERS)), corners[inside].ravel()
         shape = len(xy), len(self.knots) + _CROWDING_SCALES
         return sparse.csr_array((weights[inside].ravel(), entries), shape), rows[~inside]

@@ -55,7 +55,12 @@ class System:
         Neutral parameters, and the precision of the weak priors around them and the slope of their log-density.
     loadings
         K: the components' loadings side by side.
+    shared_variance
+        In a tile, whose state lacks the effects that it shares with other tiles: what their uncertainty adds to
+        the variance of each unit's cavity.
     """
+
+    shared_variance: Array | None = None
 
     def __init__(
         self,

@@ -252,13 +252,15 @@ class Counts(Dispersed):
         if not y.any():
             raise InputError(f"The outcome {name!r} has no count above zero, so there is no rate to fit.")
 
+    def held_sides(self, observations: Observations) -> tuple[Array, Array]:
+        """A count above zero holds its index from below, and one under its highest possible value from above."""
+        most = self.sizes(observations).clip(1e-300) * self.rate_range.high
+        return observations.y > 0, observations.y < most
+
     def check(
         self, x: Array, observations: Observations, regressors: Regressors, names: Sequence[str]
     ) -> None:
-        """A count above zero holds its index from below, and one under its highest possible value from above."""
-        most = self.sizes(observations).clip(1e-300) * self.rate_range.high
-        above = np.flatnonzero(observations.y > 0)
-        below = np.flatnonzero(observations.y < most)
+        above, below = map(np.flatnonzero, self.held_sides(observations))
         sides = np.r_[np.ones(len(above)), np.zeros(len(below))]
         check_binary_separation(x[np.r_[above, below]], sides, regressors, names)
 

@@ -50,7 +50,17 @@ def regional_pattern(
         also set against this.
     """
     count = max(1 << int(cells.max()).bit_length(), _MERGED)
-    sums = np.array([np.bincount(cells, weights, count) for weights in (None, residuals, residuals**2)])
+    return pattern_in_cells(cell_sums(residuals, cells, count), dependent=dependent, expected=expected)
+
+
+def cell_sums(residuals: Array, cells: Array, count: int) -> Array:
+    """For each of so many cells, in three rows: its number of units, and their residuals' sum and sum of squares."""
+    return np.array([np.bincount(cells, weights, count) for weights in (None, residuals, residuals**2)])
+
+
+def pattern_in_cells(sums: Array, *, dependent: bool, expected: float | None = None) -> list[Finding]:
+    """``regional_pattern`` from the ``cell_sums``."""
+    count = sums.shape[1]
     whole = _scale(sums, 1)
     finest = _scale(sums, count)
     next_finest = _scale(sums, count // _MERGED)

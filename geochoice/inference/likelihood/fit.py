@@ -12,6 +12,7 @@ from scipy import special
 
 from geochoice._options import progress_bar
 from geochoice._typing import Array
+from geochoice.families.base import Family
 from geochoice.families.dispersed import Dispersed, DispersionVanished
 from geochoice.inference.estimate import Estimate, Test
 from geochoice.inference.likelihood.dispersion import fit_dispersed
@@ -52,14 +53,14 @@ def fit_full_likelihood(problem: Problem, *, keep: bool = False) -> Solution:
 
 
 def _fit_one_family(problem: Problem, keep: bool, show_progress: Callable[[], object]) -> Solution:
-    fitter = _Fitter(problem, keep, show_progress)
+    fitter = Fitter(problem, keep, show_progress)
     solution = fitter.best(list(problem.components))
     if fitter.sweeps:
         solution.estimate.iterations = fitter.sweeps
     return solution
 
 
-class _Fitter:
+class Fitter:
     """Fits a problem with some of its components. Every search starts from the fit of independent units.
 
     Searches work in an orthonormal basis of the regressors, measured in units of the family's noise.
@@ -87,6 +88,9 @@ class _Fitter:
         self._ordinary_smoothness = self._smooths.log_precisions
         self._ordinary_smooth_df = self._smooths.effective_df(information)
 
+    def _maximize_independent(self, family: Family) -> Maximum:
+        return maximize_independent(self._x, self._problem.observations, family, self._smooths)
+
     def _independent_fit(self) -> tuple[Maximum, Array]:
         """The fit of independent units, and the family's own parameters with which a search starts.
 
@@ -96,7 +100,7 @@ class _Fitter:
         problem = self._problem
         family = problem.family
         k = self._x.shape[1]
-        fit = partial(maximize_independent, self._x, problem.observations, smooths=self._smooths)
+        fit = self._maximize_independent
         if not (isinstance(family, Dispersed) and family.scaled and problem.process.names):
             found = fit(family)
             return found, found.point[k:]

@@ -99,7 +99,7 @@ def observed_information(
         The sites hardly respond to coefficients, so where these are many, only the first so many are followed.
     """
     n, k = x.shape
-    ancillary = AncillaryResponse(at)
+    ancillary = AncillaryResponse(at, units)
     first_ancillary = k + len(at.prior.params)
     size = first_ancillary + len(ancillary.gradient)
     base_score = score(at)
@@ -146,9 +146,8 @@ def observed_information(
         change = response.to(no_change, no_change, ancillary)
         hessian[:, last] = score_change(change.tau, change.nu)
         hessian[last] = hessian[:, last].T
-        through_cavities = (
-            ancillary.nu.T @ change.cavity_mean_change + ancillary.tau.T @ change.precision_change / 2
-        )
+        through_cavities = ancillary.nu[units].T @ change.cavity_mean_change[units]
+        through_cavities += ancillary.tau[units].T @ change.precision_change[units] / 2
         hessian[last, last] = ancillary.hessian + through_cavities
         state_slopes[:, last] = at.respond(change.nu)
     return Curvature(gradient, -(hessian + hessian.T) / 2, state_slopes, variance_slopes)
@@ -157,7 +156,5 @@ def observed_information(
 def _by_coefficients(at: Posterior, x: Array, units: slice) -> tuple[Array, Array]:
     """At fixed sites: these units' share of the Hessian of β, and the derivative of the state by β."""
     directions = at.prior.whitened(x)
-    cross = at.prior.adjoint(directions)
-    state_slopes = at.solve(cross)
-    hessian = cross[units].T @ state_slopes[units] - directions[units].T @ directions[units]
-    return hessian, state_slopes
+    state_slopes = at.solve(at.prior.adjoint(directions))
+    return directions[units].T @ at.prior.innovations(state_slopes, x)[units], state_slopes

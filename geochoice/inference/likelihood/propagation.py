@@ -99,7 +99,16 @@ class Posterior:
         cavity_precision = np.maximum(1 / self.variance - tau, _LEAST_CAVITY_PRECISION / prior.scale**2)
         self.cavity_variance = 1 / cavity_precision
         self.cavity_mean = self.cavity_variance * (self.mean / self.variance - nu)
+        if prior.system.shared_variance is not None:
+            self._widen(prior.system.shared_variance)
         self.cavity_sd = np.sqrt(self.cavity_variance)
+
+    def _widen(self, variance: Array) -> None:
+        """Add this variance to each cavity, which with its site must still give the unit's mean."""
+        tau, nu = self.sites
+        self.cavity_variance = self.cavity_variance + variance
+        self.cavity_mean = self.cavity_mean - variance * (nu - tau * self.mean)
+        self.variance = 1 / (1 / self.cavity_variance + tau)
 
     def _factorize(self) -> Factor:
         pattern = self.prior.system.pattern

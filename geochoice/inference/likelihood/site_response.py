@@ -21,17 +21,20 @@ class AncillaryResponse:
     Attributes
     ----------
     gradient, hessian
-        Of the log-likelihood.
+        Of the log-likelihood, or of the share of it that some ``units`` have.
     tau, nu
         How each site moves, with a column for each parameter. ``tau`` is in units of the unit's posterior precision.
         ``nu`` is centered, and in units of its inverse standard deviation.
     """
 
-    def __init__(self, at: Posterior) -> None:
+    def __init__(self, at: Posterior, units: slice = slice(None)) -> None:
         sensitivity = at.likelihood.sensitivity(at.cavity_mean, at.cavity_sd)
         variance_ratio = (at.cavity_variance / at.variance)[:, None]
-        self.gradient = sensitivity.log_z.sum(axis=0)
+        self.gradient = sensitivity.log_z[units].sum(axis=0)
         self.hessian = sensitivity.hessian
+        if units != slice(None):
+            likelihood = at.likelihood._replace(observations=at.likelihood.observations.take(units))
+            self.hessian = likelihood.sensitivity(at.cavity_mean[units], at.cavity_sd[units]).hessian
         self.tau = -sensitivity.variance * variance_ratio
         self.nu = sensitivity.mean * np.sqrt(variance_ratio)
 

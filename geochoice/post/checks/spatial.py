@@ -9,6 +9,7 @@ import numpy as np
 from geochoice._errors import Advice, Message, Option, Part
 from geochoice.design.weights import Weights
 from geochoice.inference.checks import regional
+from geochoice.inference.checks.finding import Finding
 from geochoice.inference.checks.predictions import worse_predictions
 from geochoice.inference.checks.residuals import Residuals
 from geochoice.post.checks.places import Places
@@ -45,8 +46,14 @@ def regional_pattern(fitted: Fitted, parts: Sequence[Residuals], places: Places)
             findings += regional.regional_pattern(
                 residuals, cells, dependent=has_weights, expected=part.expected
             )
+    return regional_verdict(fitted, findings)
+
+
+def regional_verdict(fitted: Fitted, findings: Sequence[Finding]) -> Verdict | None:
+    """On the findings of ``regional.regional_pattern``. None if there are none."""
     if not findings:
         return None
+    has_weights = fitted.design.weights.first is not None
     unlabeled = [("", finding) for finding in findings]
     verdict = judge("regional_pattern", unlabeled, lambda _: _regional_advice(fitted), large=LARGE_PATTERN)
     # A model without weights is a baseline, which ignores space on purpose.
