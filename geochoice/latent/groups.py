@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,13 @@ class Groups(Component):
     def __init__(
         self, design: ChoiceDesign, noise_size: float, by: str, column: str = "effect", option: str = "random"
     ) -> None:
+        self._name(noise_size, by, column, option)
+        values = group_values(design, by, option)
+        self._levels = group_levels(values, len(values), by, option)
+        self._load(level_codes(values, self._levels)[0])
+
+    def _name(self, noise_size: float, by: str, column: str, option: str) -> None:
+        """Set all that does not depend on the data."""
         self.column = column
         self._option = option
         self._by = by
@@ -52,16 +60,6 @@ class Groups(Component):
         self.title = f"Effect of {by}"
         self.map_title = Phrase("Effect of ", by)
         self.parameter = f"sd_{by}"
-        values = _group_values(design, by, option)
-        self._levels = sorted(id_codes(values)[1], key=str)
-        if not _FEWEST_GROUPS <= len(self._levels) < len(values):
-            raise InputError(
-                f"{by!r} has {len(self._levels):,} values in {len(values):,} rows ({listing(self._levels)}), but ",
-                Option(option),
-                f" needs at least {_FEWEST_GROUPS} groups, with several units in some. "
-                f"For a few, put C({by}) in the formula.",
-            )
-        self._load(level_codes(values, self._levels)[0])
 
     def _load(self, codes: Array) -> None:
         """Set the loadings and the penalty for units at these places among the groups."""
@@ -82,7 +80,7 @@ class Groups(Component):
         return replace(design, frame=design.frame.assign(**{self._by: groups}))
 
     def on(self, design: ChoiceDesign) -> Groups:
-        codes, groups = id_codes(_group_values(design, self._by, self._option))
+        codes, groups = id_codes(group_values(design, self._by, self._option))
         places, unseen = level_codes(groups, self._levels, self._by)
         other = copy(self)
         other._levels = [*self._levels, *unseen]
@@ -128,7 +126,21 @@ def short_columns(prefix: str, names: Sequence[str]) -> dict[str, str]:
     return columns
 
 
-def _group_values(design: ChoiceDesign, by: str, option: str) -> pd.Series:
+def group_levels(values: pd.Series, rows: int, by: str, option: str) -> list[Any]:
+    """The groups, in the order of their effects, of so many ``rows`` among which these ``values`` occur."""
+    levels = sorted(id_codes(values)[1], key=str)
+    if not _FEWEST_GROUPS <= len(levels) < rows:
+        raise InputError(
+            f"{by!r} has {len(levels):,} values in {rows:,} rows ({listing(levels)}), but ",
+            Option(option),
+            f" needs at least {_FEWEST_GROUPS} groups, with several units in some. "
+            f"For a few, put C({by}) in the formula.",
+        )
+    return levels
+
+
+def group_values(design: ChoiceDesign, by: str, option: str) -> pd.Series:
+    """Each unit's group. All must have one."""
     frame = design.frame
     if by in frame.index.names and by not in frame.columns:
         frame = frame.index.to_frame()

@@ -176,6 +176,19 @@ def _number_measures(fitted: Fitted) -> dict[str, object]:
     return measures
 
 
+def summed_number_measures(nobs: int, sums: Mapping[str, Array]) -> dict[str, object]:
+    """The measures for a number, from sums over parts of a layer.
+
+    ``sums`` has the squared errors and the log scores of each kind of prediction, and the former of a ``constant``.
+    """
+    measures: dict[str, object] = {"RMSE, constant": float(np.sqrt(sums["constant"][0] / nobs))}
+    for kind, ending in _SCORED.items():
+        if kind in sums:
+            measures[f"RMSE{ending}"] = float(np.sqrt(sums[kind][0] / nobs))
+            measures[f"Log loss{ending}"] = float(-sums[kind][1] / nobs)
+    return measures
+
+
 def _mcfadden(
     description: Description, constant_loss: float, marginal_loss: float, independent: bool
 ) -> dict[str, object]:

@@ -147,12 +147,15 @@ class Objective:
         """
         own = self.dispersions
         raise_if_dispersion_vanishes(self._family, self._observations, params[own], gradient[own])
+        self.raise_if_component_vanishes(params, gradient, posterior.prior.effective_df(posterior.covariance))
+
+    def raise_if_component_vanishes(self, params: Array, gradient: Array, effective_df: list[float]) -> None:
+        """The first half of ``raise_if_vanishing``, given each component's effective number of parameters."""
         system = self.system
-        effective_df = posterior.prior.effective_df(posterior.covariance)
         for j, (component, where) in enumerate(zip(system.components, system.parameter_slices, strict=True)):
             by_log_precision = gradient[self.of_system][where].sum()
             if by_log_precision > 0 and effective_df[j] < component.negligible_df:
-                precision = np.exp(posterior.prior.params[where.start])
+                precision = np.exp(params[self.of_system][where.start])
                 raise Vanished(j, -by_log_precision * precision)  # by the chain rule, as variance = exp(−ψ)
 
     def optimum(self, params: Array, posterior: Posterior, converged: bool) -> Optimum:
