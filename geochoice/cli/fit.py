@@ -54,11 +54,8 @@ def _takes(model: Model, name: str) -> bool:
         return model.offers(name)
     if name in ("cov", *_BOOTSTRAP) and _bootstraps(model):
         return True
-    needed = {
-        "wide": "time",
-        "events": "once",
-        "policy": "once",
-    }  # the option that marks the models for a flag
+    # For some flags, another option marks the models that take them.
+    needed = {"wide": "time", "events": "once", "policy": "once"}
     return needed.get(name, name) in model.options
 
 
@@ -142,6 +139,8 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     writers = _writers(fit, args, console, predictor)
     writers |= explaining.writers(fit, changes, args, console)
     shown = predictor if args.policy is None else panels.policy_effect(fit, args, console)
+    if args.policy is not None:
+        writers["report"] = report_writer(shown, args, console)
     outputs.write_result(shown, args, writers, index=args.model.is_panel)
 
 

@@ -213,7 +213,12 @@ class Units:
         return replace(name, **given(self._args, ["inverse_distance", "by"]))
 
     def _built(self, name: GraphName) -> Any:
-        return self._read(name) if isinstance(name, str) else self._rule(name).graph(self.layer)
+        if isinstance(name, str):
+            return self._read(name)
+        rule = self._rule(name)
+        if self._key is None and rule.by is None:  # with --time, each period then has units of its own
+            rule = replace(rule, by=getattr(self._args, "time", None))
+        return rule.graph(self.layer)
 
     def _read(self, path: str) -> Any:
         key = self._args.id

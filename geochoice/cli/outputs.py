@@ -187,7 +187,7 @@ def report_writer(result: Any, args: Namespace, console: Console) -> Callable[[P
 
 
 def check_map_flags(args: Namespace) -> None:
-    if "time" in args and args.time is None:
+    if "time" in args and not given(args, ["time", "wide", "events"]):
         refuse(args, ["period"], "needs a model with --time")
     if args.map is None and args.out is None and args.report is None:
         refuse(args, ["period"], "needs --map or --out, or --report")

@@ -9,8 +9,10 @@ from typing import Any
 import pandas as pd
 
 import geochoice as gc
+from geochoice._errors import warn
 from geochoice.cli.console import Console, UsageError
 from geochoice.cli.inputs import given, refuse, require_column
+from geochoice.values.years import event_years
 
 #: What the maps of a policy's effect can show. ``*`` stands for a class.
 POLICY_SHOWS = "effect no_policy role e_* n_*"
@@ -47,7 +49,30 @@ def long_rows(data: pd.DataFrame, args: Namespace) -> pd.DataFrame:
     args.unit = "unit"
     args.time = "time"
     args.once = True
-    return gc.event_panel(data, args.events, **given(args, ["start", "end", "step"]))
+    rows = gc.event_panel(data, args.events, **given(args, ["start", "end", "step"]))
+    return rows if args.policy is None else _with_policy(rows, data, args)
+
+
+def _with_policy(rows: pd.DataFrame, layer: pd.DataFrame, args: Namespace) -> pd.DataFrame:
+    """A layer has one value for each unit, so ``--policy`` names the year in which it began there.
+
+    It holds from the period of that year. Each unit gets a row in every period, as they tell where it came later.
+    """
+    require_column(layer, args.policy, "--policy")
+    notes: list[str] = []
+    try:
+        began = event_years(layer[args.policy], args.policy, [args.start], notes)
+    except gc.InputError as error:
+        raise gc.InputError(
+            "With --events, --policy names the year in which the policy began for each unit. ", error.message
+        ) from None
+    for note in notes:
+        warn(note)
+    happened = rows[rows["event"] == 1]
+    later = [happened[happened["time"] < time].assign(time=time) for time in rows["time"].unique()]
+    rows = pd.concat([rows, *filter(len, later)], ignore_index=True)
+    began = began[layer.index.get_indexer(rows["unit"])]
+    return rows.assign(**{args.policy: (began < rows["time"] + (args.step or 1)).astype(int)})
 
 
 def policy_effect(fit: Any, args: Namespace, console: Console) -> Any:

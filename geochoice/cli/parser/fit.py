@@ -106,7 +106,9 @@ def _add_time_flags(parser: argparse.ArgumentParser) -> None:
         const=True,
     )
     flags.switch("--no-period-effects", "give the periods no effects of their own")
-    flags.value("--policy", "COLUMN", "estimate the effect of this 0/1 column; --out and --map then show it")
+    flags.value(
+        "--policy", "COLUMN", "estimate and show the effect of this 0/1 column; with --events, of start years"
+    )
     flags = FlagGroup(parser, "with --events or --policy")
     flags.value("--start", "YEAR", "the first year of --events", type=int)
     flags.value("--end", "YEAR", "the last year of --events", type=int)

@@ -23,6 +23,8 @@ from geochoice.post.policy.imputation import Imputation, Mean
 from geochoice.post.policy.leads import estimate_leads
 from geochoice.post.policy.treatment import Treatment, read_treatment
 
+_FEWEST_EVENTS = 5  # Cochran's rule for taking a count as normal
+
 
 @dataclass(eq=False)
 class Evaluation:
@@ -68,16 +70,13 @@ def evaluate_policy(fitted: Fitted, name: str, buffer: float | None, alpha: floa
     comparison = fitted.seen & ~reached
     _require_comparison(design, name, fitted.seen & reached, comparison)
 
-    # Only places that were seen untreated have a level to compare with.
-    warnings: list[str] = []
-    has_level = np.isin(treatment.start, treatment.start[comparison])
+    levels = _levels(design, treatment)
+    has_level = _seen_untreated(design, levels, comparison)
     counted = fitted.seen & treatment.treated & has_level
     spilled = fitted.seen & treatment.in_buffer & has_level
-    if not (comparison & treatment.ever_in_buffer).any():
-        spilled &= ~treatment.ever_in_buffer
-    warnings += _left_out(design, name, fitted.seen & treatment.treated, counted)
+    warnings = [*treatment.warnings, *_left_out(design, name, fitted.seen & treatment.treated, counted)]
 
-    untreated = with_controls(design.without_outcomes(reached), _level_dummies(design, treatment))
+    untreated = with_controls(design.without_outcomes(reached), _period_dummies(design) | levels)
     with withheld():
         refit = fitted.model.refit(untreated)
         leads = estimate_leads(fitted.model, untreated, treatment.start)
@@ -90,7 +89,8 @@ def evaluate_policy(fitted: Fitted, name: str, buffer: float | None, alpha: floa
         by_period[elapsed] = imputation.mean(rows, since)
         rows_by_period[elapsed] = int(rows.sum())
 
-    warnings += _warnings(fitted, refit, leads.test, buffer, spilled)
+    warnings += _weak_evidence(fitted, counted, comparison, np.isfinite(treatment.start))
+    warnings += _warnings(refit, leads.test, buffer, spilled)
     for warning in warnings:
         warn(warning, EstimationWarning)
     return Evaluation(
@@ -152,17 +152,63 @@ def _left_out(design: ChoiceDesign, name: str, treated: Array, counted: Array) -
     ]
 
 
-def _level_dummies(design: ChoiceDesign, treatment: Treatment) -> dict[str, Array]:
-    """Places that will be treated may always have differed, so each start's places, and the buffer, get a level."""
+def _period_dummies(design: ChoiceDesign) -> dict[str, Array]:
+    """What happened everywhere at once is no effect of the policy, even if the fit has no period effects."""
+    panel = design.panel
+    assert panel is not None
+    if panel.has_effects:
+        return {}
+    return {f"policy[in {panel.periods[period]}]": panel.period == period for period in panel.fitted[1:]}
+
+
+def _levels(design: ChoiceDesign, treatment: Treatment) -> dict[str, Array]:
+    """The places that get a level of their own, since they may always have differed.
+
+    Those are the places of each start, and of the others those that the buffer reaches in each period.
+    """
     assert design.panel is not None
-    starts = np.unique(treatment.start[np.isfinite(treatment.start)]).astype(int)
-    dummies = {f"policy[from {design.panel.periods[start]}]": treatment.start == start for start in starts}
-    return dummies | {"policy[buffer]": treatment.ever_in_buffer}
+    only_buffer = np.where(np.isinf(treatment.start), treatment.buffer_start, np.inf)
+    levels = {}
+    for role, starts in (("policy", treatment.start), ("buffer", only_buffer)):
+        for start in np.unique(starts[np.isfinite(starts)]).astype(int):
+            levels[f"{role}[from {design.panel.periods[start]}]"] = starts == start
+    return levels
 
 
-def _warnings(
-    fitted: Fitted, refit: Fitted, pre_trend: Test | None, buffer: float | None, spilled: Array
-) -> list[str]:
+def _seen_untreated(design: ChoiceDesign, levels: Mapping[str, Array], comparison: Array) -> Array:
+    """The rows that can be compared with their own past: their unit's if units have effects, or else their level's."""
+    assert design.panel is not None and design.timing is not None
+    units = design.panel.unit_codes
+    if units is not None and not design.timing.once:
+        return np.isin(units, units[comparison])
+    seen = np.zeros(len(comparison), bool)
+    for rows in levels.values():
+        seen[rows] = comparison[rows].any()
+    return seen
+
+
+def _weak_evidence(fitted: Fitted, counted: Array, comparison: Array, ever_treated: Array) -> list[str]:
+    """Warnings for what the untreated rows cannot tell of the treated ones."""
+    warnings = []
+    _, counts = np.unique(fitted.y[comparison & ever_treated], return_counts=True)
+    unusual = counts.sum() - counts.max(initial=0)
+    if unusual < _FEWEST_EVENTS:
+        warnings.append(
+            f"Before the policy, only {unusual} of the {counts.sum():,} rows of its places differ from their usual "
+            "outcome. That says too little of their level, so the interval may be far too narrow."
+        )
+    own = fitted.design.own
+    unknown = (np.ptp(own[comparison], axis=0) == 0) & (own[counted] != own[comparison][0]).any(axis=0)
+    if unknown.any():
+        names = np.array(fitted.design.regressors.names)[unknown].tolist()
+        warnings.append(
+            f"Only rows that the policy reached differ in {listing(names)}, so its effect cannot be told from the "
+            "policy's. If the policy changed it, use its value from before, or leave it out."
+        )
+    return warnings
+
+
+def _warnings(refit: Fitted, pre_trend: Test | None, buffer: float | None, spilled: Array) -> list[str]:
     warnings = []
     if not refit.converged:
         warnings.append(
@@ -175,7 +221,8 @@ def _warnings(
         )
     if buffer is not None and not spilled.any():
         warnings.append(
-            f"No untreated row lies within {buffer:g} m of a treated one, so there is no spillover."
+            f"There is no spillover to measure: no untreated place within {buffer:g} m of the policy was seen both "
+            "before and after it came."
         )
     return warnings
 

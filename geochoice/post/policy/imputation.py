@@ -38,6 +38,13 @@ def measure_weights(fitted: Fitted) -> Array:
     return np.eye(len(fitted.classes))
 
 
+def mean_weights(fitted: Fitted, rows: Array) -> Array:
+    """Each row's share in a mean over the ``rows`` that a mask marks."""
+    sample_weight = fitted.observations.weight
+    weights = rows * (1.0 if sample_weight is None else sample_weight)
+    return weights / weights.sum()
+
+
 class Imputation:
     """The outcomes of ``fitted``, against the predictions of a ``refit`` that lacked some of them.
 
@@ -55,9 +62,8 @@ class Imputation:
         self.predicted = self._surface.values @ self._measures
         observed = fitted.y[:, None]
         if fitted.classes is not None:
-            observed = np.where(
-                np.isnan(observed), np.nan, self._measures[np.nan_to_num(fitted.y).astype(int)]
-            )
+            of_class = self._measures[np.nan_to_num(fitted.y).astype(int)]
+            observed = np.where(np.isnan(observed), np.nan, of_class)
         self.differences = observed - self.predicted
 
     def mean(self, rows: Array, cells: Array) -> Mean:
@@ -73,20 +79,15 @@ class Imputation:
         cells
             A label for each row, shared by rows whose effect may be alike.
         """
-        sample_weight = self._fitted.observations.weight
-        weights = rows * (1.0 if sample_weight is None else sample_weight)
-        weights = weights / weights.sum()
+        weights = mean_weights(self._fitted, rows)
         estimate = weights[rows] @ self.differences[rows]
-        weighted = weights[rows, None] * _centered(self.differences[rows], cells[rows], weights[rows])
-        noise = weights[rows] ** 2 @ self._outcome_variances[rows]
-        by_model = np.maximum(noise, (weighted**2).sum(axis=0)) + self._covariances(weights)
-        by_units = self._clustered(weighted, rows)
-        gradient = self._measures.T @ np.array([weights @ self._surface.gradient(j) for j in self._outputs])
-        return Mean(estimate, delta_errors(gradient, self._refit.cov, np.maximum(by_model, by_units)))
-
-    @property
-    def _outputs(self) -> range:
-        return range(len(self._measures))
+        residuals = weights[rows, None] * _centered(self.differences[rows], cells[rows], weights[rows])
+        expected_noise = weights[rows] ** 2 @ self._outcome_variances[rows]
+        observed_noise = (residuals**2).sum(axis=0)
+        by_model = np.maximum(expected_noise, observed_noise) + self._covariances(weights)
+        variance = np.maximum(by_model, self._clustered(residuals, rows))
+        by_output = np.array([weights @ self._surface.gradient(j) for j in range(len(self._measures))])
+        return Mean(estimate, delta_errors(self._measures.T @ by_output, self._refit.cov, variance))
 
     def _clustered(self, weighted: Array, rows: Array) -> Array:
         """The variance of a sum whose terms are independent between units only."""

@@ -14,9 +14,13 @@ from geochoice.covariates import distance_to
 from geochoice.design.binary import meaning
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.time.panel import Panel
-from geochoice.formula.columns import blanks_as_missing, require_columns
+from geochoice.formula.columns import blanks_as_missing
 from geochoice.geometry.shapes import has_geometry, metric_coordinates
 from geochoice.weights._checks import check_distance
+
+#: The share of treated rows whose nearest row is treated too, below which a place says little of its treatment.
+#: It is 0.8 or more for an area of a dozen rows, and the treated share for rows chosen at random.
+_COMPACT = 2 / 3
 
 
 class Treatment(NamedTuple):
@@ -26,17 +30,20 @@ class Treatment(NamedTuple):
     ----------
     treated
         Whether the policy holds in the row.
-    start
-        The position of the period in which it first reaches the row's place, or infinity if it never does.
-    in_buffer, ever_in_buffer
-        Whether the row is untreated and near a treated row of its period; and whether its place, which is never
-        treated, is near one of any period.
+    in_buffer
+        Whether it does not, but has come within the buffer's distance.
+    start, buffer_start
+        The position of the period in which it first reaches the row's place, and of that in which it first comes so
+        near. They are infinite if it never does.
+    warnings
+        If the starts are doubtful.
     """
 
     treated: Array
-    start: Array
     in_buffer: Array
-    ever_in_buffer: Array
+    start: Array
+    buffer_start: Array
+    warnings: list[str]
 
 
 def read_treatment(design: ChoiceDesign, name: str, buffer: float | None) -> Treatment:
@@ -45,24 +52,22 @@ def read_treatment(design: ChoiceDesign, name: str, buffer: float | None) -> Tre
     assert panel is not None and design.timing is not None
     frame = design.frame
     treated = _treated_rows(design, name)
-    start = _own_starts(panel, treated)
-    _refuse_switching_off(panel, frame, name, treated, start)
-    if panel.unit is None or design.timing.once:
-        start = _starts_by_place(panel, frame, treated, start)
-    in_buffer = np.zeros(len(frame), bool)
-    ever_in_buffer = np.zeros(len(frame), bool)
+    own_start = _own_starts(panel, treated)
+    _refuse_switching_off(panel, frame, name, treated, own_start)
+
+    start = own_start
+    warnings = []
+    is_balanced = panel.units is not None and len(frame) == len(panel.periods) * len(panel.units)
+    if panel.unit is None or (design.timing.once and not is_balanced):
+        start = _starts_by_place(panel, frame, treated, own_start)
+        warnings = _if_scattered(panel, frame, name, treated)
+
+    buffer_start = np.full(len(frame), np.inf)
     if buffer is not None:
-        if not has_geometry(frame):
-            raise InputError(
-                Option("buffer"), " needs to know where the units are, but the data has no geometry."
-            )
-        buffer = check_distance("buffer", buffer, frame.geometry, zero=True)
-        for period in np.unique(panel.frame_period[treated]):
-            now = panel.frame_period == period
-            in_buffer |= _within(frame, now & ~treated, now & treated, buffer)
-        ever_in_buffer = _within(frame, np.isinf(start), treated, buffer)
+        buffer_start = _buffer_starts(panel, frame, panel.frame_period == own_start, buffer)
+    in_buffer = ~treated & (panel.frame_period >= buffer_start)
     kept = design.kept
-    return Treatment(treated[kept], start[kept], in_buffer[kept], ever_in_buffer[kept])
+    return Treatment(treated[kept], in_buffer[kept], start[kept], buffer_start[kept], warnings)
 
 
 def _treated_rows(design: ChoiceDesign, name: str) -> Array:
@@ -70,7 +75,11 @@ def _treated_rows(design: ChoiceDesign, name: str) -> Array:
     if not isinstance(name, str):
         raise InputError(f"treated must be the name of a column, not a {type(name).__name__}.")
     frame = design.frame
-    require_columns(frame, [name])
+    if name not in frame.columns:
+        raise InputError(
+            f"The fitted data has no column {name!r}, only {listing(frame.columns, 20)}. Add it before fitting. A "
+            f"saved fit keeps it with save(path, columns=[{name!r}])."
+        )
     if name in design.regressors.variables:
         raise InputError(
             f"{name!r} is in the formula. The effect is found by predicting what would have happened without the "
@@ -117,8 +126,6 @@ def _starts_by_place(panel: Panel, frame: pd.DataFrame, treated: Array, own_star
     them, the places that will be treated would seem to be those where nothing had happened.
     """
     if not has_geometry(frame):
-        if panel.frame_unit is not None and len(frame) == len(panel.periods) * (panel.frame_unit.max() + 1):
-            return own_start  # every unit has every period's row
         raise InputError(
             "The data does not say which of the earlier rows lie where the policy came later. Fit it with geometry, "
             "or with a row for every unit in every period."
@@ -126,9 +133,8 @@ def _starts_by_place(panel: Panel, frame: pd.DataFrame, treated: Array, own_star
     xy = metric_coordinates(frame.geometry)
     placed = np.isfinite(xy).all(axis=1)
     places = np.arange(len(frame)) if panel.frame_unit is None else panel.frame_unit
-    last_untreated = (
-        pd.Series(np.where(treated, -1, panel.frame_period)).groupby(places).transform("max").to_numpy()
-    )
+    untreated_period = pd.Series(np.where(treated, -1, panel.frame_period))
+    last_untreated = untreated_period.groupby(places).transform("max").to_numpy()
     start = own_start.copy()
     for period in np.unique(panel.frame_period[treated]):
         now = np.flatnonzero((panel.frame_period == period) & placed)
@@ -138,10 +144,42 @@ def _starts_by_place(panel: Panel, frame: pd.DataFrame, treated: Array, own_star
     return start
 
 
-def _within(frame: pd.DataFrame, rows: Array, others: Array, meters: float) -> Array:
-    """Which of the ``rows`` come so near to any of the ``others``, measured between their edges."""
-    near = np.zeros(len(frame), bool)
-    if rows.any():
+def _if_scattered(panel: Panel, frame: pd.DataFrame, name: str, treated: Array) -> list[str]:
+    """A warning if ``_starts_by_place`` cannot be trusted, since the policy does not go by area."""
+    xy = metric_coordinates(frame.geometry)
+    placed = np.isfinite(xy).all(axis=1)
+    beside_treated = 0
+    for period in np.unique(panel.frame_period[treated]):
+        now = np.flatnonzero((panel.frame_period == period) & placed)
+        if len(now) > 1:
+            _, nearest_two = cKDTree(xy[now]).query(xy[now[treated[now]]], k=2)
+            beside_treated += treated[now[nearest_two]].all(axis=1).sum()
+    if beside_treated >= _COMPACT * treated.sum():
+        return []
+    way_out = "Put what marks such rows in the formula."
+    if panel.unit is not None:
+        way_out = "Give every unit a row in every period, also after its event."
+    return [
+        f"The rows with {name!r} are scattered, so an earlier row's place does not tell whether it would have had "
+        f"it. The estimate may hold the way in which such rows always differed. {way_out}"
+    ]
+
+
+def _buffer_starts(panel: Panel, frame: pd.DataFrame, newly_treated: Array, buffer: float) -> Array:
+    """The first period in which the policy comes within ``buffer`` of each row, measured between edges.
+
+    It stays there even if the treated unit has no later rows, as after its event.
+    """
+    if not has_geometry(frame):
+        raise InputError(
+            Option("buffer"), " needs to know where the units are, but the data has no geometry."
+        )
+    meters = check_distance("buffer", buffer, frame.geometry, zero=True)
+    places = frame.geometry if panel.frame_unit is None else frame.geometry.iloc[panel.first_rows]
+    start = np.full(len(places), np.inf)
+    for period in np.unique(panel.frame_period[newly_treated]):
+        reached = frame.geometry[newly_treated & (panel.frame_period == period)]
         with withheld():  # the distance has been checked against the CRS
-            near[rows] = distance_to(frame.geometry[rows], frame.geometry[others]) <= meters
-    return near
+            near = (distance_to(places, reached) <= meters).to_numpy()
+        start[near & np.isinf(start)] = period
+    return start if panel.frame_unit is None else start[panel.frame_unit]

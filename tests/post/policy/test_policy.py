@@ -100,6 +100,65 @@ def test_the_command_gives_the_same_effect(long, tmp_path, capsys):
     assert "Effect of treated on z" in capsys.readouterr().out
 
 
+def test_the_command_takes_start_years_for_events_and_reports_the_policy(long, tmp_path):
+    units = long[long["year"] == 2000].set_index("parcel")
+    units["built"] = long[long["z"] > 0.8].groupby("parcel")["year"].min()
+    units["began"] = long[long["treated"] == 1].groupby("parcel")["year"].min()
+    units[["x1", "built", "began", "geometry"]].to_parquet(tmp_path / "units.parquet", index=False)
+    flags = ["--events", "built", "--start", "2000", "--end", "2003", "--policy", "began", "--period", "2002"]
+    files = ["--out", str(tmp_path / "out.csv"), "--report", str(tmp_path / "report.html")]
+    assert main(["fit", str(tmp_path / "units.parquet"), "event ~ x1", *flags, *files]) == 0
+    data = long.assign(event=long["z"] > 0.8, x1=long["parcel"].map(units["x1"]))
+    effect = gc.probit("event ~ x1", data, once=True, **PERIODS).policy_effect("treated")
+    written = pd.read_csv(tmp_path / "out.csv")["effect"].mean()
+    assert written == pytest.approx(effect.to_geodataframe(period=2002)["effect"].mean(), abs=1e-4)
+    assert "with and without began" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_trend_everywhere_is_no_effect_even_without_period_effects(long):
+    data = long.assign(z=long["z"] + long["year"] - 2000)
+    one, other = (
+        gc.linear("z ~ x1", data, period_effects=choice, **PERIODS).policy_effect("treated")
+        for choice in (True, False)
+    )
+    assert other.estimate == pytest.approx(one.estimate, abs=1e-3)
+
+
+def test_units_that_come_in_treated_are_left_out(long):
+    late = long["parcel"] % 5 == 2
+    data = long.assign(z=long["z"] + 9 * late, treated=long["treated"] | late)[~late | (long["year"] >= 2002)]
+    with pytest.warns(gc.EstimationWarning, match="60 treated rows .* never seen untreated"):
+        effect = gc.linear("z ~ x1 + x2", data, **PERIODS).policy_effect("treated")
+    others = gc.linear("z ~ x1 + x2", long[~late], **PERIODS).policy_effect("treated")
+    assert effect.estimate == pytest.approx(others.estimate, abs=1e-3)
+
+
+def test_each_round_of_a_buffer_has_its_level_and_lasts(long):
+    """Sales, in which the first round's neighbors were always dearer, and it has no sale in the last period."""
+    share = long.geometry.x.rank(pct=True)
+    data = long.assign(
+        treated=((share < 0.15) & (long["year"] >= 2001)) | ((share > 0.85) & (long["year"] == 2003)),
+        z=long["z"] - long["added"],
+    )[(share >= 0.15) | (long["year"] < 2003)]
+    effect = gc.linear("z ~ x1 + x2", data, time="year").policy_effect("treated", buffer=60)
+    rows = effect.to_geodataframe()
+    beside_first = (rows["role"] == "buffer") & (share[rows.index] < 0.5)
+    assert beside_first.groupby(rows["year"]).sum().loc[2001:].nunique() == 1
+    data["z"] += 5 * data["parcel"].isin(rows["parcel"][beside_first])
+    dearer = gc.linear("z ~ x1 + x2", data, time="year").policy_effect("treated", buffer=60)
+    assert dearer.spillover.estimate == pytest.approx(effect.spillover.estimate, abs=1e-6)
+
+
+def test_it_warns_of_what_the_untreated_rows_cannot_tell(long):
+    with pytest.warns(gc.EstimationWarning, match="are scattered"):
+        gc.linear("z ~ x1 + x2", long, time="year").policy_effect("treated")
+    with pytest.warns(gc.EstimationWarning, match="Only rows that the policy reached differ in 'added'"):
+        gc.linear("z ~ x1 + added", long, **PERIODS).policy_effect("treated")
+    rare = long.assign(y=long["y"].mask((long["parcel"] % 5 < 2) & (long["treated"] == 0), 0))
+    with pytest.warns(gc.EstimationWarning, match="only 0 of the 150 rows"):
+        gc.probit("y ~ x1", rare, **PERIODS).policy_effect("treated")
+
+
 def test_the_published_effect_of_minimum_wages(real_data):
     """As Rios-Avila's jwdid gives it."""
     data = pd.read_csv(real_data / "mpdta" / "mpdta.csv")
