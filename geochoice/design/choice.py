@@ -14,6 +14,7 @@ from geochoice._errors import InputError, listing, withheld
 from geochoice._options import require_memory
 from geochoice._typing import Array
 from geochoice.design.rows import fitted_rows, outcome_in, overwritten, positions_of, with_values
+from geochoice.design.time.graphs import plans_of
 from geochoice.design.time.history import Timing
 from geochoice.design.time.panel import Panel
 from geochoice.design.time.rows import evaluate_panel, period_codings, split_by_period, with_later_rows
@@ -290,7 +291,7 @@ def choice_design(
         weights = choice_weights(
             data, model.kept, lag, error, standardize=standardize, notes=model.notes, panel=panel
         )
-    review_plans(weights.plans, model.outcome, model.notes)
+    review_plans(_rows_with_plan(weights, in_time, data, panel), model.outcome, model.notes)
     lagged = _durbin_columns(model.regressors, durbin)
     if lagged and weights.first is None:
         raise InputError(
@@ -320,6 +321,20 @@ def choice_design(
         panel=panel,
     )
     return design.with_columns(model.x)
+
+
+def _rows_with_plan(
+    weights: Weights, timing: Timing | None, frame: pd.DataFrame, panel: Panel | None
+) -> Array | None:
+    """Which kept rows have a plan, if plans have cut some graph."""
+    if timing is None or panel is None:
+        return weights.has_plan
+    for graph in timing.graphs:
+        found = plans_of(graph, frame, panel)
+        if found is not None:
+            plans, of_units = found
+            return plans.covered[panel.unit_codes] if of_units else plans.covered
+    return None
 
 
 def _durbin_columns(regressors: Regressors, durbin: bool | str | Sequence[str]) -> list[int]:

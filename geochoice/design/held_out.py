@@ -50,7 +50,7 @@ def assign_folds(
     rng = np.random.default_rng(check_count("seed", seed, 0))
     if isinstance(blocks, str) and blocks == "last" and blocks not in frame.columns:
         return _last_period(periods, scored)
-    repeats = find_repeats(frame) if periods is None else None
+    repeats = find_repeats(frame) if periods is None and units is None else None
     if repeats is not None:
         units = repeats.units
     if isinstance(blocks, str):

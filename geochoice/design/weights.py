@@ -82,14 +82,11 @@ class Weights:
         """The plans by which the first of the graphs that have any was cut."""
         return next(filter(None, (source.plans for source in self.sources)), None)
 
-    def with_plans(self, moved: Plans) -> Weights:
-        """The weights with each graph that plans have cut, cut by these instead."""
-        matrices = {}
-        for source in set(self.sources):
-            plans = source.plans
-            if plans:
-                matrices[source] = replace(plans, member=moved.member).cut()
-        return self._with_matrices(matrices, self.sources)
+    @property
+    def has_plan(self) -> Array | None:
+        """Which rows are in those plans."""
+        plans = self.plans
+        return None if plans is None else plans.covered
 
     def extended(self, frame: pd.DataFrame, kept: Array, further: pd.DataFrame) -> Weights:
         """The weights with further units after the present ones. ``frame`` and ``kept`` include them."""
@@ -106,9 +103,9 @@ class Weights:
                 how = misfit(matrix, layer.geometry, first=len(source.units))
                 if how:
                     warn(misfit_note(how, argument(source.name)))
-        return self._with_matrices(matrices, [extended_sources[source] for source in self.sources])
+        return self.with_matrices(matrices, [extended_sources[source] for source in self.sources])
 
-    def _with_matrices(self, fresh: dict[Source, Sparse], sources: list[Source]) -> Weights:
+    def with_matrices(self, fresh: dict[Source, Sparse], sources: list[Source]) -> Weights:
         """The weights with other sources, in which the present sources that are in ``fresh`` have those matrices."""
         if self.standardize:
             fresh = {source: row_standardized(matrix) for source, matrix in fresh.items()}
@@ -208,12 +205,12 @@ def _memory_advice(name: str, degree: Array, labels: pd.Index) -> Message:
     )
 
 
-def review_plans(plans: Plans | None, outcome: pd.Series, notes: list[str]) -> None:
+def review_plans(has_plan: Array | None, outcome: pd.Series, notes: list[str]) -> None:
     """Warn if units with a plan, or those without, nearly all have one outcome, or if the two differ widely."""
-    if plans is None:
+    if has_plan is None:
         return
     codes = pd.factorize(outcome)[0]
-    covered = plans.covered[codes >= 0]
+    covered = has_plan[codes >= 0]
     codes = codes[codes >= 0]
     if covered.all() or not covered.any():
         return

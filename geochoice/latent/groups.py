@@ -54,6 +54,7 @@ class Groups(Component):
     def _name(self, noise_size: float, by: str, column: str, option: str) -> None:
         """Set all that does not depend on the data."""
         self.column = column
+        self.unit = by if option == "unit" else None  # the column, if its groups are units seen several times
         self._option = option
         self._by = by
         self._noise_size = noise_size

@@ -29,6 +29,10 @@ def with_timing(
     options = {"period_effects": period_effects, "once": once, "neighbors_before": neighbors_before}
     components = list(specification.components)
     if unit is not None and not once:
+        if any(part.key == "groups" and part.options["by"] == unit for part in components):
+            raise InputError(
+                Option("unit", unit), " has a random effect already. Leave it out of ", Option("random"), "."
+            )
         components.append(Part("groups", {"by": unit, "column": UNIT_COLUMN, "option": "unit"}))
     if time is None:
         _require_no_time(specification, unit, options)

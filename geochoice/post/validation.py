@@ -25,9 +25,11 @@ from geochoice._options import progress_bar
 from geochoice._typing import Array
 from geochoice.design.held_out import assign_folds, buffered_folds
 from geochoice.design.weights import Weights
+from geochoice.latent.groups import Groups
 from geochoice.post.fitted.base import Fitted, Guess, Model
 from geochoice.post.predict import labeled, rows_to_predict
 from geochoice.post.selection import on_all_rows
+from geochoice.values.ids import id_codes
 
 #: Predicts all units from the outcomes of those that a mask does not hold out.
 Guesser: TypeAlias = Callable[[Array], Guess]
@@ -92,9 +94,21 @@ def make_folds(fitted: Fitted, folds: int, blocks: float | str | None, seed: int
     frame = fitted.design.frame
     scored = on_all_rows(fitted.seen, fitted.design.kept) == 1
     panel = fitted.design.panel
-    periods, units = (None, None) if panel is None else (panel.frame_period, panel.frame_unit)
+    periods = None if panel is None else panel.frame_period
+    units = _repeated_units(fitted) if panel is None else panel.frame_unit
     numbers = assign_folds(frame, scored, folds, blocks, seed, periods=periods, units=units)
     return pd.Series(numbers, frame.index, name="fold")
+
+
+def _repeated_units(fitted: Fitted) -> Array | None:
+    """A number for each row's unit, if the model has ``unit=`` but no periods."""
+    for component in fitted.components:
+        if isinstance(component, Groups) and component.unit is not None:
+            frame = fitted.design.frame
+            holder = frame if component.unit in frame.columns else frame.index.to_frame()
+            codes, _ = id_codes(holder[component.unit])
+            return np.unique(codes, return_inverse=True)[1]
+    return None
 
 
 def _unit_folds(fitted: Fitted, folds: pd.Series) -> Array:

@@ -15,6 +15,7 @@ from geochoice._errors import InputError, Option, check_choice, listing
 from geochoice._typing import Array, GraphLike, Seed
 from geochoice.design.choice import ChoiceDesign, choice_design
 from geochoice.design.observations import Observations
+from geochoice.design.time.history import Timing
 from geochoice.design.tree import Nested, Tree, leaves
 from geochoice.families.base import Family
 from geochoice.families.censored import Censored
@@ -23,7 +24,9 @@ from geochoice.families.counts.base import Counts
 from geochoice.families.likelihood import Likelihood
 from geochoice.families.links import LOGIT
 from geochoice.families.ordered import Ordered
+from geochoice.formula.columns import require_frame
 from geochoice.latent.autoregressive import Latent, Process
+from geochoice.simulate._periods import Draw, Generators, draw_in_turn
 
 Lag: TypeAlias = GraphLike | Sequence[GraphLike] | None
 Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float]
@@ -40,6 +43,8 @@ def probit(
     standardize: bool = True,
     time: str | None = None,
     unit: str | None = None,
+    once: bool = False,
+    neighbors_before: bool | str = False,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw y = 1 if y* > 0 from y* = ρWy* + Xβ + ε, ε = λMε + u, u ~ N(0, I).
@@ -50,7 +55,8 @@ def probit(
 
     With ``time``, graphs link the rows of one period, and named ``params`` may leave out the periods' effects. With
     ``unit``, each unit draws a lasting effect, and in ``params`` its standard deviation, such as ``sd_parcel``,
-    follows ρ and λ.
+    follows ρ and λ. With ``once``, units have no such effect, and stay at 1 after their event. With
+    ``neighbors_before``, that term has a coefficient too, and is zero in the first period.
 
     Examples
     --------
@@ -60,10 +66,14 @@ def probit(
     >>> sorted(set(y))
     [0, 1]
     """
-    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
-    rng = np.random.default_rng(seed)
-    latent, index, _ = _true_index(design, design.names, params, rng)
-    return _on_rows((_draw(latent, index, rng) > 0).astype(int), design, data)
+
+    def draw(design: ChoiceDesign, generators: Generators) -> Array:
+        latent, index, _ = _true_index(design, design.names, params, generators)
+        return (_draw(latent, index, generators.noise) > 0).astype(int)
+
+    graphs = {"lag": lag, "error": error, "standardize": standardize, "durbin": durbin}
+    timing = {"time": time, "unit": unit, "once": once, "neighbors_before": neighbors_before}
+    return _simulate(draw, formula, data, graphs, timing, seed)
 
 
 def ordered_probit(
@@ -78,6 +88,7 @@ def ordered_probit(
     standardize: bool = True,
     time: str | None = None,
     unit: str | None = None,
+    neighbors_before: bool | str = False,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw ordered classes: those of y*, as in ``simulate.probit``, between the cutpoints.
@@ -93,16 +104,22 @@ def ordered_probit(
     >>> y.cat.ordered
     True
     """
-    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
     family = Ordered(pd.Index(range(classes) if isinstance(classes, int) else classes))
-    rng = np.random.default_rng(seed)
-    slopes = [name for name in design.names if name != "Intercept"]
-    latent, index, cuts = _true_index(design, slopes, params, rng, family.parameter_names)
-    if not len(cuts) or (np.diff(cuts) <= 0).any():
-        raise InputError(f"There must be at least two classes, with rising cutpoints, not {listing(cuts)}.")
-    index = index - cuts[0] / latent.process.multiplier(latent.theta)
-    codes = _outcomes(family, latent, index, rng, ancillary=cuts[1:] - cuts[0]).astype(int)
-    return _on_rows(pd.Categorical.from_codes(codes, family.classes, ordered=True), design, data)
+
+    def draw(design: ChoiceDesign, generators: Generators) -> Array:
+        slopes = [name for name in design.names if name != "Intercept"]
+        latent, index, cuts = _true_index(design, slopes, params, generators, family.parameter_names)
+        if not len(cuts) or (np.diff(cuts) <= 0).any():
+            raise InputError(
+                f"There must be at least two classes, with rising cutpoints, not {listing(cuts)}."
+            )
+        index = index - cuts[0] / latent.process.multiplier(latent.theta)
+        return _outcomes(family, latent, index, generators.noise, ancillary=cuts[1:] - cuts[0]).astype(int)
+
+    graphs = {"lag": lag, "error": error, "standardize": standardize, "durbin": durbin}
+    timing = {"time": time, "unit": unit, "neighbors_before": neighbors_before}
+    codes = _simulate(draw, formula, data, graphs, timing, seed).fillna(-1).to_numpy(int)
+    return pd.Series(pd.Categorical.from_codes(codes, family.classes, ordered=True), data.index, name="y")
 
 
 def sequential_probit(
@@ -132,14 +149,15 @@ def sequential_probit(
     >>> sorted(set(y))
     ['a', 'b', 'c']
     """
-    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
+    graphs = {"lag": lag, "error": error, "standardize": standardize, "durbin": durbin}
+    design = _design(formula, data, time, unit, graphs)
     chosen = Tree.given(pd.Index(leaves(tree), dtype=object).unique(), tree)
     names = [*design.names, *_process(design).names, *_unit_parameter(design)]
     wanted = [f"{split.name}:{name}" for split in chosen.splits for name in names]
     rng = np.random.default_rng(seed)
     answers = []
     for values in _values(wanted, params, design).reshape(len(chosen.splits), -1):
-        latent, index, _ = _true_index(design, design.names, values.tolist(), rng)
+        latent, index, _ = _true_index(design, design.names, values.tolist(), Generators(rng, rng))
         answers.append(_draw(latent, index, rng) > 0)
     wrong_turns = (np.transpose(answers)[:, None] == 1 - chosen.sides).sum(axis=2)
     return _on_rows(chosen.classes.infer_objects().to_numpy()[wrong_turns.argmin(axis=1)], design, data)
@@ -158,6 +176,7 @@ def tobit(
     standardize: bool = True,
     time: str | None = None,
     unit: str | None = None,
+    neighbors_before: bool | str = False,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw y*, as in ``simulate.probit`` but with u ~ N(0, σ²I), cut to the limits. ``params`` ends with ``sigma``.
@@ -170,13 +189,19 @@ def tobit(
     >>> float(y.min())
     0.0
     """
-    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
     family = Censored(left, right)
-    rng = np.random.default_rng(seed)
-    latent, index, (sigma,) = _true_index(design, design.names, params, rng, family.parameter_names)
-    if sigma <= 0:
-        raise InputError(f"sigma must be positive, not {sigma:g}.")
-    return _on_rows(_outcomes(family, latent, index, rng, scale=sigma), design, data)
+
+    def draw(design: ChoiceDesign, generators: Generators) -> Array:
+        latent, index, (sigma,) = _true_index(
+            design, design.names, params, generators, family.parameter_names
+        )
+        if sigma <= 0:
+            raise InputError(f"sigma must be positive, not {sigma:g}.")
+        return _outcomes(family, latent, index, generators.noise, scale=sigma)
+
+    graphs = {"lag": lag, "error": error, "standardize": standardize, "durbin": durbin}
+    timing = {"time": time, "unit": unit, "neighbors_before": neighbors_before}
+    return _simulate(draw, formula, data, graphs, timing, seed)
 
 
 def linear(
@@ -190,6 +215,7 @@ def linear(
     standardize: bool = True,
     time: str | None = None,
     unit: str | None = None,
+    neighbors_before: bool | str = False,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw y*, as in ``simulate.probit`` but with u ~ N(0, σ²I). ``params`` ends with ``sigma``.
@@ -211,6 +237,7 @@ def linear(
         standardize=standardize,
         time=time,
         unit=unit,
+        neighbors_before=neighbors_before,
         seed=seed,
     )
 
@@ -228,6 +255,7 @@ def poisson(
     standardize: bool = True,
     time: str | None = None,
     unit: str | None = None,
+    neighbors_before: bool | str = False,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw counts with the mean exposure × exp(y*), with y* as in ``simulate.linear``.
@@ -244,8 +272,10 @@ def poisson(
     >>> y.dtype.kind
     'i'
     """
-    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
-    return _on_rows(_counts(partial(Poisson, exposure), dispersion, design, params, seed), design, data)
+    draw = partial(_counts, partial(Poisson, exposure), dispersion, params)
+    graphs = {"lag": lag, "error": error, "standardize": standardize, "durbin": durbin}
+    timing = {"time": time, "unit": unit, "neighbors_before": neighbors_before, "size": exposure}
+    return _simulate(draw, formula, data, graphs, timing, seed)
 
 
 def binomial(
@@ -261,6 +291,7 @@ def binomial(
     standardize: bool = True,
     time: str | None = None,
     unit: str | None = None,
+    neighbors_before: bool | str = False,
     seed: Seed = None,
 ) -> pd.Series:
     """Draw the successes in so many trials, where y* is the logit of their chance.
@@ -275,8 +306,10 @@ def binomial(
     >>> bool(y.between(0, 20).all())
     True
     """
-    design = _design(formula, data, time, unit, lag=lag, error=error, standardize=standardize, durbin=durbin)
-    return _on_rows(_counts(partial(Binomial, trials), dispersion, design, params, seed), design, data)
+    draw = partial(_counts, partial(Binomial, trials), dispersion, params)
+    graphs = {"lag": lag, "error": error, "standardize": standardize, "durbin": durbin}
+    timing = {"time": time, "unit": unit, "neighbors_before": neighbors_before, "size": trials}
+    return _simulate(draw, formula, data, graphs, timing, seed)
 
 
 def logit(
@@ -345,21 +378,41 @@ def mlogit(
     return _on_rows(np.asarray(classes)[utility.argmax(axis=1)], design, data)
 
 
+def _simulate(
+    draw: Draw, formula: str, data: pd.DataFrame, graphs: dict[str, Any], timing: dict[str, Any], seed: Seed
+) -> pd.Series:
+    """What ``draw`` gives on the data's rows. ``graphs`` and ``timing`` hold the arguments that concern those."""
+    rng = np.random.default_rng(seed)
+    design_of = partial(_design, time=timing["time"], unit=timing["unit"], graphs=graphs)
+    if not (timing.get("once") or timing["neighbors_before"]):
+        design = design_of(formula, data)
+        return _on_rows(draw(design, Generators(rng, rng)), design, data)
+    require_frame(data)
+    in_time = Timing(**timing, lag=graphs["lag"], error=graphs["error"])
+    _require_time(in_time.time, in_time.unit)
+    return draw_in_turn(draw, partial(design_of, in_time.full_formula(formula)), data, in_time, rng)
+
+
 def _design(
-    formula: str, data: pd.DataFrame, time: str | None, unit: str | None, **options: Any
+    formula: str, data: pd.DataFrame, time: str | None, unit: str | None, graphs: dict[str, Any]
 ) -> ChoiceDesign:
+    _require_time(time, unit)
+    timing = None if time is None else {"time": time, "unit": unit}
+    return choice_design(formula, data, outcome=False, timing=timing, **graphs)
+
+
+def _require_time(time: str | None, unit: str | None) -> None:
     if time is None and unit is not None:
         raise InputError(Option("unit"), " needs each row's period. Give ", Option("time"), ".")
-    timing = None if time is None else {"time": time, "unit": unit}
-    return choice_design(formula, data, outcome=False, timing=timing, **options)
 
 
 def _unit_parameter(design: ChoiceDesign) -> list[str]:
-    return [] if design.panel is None or design.panel.unit is None else [f"sd_{design.panel.unit}"]
+    timing = design.timing
+    return [] if timing is None or timing.unit is None or timing.once else [f"sd_{timing.unit}"]
 
 
 def _true_index(
-    design: ChoiceDesign, names: list[str], params: Params, rng: np.random.Generator, own: Sequence[str] = ()
+    design: ChoiceDesign, names: list[str], params: Params, generators: Generators, own: Sequence[str] = ()
 ) -> tuple[Latent, Array, Array]:
     """As ``_truth``, but with the index in place of the coefficients. It holds any units' effects, which are drawn."""
     unit_parameter = _unit_parameter(design)
@@ -367,7 +420,7 @@ def _true_index(
     index = design.x[:, [design.names.index(name) for name in names]] @ beta
     for unit_sd in rest[: len(unit_parameter)]:
         assert design.panel is not None and design.panel.units is not None
-        index += unit_sd * rng.standard_normal(len(design.panel.units))[design.panel.unit_codes]
+        index += unit_sd * generators.units.standard_normal(len(design.panel.units))[design.panel.unit_codes]
     return latent, index, rest[len(unit_parameter) :]
 
 
@@ -386,7 +439,11 @@ def _outcomes(
 
 
 def _counts(
-    family_of: Callable[..., Counts], dispersion: str | None, design: ChoiceDesign, params: Params, seed: Seed
+    family_of: Callable[..., Counts],
+    dispersion: str | None,
+    params: Params,
+    design: ChoiceDesign,
+    generators: Generators,
 ) -> Array:
     """Draw from the family that ``family_of`` makes, with the dispersion that is asked for or that ``params`` has."""
     family = family_of(dispersion or "none")
@@ -404,8 +461,8 @@ def _counts(
 
     design = replace(design, outcome=pd.Series(np.nan, design.frame.index[design.kept]))
     design.weights = replace(design.weights, error=family.error_weights(design))
-    rng = np.random.default_rng(seed)
-    latent, index, own = _true_index(design, design.names, params, rng, family.parameter_names)
+    rng = generators.noise
+    latent, index, own = _true_index(design, design.names, params, generators, family.parameter_names)
     if (own <= 0).any():
         raise InputError(
             f"{listing(family.parameter_names)} must be positive. For no dispersion, leave it out."
@@ -453,7 +510,7 @@ def _stable(process: Process, theta: Array) -> Latent:
     return process.at(theta)
 
 
-def _on_rows(values: Array | pd.Categorical, design: ChoiceDesign, data: pd.DataFrame) -> pd.Series:
+def _on_rows(values: Array, design: ChoiceDesign, data: pd.DataFrame) -> pd.Series:
     return (
         pd.Series(values, np.flatnonzero(design.kept), name="y")
         .reindex(range(len(data)))

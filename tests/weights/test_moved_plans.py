@@ -48,7 +48,9 @@ def test_moved_plans_keep_their_sizes_and_shapes_and_cut_their_own_links(grid):
         links = touch & ~(member @ member.T)
         assert_array_equal(moved.cut().toarray(), links)
         expected = links / np.maximum(links.sum(axis=1, keepdims=True), 1)
-        assert_allclose(design.weights.with_plans(moved).first.toarray(), expected)
+        sources = design.weights.sources
+        weights = design.weights.with_matrices({sources[0]: moved.cut()}, sources)
+        assert_allclose(weights.first.toarray(), expected)
         whole += [sorted([np.ptp(row[units]), np.ptp(column[units])]) == [1, 3] for units in member.T]
     assert np.mean(whole) > 0.7  # the rest met another plan
     assert np.mean([moved.covered for moved in draws], axis=0).max() < 0.7

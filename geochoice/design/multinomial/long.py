@@ -231,7 +231,7 @@ def long_design(
         response=varying.response,
         marks=list(outcome[y[units] == class_of[used]].unique()),
     )
-    review_plans(design.weights.plans, pd.Series(y, name=alternative).where(y >= 0), notes)
+    review_plans(design.weights.has_plan, pd.Series(y, name=alternative).where(y >= 0), notes)
     check_long_identified(design)
     return design
 

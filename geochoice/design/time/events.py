@@ -50,9 +50,15 @@ def event_panel(layer: pd.DataFrame, year: str, *, start: float, end: float, ste
     _check_names(layer)
     notes: list[str] = []
     years = event_years(layer[year], year, [start, end], notes)
+    period_count = int((end - start) // step) + 1
+    last_length = end + 1 - (start + step * (period_count - 1))
+    if last_length < step:
+        notes.append(
+            f"The last period covers only {last_length:g} of its {step:g} years, so it has fewer events, and a later "
+            f"period would be predicted at its level. To leave it out, end at {end - last_length:g}."
+        )
     for note in notes:
         warn(note)
-    period_count = int((end - start) // step) + 1
     event_period = np.where(years < end + 1, np.floor((years - start) / step), np.inf)
     row_counts = np.clip(event_period + 1, 0, period_count).astype(int)
     if not row_counts.any():

@@ -16,6 +16,8 @@ from geochoice.design.graphs import Source, align
 from geochoice.design.time.panel import Panel
 from geochoice.weights._checks import argument
 from geochoice.weights._convert import among, is_labeled, to_matrix
+from geochoice.weights._origin import origin_of
+from geochoice.weights._regional.plans import Plans
 from geochoice.weights._spec import GraphSpec
 
 
@@ -29,17 +31,20 @@ def align_in_periods(
     """
     period = panel.frame_period[kept]
     rule = GraphSpec.parse(graph) if isinstance(graph, str) else graph
-    if isinstance(rule, GraphSpec) and (panel.frame_unit is None or rule.kind == "knn"):
+    if isinstance(rule, GraphSpec) and (panel.frame_unit is None or _differs_by_period(rule)):
         matrix = _built_by_period(rule, frame, np.flatnonzero(kept), panel, name, notes)
     elif panel.frame_unit is not None and (isinstance(rule, GraphSpec) or _is_of_units(graph, frame, panel)):
-        units = panel.frame_unit[kept]
-        of_units = unit_graph(graph, frame, panel, name, notes)
-        matrix = _side_by_side(period, lambda rows: among(of_units, units[rows]))
+        matrix = in_every_period(unit_graph(graph, frame, panel, name, notes), panel.frame_unit[kept], period)
     else:
         matrix = _without_links_across(graph, frame, kept, period, name, notes)
     if not matrix.nnz:
         raise InputError(argument(name), " links no two rows of one period.")
     return matrix, Source(name, np.arange(len(period)))
+
+
+def _differs_by_period(rule: GraphSpec) -> bool:
+    """Whether two units' link depends on more than their places: on the others present, or on a column."""
+    return rule.kind == "knn" or rule.by is not None
 
 
 def unit_graph(graph: Any, frame: pd.DataFrame, panel: Panel, name: str, notes: list[str]) -> Sparse:
@@ -59,6 +64,24 @@ def unit_graph(graph: Any, frame: pd.DataFrame, panel: Panel, name: str, notes: 
     )
     strongest = pairs[pairs["i"] != pairs["j"]].groupby(["i", "j"], as_index=False)["w"].max()
     return sparse.csr_array((strongest["w"], (strongest["i"], strongest["j"])), (len(panel.units),) * 2)
+
+
+def in_every_period(of_units: Sparse, units: Array, period: Array) -> Sparse:
+    """The weights among rows, given each one's unit and period, from those among the units."""
+    return _side_by_side(period, lambda rows: among(of_units, units[rows]))
+
+
+def plans_of(graph: Any, frame: pd.DataFrame, panel: Panel) -> tuple[Plans, bool] | None:
+    """The plans that have cut a graph, if any; and whether they are among the units, and not the kept rows."""
+    origin = origin_of(graph)
+    if origin is None or origin.plans is None:
+        return None
+    of_units = panel.units is not None and _is_of_units(graph, frame, panel)
+    layer, kept = (panel.unit_layer(frame), None) if of_units else (frame, panel.kept)
+    with withheld():  # the graph was reviewed when the model's weights were made of it
+        plans = align(graph, layer, name="lag", kept=kept, notes=[])[1].plans
+    assert plans is not None
+    return plans, of_units
 
 
 def _is_of_units(graph: Any, frame: pd.DataFrame, panel: Panel) -> bool:
@@ -98,7 +121,7 @@ def _built_by_period(
         own = rows[positions]
         keys = own if panel.frame_unit is None else panel.frame_unit[own]
         by_key = np.argsort(keys)
-        key = keys[by_key].tobytes()
+        key = (keys if rule.by is None else own)[by_key].tobytes()
         if key not in built:
             layer = frame.iloc[own[by_key]]
             if panel.units is not None:

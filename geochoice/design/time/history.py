@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,14 +52,24 @@ class Timing:
         """Whether a row depends on the outcomes of earlier ones."""
         return bool(self.once or self.neighbors_before)
 
+    def full_formula(self, formula: str) -> str:
+        """With the term ``neighbors_before``, if that is asked for and the formula does not place it."""
+        if not self.neighbors_before or re.search(rf"\b{NEIGHBORS_BEFORE}\b", formula):
+            return formula
+        return f"{formula} + {NEIGHBORS_BEFORE}"
+
+    @property
+    def graphs(self) -> list[Any]:
+        """The model's graphs: the lags, and then the error."""
+        lags = self.lag if isinstance(self.lag, list | tuple) else [self.lag]
+        return [graph for graph in (*lags, self.error) if graph is not None]
+
     @property
     def neighbors(self) -> Any:
         """The graph for ``neighbors_before``."""
         if isinstance(self.neighbors_before, str):
             return self.neighbors_before
-        lags = self.lag if isinstance(self.lag, list | tuple) else [self.lag]
-        graph = next((graph for graph in (*lags, self.error) if graph is not None), None)
-        if graph is None:
+        if not self.graphs:
             raise InputError(
                 Option(NEIGHBORS_BEFORE, True),
                 " takes the neighbors from ",
@@ -69,7 +80,7 @@ class Timing:
                 Option(NEIGHBORS_BEFORE, "knn:6"),
                 ".",
             )
-        return graph
+        return self.graphs[0]
 
 
 def with_history(
@@ -79,14 +90,20 @@ def with_history(
 
     Those are the rows at risk that have a period before them if they need one. ``outcome`` has every row's.
     """
+    return with_history_of(timing, panel, frame, _as_numbers(outcome, timing))
+
+
+def with_history_of(
+    timing: Timing, panel: Panel, frame: pd.DataFrame, numbers: Array
+) -> tuple[pd.DataFrame, Array]:
+    """As ``with_history``, for outcomes that are numbers already, and NaN where they are not known."""
     assert panel.units is not None and panel.frame_unit is not None
     cells = panel.frame_unit, panel.frame_period
     outcomes = np.full((len(panel.units), len(panel.periods)), np.nan)
-    outcomes[cells] = _as_numbers(outcome, timing) / _sizes(frame, timing.size)
+    outcomes[cells] = numbers / _sizes(frame, timing.size)
     if timing.once:
-        outcomes = np.maximum.accumulate(outcomes == 1, axis=1).astype(
-            float
-        )  # whether it has happened by then
+        has_happened = np.maximum.accumulate(outcomes == 1, axis=1)
+        outcomes = has_happened.astype(float)
     first_period = np.full((len(outcomes), 1), 0.0 if timing.once else np.nan)
     before = np.hstack([first_period, outcomes[:, :-1]])
     usable = before[cells] == 0 if timing.once else np.ones(len(frame), bool)

@@ -13,7 +13,7 @@ import pandas as pd
 from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
 from geochoice.design.keys import key_codes
-from geochoice.design.time.periods import period_times
+from geochoice.design.time.periods import period_text, period_times
 from geochoice.geometry.places import Places
 from geochoice.geometry.shapes import shapes_in
 from geochoice.values.ids import level_codes
@@ -115,9 +115,9 @@ class Panel:
         assert self.units is not None and self.frame_unit is not None
         repeated = pd.Index(self.frame_unit * len(self.periods) + self.frame_period).duplicated()
         if repeated.any():
-            pairs = zip(
-                self.units[self.frame_unit[repeated]], self.periods[self.frame_period[repeated]], strict=True
-            )
+            units = self.units[self.frame_unit[repeated]]
+            periods = map(period_text, self.periods[self.frame_period[repeated]])
+            pairs = zip(units, periods, strict=True)
             raise InputError(
                 f"{repeated.sum():,} rows ({listing(frame.index[repeated])}) repeat the unit and period of another: "
                 f"{listing(f'{unit} in {period}' for unit, period in pairs)}. Keep one row for each, or, if they are "
@@ -192,9 +192,9 @@ class Panel:
 
     @property
     def effect_names(self) -> list[str]:
-        return (
-            [f"{self.time}[T.{label}]" for label in self.periods[self.fitted[1:]]] if self.has_effects else []
-        )
+        if not self.has_effects:
+            return []
+        return [f"{self.time}[T.{period_text(period)}]" for period in self.periods[self.fitted[1:]]]
 
     @property
     def names(self) -> list[str]:
@@ -211,7 +211,7 @@ class Panel:
     def describe(self) -> str:
         """For the summary."""
         used = self.periods[np.unique(self.period)]
-        periods = f"{len(used):,} periods of {self.time}, {used[0]} to {used[-1]}"
+        periods = f"{len(used):,} periods of {self.time}, {period_text(used[0])} to {period_text(used[-1])}"
         if self.unit_codes is None:
             return periods
         return f"{periods}; {len(np.unique(self.unit_codes)):,} units of {self.unit}"

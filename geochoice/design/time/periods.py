@@ -11,11 +11,13 @@ import pandas as pd
 
 from geochoice._errors import Advice, InputError, Option, listing
 from geochoice._typing import Array
-from geochoice.values.ids import level_codes
+from geochoice.values.ids import level_codes, spelling
 
 _DIGITS = re.compile(r"\d+")
 _WORDS_IN_ORDER = (("before", "during", "after"), ("pre", "post"))
-_DAY = pd.Timedelta(days=1)
+_YEAR = pd.Timedelta(days=365.25)
+_CALENDAR_YEARS = (1000, 2200)  # those with four digits, short of codes such as 9999
+_LEAP = 50  # years written with two digits leap by more than half a century where one ends
 
 
 def period_times(labels: pd.Index, name: str, order: Sequence[Any] | None = None) -> Array:
@@ -28,15 +30,12 @@ def period_times(labels: pd.Index, name: str, order: Sequence[Any] | None = None
     order
         The categories, if the column declares their order.
     """
+    times = _own_times(labels)
     if order is not None:
         positions, unknown = level_codes(labels, list(order))
-        if not unknown:
+        rises = times is not None and (np.diff(times[np.argsort(positions)]) > 0).all()
+        if not (unknown or rises):  # labels that agree with the order also tell its gaps
             return positions.astype(float)
-    times = _numbers(labels)
-    if times is None:
-        times = _dates(labels)
-    if times is None:
-        times = _texts([str(label).strip() for label in labels])
     if times is None or not np.isfinite(times).all() or len(np.unique(times)) < len(times):
         raise InputError(
             f"The order in time of the periods in {name!r} ({listing(labels)}) is not clear. Give ",
@@ -47,27 +46,63 @@ def period_times(labels: pd.Index, name: str, order: Sequence[Any] | None = None
     return times
 
 
-def _numbers(labels: pd.Index) -> Array | None:
-    if labels.dtype.kind in "mM" or isinstance(labels.dtype, pd.PeriodDtype):
-        return None
+def period_text(period: object) -> str:
+    """A period as in a name: 2015 and not 2015.0, and a day without its midnight."""
+    if isinstance(period, pd.Timestamp) and period == period.normalize():
+        return period.date().isoformat()
+    return spelling(period)
+
+
+def leap_note(periods: pd.Index, times: Array, name: str) -> list[str]:
+    """A warning if periods, which are in order, leap as a code for no data or the end of a century makes them."""
+    gaps = np.diff(times)
+    widest = gaps.argmax()
+    if _are_years(times) or gaps[widest] <= max(_LEAP, gaps.sum() - gaps[widest]):
+        return []
+    return [
+        f"The periods of {name!r} are taken in the order {listing(periods, 8)}, with a leap from "
+        f"{period_text(periods[widest])} to {period_text(periods[widest + 1])}. If one is a code for no data, leave "
+        "its rows out. If they are years, write them in full."
+    ]
+
+
+def _are_years(numbers: Array) -> bool:
+    return bool(((numbers > _CALENDAR_YEARS[0]) & (numbers < _CALENDAR_YEARS[1])).all())
+
+
+def _own_times(labels: pd.Index) -> Array | None:
+    """What the labels themselves say. Dates are given in years."""
     if isinstance(labels.dtype, pd.IntervalDtype):
-        return _numbers(labels.left)
+        return _own_times(labels.left)
+    if labels.dtype.kind == "m":
+        return np.asarray(labels / _YEAR, float)
+    if all(hasattr(label, "year") for label in labels):
+        starts = [label.start_time if isinstance(label, pd.Period) else label for label in labels]
+        return _in_years(pd.to_datetime(starts, utc=True))
     try:
-        return np.array([float(label) for label in labels])
+        numbers = np.array([float(label) for label in labels])
     except (TypeError, ValueError):
-        return None
+        return _texts([str(label).strip() for label in labels])
+    return _unpacked(numbers)
 
 
-def _dates(labels: pd.Index) -> Array | None:
-    """In days."""
-    if not all(hasattr(label, "year") for label in labels):
-        return None
-    starts = [label.start_time if isinstance(label, pd.Period) else label for label in labels]
-    return _in_days(pd.to_datetime(starts, utc=True))
+def _in_years(dates: pd.DatetimeIndex) -> Array:
+    return 1970 + np.asarray((dates - pd.Timestamp(0, tz="UTC")) / _YEAR, float)
 
 
-def _in_days(dates: pd.DatetimeIndex) -> Array:
-    return np.asarray((dates - dates.min()) / _DAY, float)
+def _unpacked(numbers: Array) -> Array:
+    """In years, if they are quarters, months or days such as 20194, 201912 and 20191231. Others stay as they are."""
+    if not np.isfinite(numbers).all():
+        return numbers
+    for base, parts_in_year in ((10, 4), (100, 12)):
+        year, part = np.divmod(numbers, base)
+        if _are_years(year) and np.isin(part - 1, range(parts_in_year)).all():
+            return year + (part - 1) / parts_in_year
+    if _are_years(numbers // 10_000):
+        dates = pd.to_datetime(list(map(spelling, numbers)), format="%Y%m%d", errors="coerce", utc=True)
+        if dates.notna().all():
+            return _in_years(dates)
+    return numbers
 
 
 def _texts(texts: list[str]) -> Array | None:
@@ -78,32 +113,33 @@ def _texts(texts: list[str]) -> Array | None:
     digits = [_DIGITS.findall(text) for text in texts]
     if not all(digits):
         return None
-    if (
-        len({_DIGITS.sub("0", text).lower() for text in texts}) > 1
-    ):  # they differ in their words, such as months
+    wordings = {_DIGITS.sub("0", text).lower() for text in texts}
+    if len(wordings) > 1 or len(digits[0]) > 2:  # months by name, or days
         return _written_dates(texts)
-    numbers = np.array(digits, float)
-    is_year = [all(len(row[j]) == 4 for row in digits) for j in range(numbers.shape[1])]
-    if len(is_year) >= 3 or (len(is_year) == 2 and not any(is_year)):
-        return _written_dates(texts) if any(is_year) else None
-    if not is_year[0]:
-        numbers = numbers[:, ::-1]
-    if len(np.unique(numbers[:, 0])) == len(numbers):
-        return numbers[:, 0]
-    year, part = numbers.T if numbers.shape[1] == 2 else (numbers[:, 0], np.ones(len(numbers)))
-    return year + part / (part.max() - part.min() + 1)
+    numbers = np.array(digits, float).T
+    if len(numbers) == 1:
+        return _unpacked(numbers[0])
+    if _are_years(numbers[0]):
+        return _parts_of_years(numbers[0], numbers[1])
+    return _parts_of_years(numbers[1], numbers[0]) if _are_years(numbers[1]) else None
+
+
+def _parts_of_years(year: Array, part: Array) -> Array:
+    """The second number, such as a quarter or a span's last year, matters only if some year has several."""
+    if len(np.unique(year)) == len(year):
+        return year
+    return year + (part - part.min()) / (np.ptp(part) + 1)
 
 
 def _written_dates(texts: list[str]) -> Array | None:
     """None unless every way of reading them, with the day or the month first, gives the same order."""
-    readings = []
-    for format_ in ("ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%Y/%m/%d"):
-        dates = pd.to_datetime(texts, format=format_, errors="coerce", utc=True)
-        if dates.notna().all():
-            readings.append(_in_days(dates))
-    if not readings and all(re.search(r"[A-Za-z]{3}", text) and re.search(r"\d{4}", text) for text in texts):
-        dates = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
-        readings += [_in_days(dates)] if dates.notna().all() else []
+    if not all(re.search(r"\d{4}", text) for text in texts):
+        return None
+    formats = ["ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%Y/%m/%d"]
+    if all(re.search(r"[A-Za-z]{3}", text) for text in texts):  # a month's name leaves no doubt
+        formats = ["mixed"]
+    parsed = [pd.to_datetime(texts, format=each, errors="coerce", utc=True) for each in formats]
+    readings = [_in_years(dates) for dates in parsed if dates.notna().all()]
     if not readings or any((np.argsort(other) != np.argsort(readings[0])).any() for other in readings):
         return None
     return readings[0]

@@ -8,7 +8,10 @@ from scipy import optimize, stats
 import geochoice as gc
 from benchmarks.panels import simulated_panel
 from geochoice.design.choice import choice_design
+from geochoice.design.time.panel import Panel
 from geochoice.latent.drift import Drift
+from geochoice.post.checks import plan_test
+from geochoice.weights._spec import GraphSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::geochoice.EstimationWarning")
 PERIODS = {"time": "year", "unit": "parcel"}
@@ -137,3 +140,114 @@ def test_the_check_finds_regional_change_and_passes_a_lasting_pattern():
         )
 
     assert p_value(0) > 0.01 > p_value(1.5)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [201911, 201912, 202001, 202004],
+        [20193, 20194, 20201, 20204],
+        [20191130, 20191231, 20200131, 20200430],
+        ["2019Q3", "2019Q4", "2020Q1", "2020Q4"],
+        ["30 Nov 2019", "31 Dec 2019", "31 Jan 2020", "30 Apr 2020"],
+        pd.Categorical([2001, 2002, 2003, 2006], ordered=True),
+    ],
+    ids=lambda labels: str(labels[0]),
+)
+def test_gaps_are_those_of_time_however_it_is_written(labels):
+    assert Panel.read(pd.DataFrame({"t": labels}), "t", None).gaps.tolist() == [1, 1, 3]
+
+
+@pytest.mark.parametrize("labels", [[98, 99, 0], ["FY98", "FY99", "FY00"], [-9999, 2001, 2002]])
+def test_a_leap_in_the_periods_is_warned_of(long, labels):
+    data = long.assign(year=long["year"].map(dict(enumerate(labels, 2000))))
+    with pytest.warns(gc.GeochoiceWarning, match="with a leap from"):
+        choice_design("y ~ x1", data, timing=PERIODS)
+
+
+def test_terms_have_plain_names(long):
+    data = long.assign(year=long["year"] * 1.0, neighbors_before_km=long["x2"])
+    timing = {**PERIODS, "neighbors_before": "knn:4"}
+    names = choice_design("y ~ neighbors_before_km", data, timing=timing).names
+    assert names[1:] == ["neighbors_before_km", "neighbors_before", "year[T.2002]"]
+
+
+def test_a_rule_by_a_column_links_units_that_came_later(long):
+    data = long.drop(long.index[:120:2])
+    one, other = (
+        choice_design("y ~ x1", data, lag=GraphSpec("band", 60, by=by), timing=PERIODS).weights.first
+        for by in (None, "year")
+    )
+    assert abs(one - other).max() < 1e-12
+
+
+def test_rows_to_predict_must_say_their_period(long, fit):
+    first = long[long["year"] == 2000]
+    with pytest.raises(gc.InputError, match="no column 'year'"):
+        fit.predict(first.drop(columns="year"))
+    with pytest.raises(gc.InputError, match="cannot be placed in time"):
+        fit.predict(first.assign(year=pd.Timestamp("2003-01-01")))
+
+
+def test_later_rows_with_an_unknown_past_are_warned_of(long):
+    first = long[long["year"] == 2000].drop(columns="y")
+    fit = gc.probit("y ~ x1", long, neighbors_before="knn:4", **PERIODS)
+    with pytest.warns(gc.GeochoiceWarning, match="120 rows .* get no prediction"):
+        fit.predict(pd.concat([first.assign(year=2003), first.assign(year=2004)], ignore_index=True))
+    fit = gc.probit("y ~ x1", long[long["parcel"] > 2], once=True, **PERIODS)
+    with pytest.warns(gc.GeochoiceWarning, match="3 rows .* units that the fit lacks"):
+        fit.predict(first.assign(year=2003))
+
+
+def test_event_panel_warns_of_a_short_last_period():
+    with pytest.warns(gc.GeochoiceWarning, match="only 1 of its 10 years.*end at 2019"):
+        gc.event_panel(pd.DataFrame({"built": [2003, 2020]}), "built", start=2000, end=2020, step=10)
+
+
+def test_units_without_periods_stay_together_in_folds(long):
+    fit = gc.probit("y ~ x1", pd.DataFrame(long.drop(columns="geometry")), unit="parcel")
+    assert fit.cross_validate(folds=2).folds.groupby(long["parcel"]).nunique().max() == 1
+    with pytest.raises(gc.InputError, match="has a random effect already"):
+        gc.probit("y ~ x1", long, random="parcel", **PERIODS)
+
+
+def test_a_panel_keeps_its_plans(long):
+    units = long[long["year"] == 2000].set_index("parcel")
+    west = units.geometry.x < units.geometry.x.quantile(0.3)
+    graph = gc.weights.drop_shared_plans(
+        gc.weights.knn(units, 4), units.assign(plan=west.map({True: 1})), "plan"
+    )
+    data = long.assign(y=long["y"].mask(long["parcel"].map(west), 1)).iloc[::-1]
+    with pytest.warns(gc.GeochoiceWarning, match="tied to having a plan"):
+        fit = gc.probit("y ~ x1", data, lag=graph, **PERIODS)
+    assert fit.plan_test(2).null.nunique() == 2
+
+    def moved(rows, timing, move):
+        with pytest.warns(gc.GeochoiceWarning, match="tied to having a plan"):
+            design = choice_design("y ~ x1", rows, lag=graph, timing=timing)
+        return next(move(design, plan_test._cuts(design), 1, 0))
+
+    last = (data["year"] == 2002).to_numpy()
+    panel = moved(data, PERIODS, plan_test._moved_panels)
+    alone = moved(data[last].set_index("parcel"), None, plan_test._moved_designs)
+    assert panel.outcome[last].tolist() == alone.outcome.tolist()
+    assert abs(panel.weights.first[last][:, last] - alone.weights.first).max() == 0
+
+
+def test_simulated_events_give_their_parameters_back():
+    data = simulated_panel(1500, 4).long
+    truth = pd.Series({"Intercept": -1.2, "x1": 0.7, "neighbors_before": 1.5, "year[T.2002]": -0.4})
+    options = {"once": True, "neighbors_before": "knn:4", **PERIODS}
+    data["y"] = gc.simulate.probit("x1", data, truth, seed=0, **options)
+    assert (data.groupby("parcel")["y"].diff().dropna() >= 0).all()
+    fit = gc.probit("y ~ x1", data, **options)
+    assert ((fit.params - truth) / fit.bse).abs().max() < 3
+
+
+def test_a_simulation_keeps_its_units_effects_and_looks_back_one_period(long):
+    truth = {"Intercept": 0, "neighbors_before": 0.5, "sd_parcel": 1, "sigma": 1e-9}
+    z = gc.simulate.linear("1", long.iloc[::-1], truth, neighbors_before="knn:4", seed=0, **PERIODS)
+    z = z.sort_index().to_numpy().reshape(3, -1)
+    w = gc.weights.knn(long[long["year"] == 2000], 4).sparse.toarray() / 4
+    assert z[0].std() > 0.5
+    assert np.allclose(z[1:], z[0] + 0.5 * z[:-1] @ w.T, atol=1e-6)
