@@ -13,11 +13,13 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 from scipy import special
 
 import geochoice as gc
@@ -64,6 +66,10 @@ def error(estimate: Any, truth: Any) -> float:
     return float(np.sqrt(np.mean((np.asarray(estimate) - np.asarray(truth)) ** 2)))
 
 
+def slopes_of(data: gpd.GeoDataFrame) -> pd.Series:
+    return gc.probit("y ~ x + z", data, varying=["x"]).local_params["x"]
+
+
 def run_mgwr(python: str, data: gpd.GeoDataFrame) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "layer.npy"
@@ -80,7 +86,7 @@ def against_mgwr(python: str, n: int) -> Iterator[list[object]]:
     """GWR's slopes are a logit's. They get the factor that brings them closest to the truth, which favors them."""
     for kind in ("smooth", "rough"):
         data = layer(n, 0, kind)
-        ours = timed(lambda data=data: gc.probit("y ~ x + z", data, varying=["x"]).local_params["x"])
+        ours = timed(partial(slopes_of, data))
         seconds, slopes = run_mgwr(python, data)
         slopes *= slopes @ data["slope"] / (slopes @ slopes)
         errors = [error(estimate, data["slope"]) for estimate in (ours.value, slopes)]
@@ -120,7 +126,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", gc.GeochoiceWarning)
     gc.options.progress = False
     gc.options.threads = 1
-    gc.probit("y ~ x + z", layer(1000, 1, "smooth"), varying=["x"])  # loads the compiled kernels
+    # A smaller layer would leave some kernels to be compiled or loaded on the clock.
+    slopes_of(layer(args.units, 1, "smooth"))
     if args.mgwr:
         header = ["pattern", "its sd", "error", "mgwr's error", "seconds", "mgwr's seconds", "ratio"]
         print_table(header, against_mgwr(args.mgwr, args.units))
