@@ -99,6 +99,11 @@ def policy_assumptions(evaluation: Evaluation, labels: Mapping[str, str] = _NO_L
             f"The policy did not change {', '.join(variables)}. Any effect that runs through "
             "these is not counted."
         )
+    if evaluation.treatment.by_place:
+        assumptions.append(
+            "An earlier row lies where the policy came if its nearest later row does. That blurs the area's edge, so "
+            "if you know the area, put a 0/1 column for it in the formula."
+        )
     if timing.once:
         assumptions.append(
             "The units still at risk are like those that would have been without the policy. This is the effect on "

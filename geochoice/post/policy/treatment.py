@@ -35,14 +35,17 @@ class Treatment(NamedTuple):
     start, buffer_start
         The position of the period in which it first reaches the row's place, and of that in which it first comes so
         near. They are infinite if it never does.
+    by_place
+        Whether some rows' starts were taken from their nearest rows in later periods.
     warnings
-        If the starts are doubtful.
+        If those starts are doubtful.
     """
 
     treated: Array
     in_buffer: Array
     start: Array
     buffer_start: Array
+    by_place: bool
     warnings: list[str]
 
 
@@ -58,7 +61,8 @@ def read_treatment(design: ChoiceDesign, name: str, buffer: float | None) -> Tre
     start = own_start
     warnings = []
     is_balanced = panel.units is not None and len(frame) == len(panel.periods) * len(panel.units)
-    if panel.unit is None or (design.timing.once and not is_balanced):
+    by_place = panel.unit is None or (design.timing.once and not is_balanced)
+    if by_place:
         start = _starts_by_place(panel, frame, treated, own_start)
         warnings = _if_scattered(panel, frame, name, treated)
 
@@ -67,7 +71,7 @@ def read_treatment(design: ChoiceDesign, name: str, buffer: float | None) -> Tre
         buffer_start = _buffer_starts(panel, frame, panel.frame_period == own_start, buffer)
     in_buffer = ~treated & (panel.frame_period >= buffer_start)
     kept = design.kept
-    return Treatment(treated[kept], in_buffer[kept], start[kept], buffer_start[kept], warnings)
+    return Treatment(treated[kept], in_buffer[kept], start[kept], buffer_start[kept], by_place, warnings)
 
 
 def _treated_rows(design: ChoiceDesign, name: str) -> Array:

@@ -151,7 +151,8 @@ def test_each_round_of_a_buffer_has_its_level_and_lasts(long):
 
 def test_it_warns_of_what_the_untreated_rows_cannot_tell(long):
     with pytest.warns(gc.EstimationWarning, match="are scattered"):
-        gc.linear("z ~ x1 + x2", long, time="year").policy_effect("treated")
+        effect = gc.linear("z ~ x1 + x2", long, time="year").policy_effect("treated")
+    assert "nearest later row" in " ".join(str(effect.summary()).split())
     with pytest.warns(gc.EstimationWarning, match="Only rows that the policy reached differ in 'added'"):
         gc.linear("z ~ x1 + added", long, **PERIODS).policy_effect("treated")
     rare = long.assign(y=long["y"].mask((long["parcel"] % 5 < 2) & (long["treated"] == 0), 0))
