@@ -19,6 +19,7 @@ from geochoice.inference.covariance.sandwich import LongRunVariance
 from geochoice.inference.likelihood.information import average_information
 from geochoice.inference.likelihood.problem import Solution
 from geochoice.inference.likelihood.site_response import AncillaryResponse
+from geochoice.inference.likelihood.widening import unwidened_cov
 from geochoice.inference.prediction.surface import Surface
 
 _NEGLIGIBLE = 1e-8  # of a column's mean square: with less left, the model already has that column
@@ -118,7 +119,7 @@ class Innovations(Residuals):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.problem.x, solution.problem.observations.seen)
         self._posterior = solution.posterior
-        self._cov = solution.estimate.cov
+        self._cov = unwidened_cov(solution)
         self.values = (self._posterior.innovations * self.seen)[:, None]
 
     def _filtered(self, columns: Array) -> Array:

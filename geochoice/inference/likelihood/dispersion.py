@@ -12,6 +12,7 @@ from geochoice.families.dispersed import Dispersed, DispersionVanished
 from geochoice.families.likelihood import Likelihood
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.likelihood.widening import with_factor
 from geochoice.inference.limits import LOG_STEP, Steps
 from geochoice.inference.newton import newton
 from geochoice.inference.ordinary import independent_derivatives
@@ -23,6 +24,8 @@ _TIE = 1e-3  # of the log-likelihood; the simpler fit wins a tie
 _UNCONVERGED_COST = 3.0  # a fit that did not converge must be clearly more likely, as by a test at about 5%
 
 _HOPELESS = 2.0  # a rival that is so far behind in leave-one-out log-likelihood is not fitted
+# The screening holds rho fixed, so under a lag it understates the rival, which matters to rho's error even if it loses.
+_HOPELESS_WITH_LAG = 15.0
 _MOST_SCREENED = 10_000  # units; so many show such a gap, if it is one that matters
 _SCREEN_GAIN = 0.05  # of the log-likelihood, at which that screening has converged
 
@@ -48,7 +51,9 @@ def fit_dispersed(problem: Problem, fit: Callable[[Problem], Solution]) -> Solut
         rival = rival.without(0)
     if not _is_promising(rival, best):
         return best
-    return max(best, choice.best_within(rival), key=choice.merit)
+    other = choice.best_within(rival)
+    lead = choice.merit(best) - choice.merit(other)
+    return with_factor(best, other, lead) if lead >= 0 else with_factor(other, best, -lead)
 
 
 def as_replicate(refit: Solution, fit: Solution) -> Estimate:
@@ -157,5 +162,7 @@ def _is_promising(rival: Dispersed, solution: Solution) -> bool:
     start = np.array([0, 0, np.log(noise_variance)])
     found = newton(derivatives, start, region=Steps(LOG_STEP), gain=_SCREEN_GAIN)
     # Beside a spatial error the rival is one more parameter, and a slow one to fit, so it must show a gain here.
-    margin = 0.0 if rival.scaled else _HOPELESS
+    margin = 0.0
+    if not rival.scaled:
+        margin = _HOPELESS_WITH_LAG if problem.process.lags else _HOPELESS
     return not found.converged or found.value > to_beat - margin

@@ -18,6 +18,7 @@ from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.dispersion import as_replicate
 from geochoice.inference.likelihood.fit import fit_full_likelihood
 from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.likelihood.widening import widen
 from geochoice.inference.ordinary import independent_derivatives
 from geochoice.models.index.identification import Identification
 from geochoice.models.index.method import paper_estimator
@@ -46,6 +47,7 @@ def solve(
     if request.kind == "bootstrap":
         identification = Identification(problem, design.regressors, design.names)
         bootstrap(solution, partial(_checked_estimate, identification, estimator), design, request)
+    widen(solution)
     return solution
 
 
