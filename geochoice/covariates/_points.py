@@ -135,6 +135,14 @@ def _values(points: Any, column: str | None, stat: str) -> Array:
             f"Points with no value of {column!r} were left out: {counted(int(missing.sum()), 'row')} "
             f"({listing(given.index[missing])})."
         )
+    if stat == "count" and given.dtype.kind in "biuf" and not missing.any():
+        warn(
+            Message(
+                f"Each point counts once, whatever its value of {column!r}. To add up the values, give ",
+                Option("stat", "sum"),
+                ".",
+            )
+        )
     if stat == "count":
         return np.where(missing, np.nan, 1.0)
     numeric = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")

@@ -35,6 +35,10 @@ def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
         count = int((data.columns == name).sum())
         if count > 1:
             raise InputError(f"The data has {count} columns named {name!r}. Rename or drop all but one.")
+        if count == 0 and name in map(str, data.columns):
+            raise InputError(
+                f"The column {name} is labeled by a number, and a model needs text. Rename it, as add_prefix does."
+            )
         if count == 0:
             known = {str(column).lower(): str(column) for column in data.columns}
             close = difflib.get_close_matches(str(name).lower(), known, n=1)

@@ -13,7 +13,7 @@ _WEIGHTS = {"weights", "weight", "freq_weights", "var_weights", "sample_weights"
 
 @cache
 def explaining_keywords(model: Callable[..., Any]) -> Callable[..., Any]:
-    """The model as ``geochoice`` offers it: an argument for weights that it lacks is refused with a way out."""
+    """The model as ``geochoice`` offers it: weights or an offset that it lacks are refused with a way out."""
     known = inspect.signature(model).parameters
 
     @wraps(model)
@@ -21,6 +21,8 @@ def explaining_keywords(model: Callable[..., Any]) -> Callable[..., Any]:
         for name in options:
             if name in _WEIGHTS and name not in known:
                 raise TypeError(f"{model.__name__}() has no argument {name!r}. {_weights_advice(known)}")
+            if name == "offset" and "exposure" in known:
+                raise TypeError(f"{model.__name__}() has no offset. Give exposure=, without the logarithm.")
         return model(*args, **options)
 
     explaining.__module__ = "geochoice"  # where pickle finds this very function

@@ -23,6 +23,15 @@ _RATE_NOTE = (
     "Blends the unit's count with the model. Use it to compare units: a small one's observed rate is noisy."
 )
 _ALPHA = 0.05  # of the interval that is written to the layer
+_PLAIN_SPANS = (0.1, 1000)  # of a term's values; outside them, the ratio for one unit is huge or rounds to 1
+
+
+def _readable_step(span: float) -> float:
+    """The change in a term for which the summary gives its ratio: 1, or a power of ten near a tenth of its span."""
+    shortest, longest = _PLAIN_SPANS
+    if span == 0 or shortest <= span <= longest:
+        return 1.0
+    return 10.0 ** (round(np.log10(span)) - 1)
 
 
 class CountResult(NumberResult):
@@ -109,11 +118,14 @@ class CountResult(NumberResult):
         >>> fit.ratios().round(2).to_numpy().tolist()
         [[1.21, 1.15, 1.27]]
         """
+        with np.errstate(over="ignore"):
+            return np.exp(self._log_ratios(alpha))
+
+    def _log_ratios(self, alpha: float) -> pd.DataFrame:
         left_out = {"Intercept", *self._description.hidden}
         terms = [name for name in self._fitted.design.names if name not in left_out]
         table = self.tidy(alpha).loc[terms, ["estimate", "conf_low", "conf_high"]]
-        with np.errstate(over="ignore"):
-            return np.exp(table).set_axis(["ratio", "low", "high"], axis=1)
+        return table.set_axis(["ratio", "low", "high"], axis=1)
 
     @cached_property
     def _rates(self) -> Rates:
@@ -132,10 +144,16 @@ class CountResult(NumberResult):
 
     def _term_lines(self, alpha: float) -> dict[str, object]:
         name = self._family.ratio_name.capitalize()
-        return {
-            f"{name}, {term}": f"{ratio} ({low} to {high})"
-            for term, (ratio, low, high) in self.ratios(alpha).map(format_number).iterrows()
-        }
+        design = self._fitted.design
+        spans = dict(zip(design.names, np.ptp(design.x, axis=0), strict=True))
+        lines: dict[str, object] = {}
+        for term, log_ratios in self._log_ratios(alpha).iterrows():
+            step = _readable_step(spans[term])
+            per = "" if step == 1 else f", per {step:,.12g}"
+            with np.errstate(over="ignore"):
+                ratio, low, high = map(format_number, np.exp(step * log_ratios))
+            lines[f"{name}, {term}{per}"] = f"{ratio} ({low} to {high})"
+        return lines
 
     def _footnotes(self) -> list[str]:
         footnotes = super()._footnotes()

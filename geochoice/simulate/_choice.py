@@ -21,6 +21,7 @@ from geochoice.families.base import Family
 from geochoice.families.censored import Censored
 from geochoice.families.counts import Binomial, Poisson
 from geochoice.families.counts.base import Counts
+from geochoice.families.counts.reading import size_column
 from geochoice.families.likelihood import Likelihood
 from geochoice.families.links import LOGIT
 from geochoice.families.ordered import Ordered
@@ -469,7 +470,9 @@ def _counts(
         )
     latent_values = _draw(latent, index, rng, own[0] if family.scaled else 0.0)
     ancillary = np.log([family.mixing_variance_of(value) for value in family.ancillary(own)])
-    return family.draw(family.observations(design), latent_values, ancillary, rng).astype(np.int64)
+    counts = family.draw(family.observations(design), latent_values, ancillary, rng)
+    no_size = size_column(design, family.size_option, family.size).isna().to_numpy()
+    return np.where(no_size, np.nan, counts) if no_size.any() else counts.astype(np.int64)
 
 
 def _truth(

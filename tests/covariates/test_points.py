@@ -112,3 +112,10 @@ def test_mistakes():
         from_points(
             layer, points.assign(value=points["value"].mask(points.index < 5, -9999)), "value", "mean"
         )
+
+
+def test_counting_with_a_column_of_numbers_says_how_to_add_them():
+    points = scattered(30)
+    with pytest.warns(gc.InputWarning, match="give stat='sum'"):
+        counted = from_points(grid(), points, "value")
+    pd.testing.assert_series_equal(counted, from_points(grid(), points))

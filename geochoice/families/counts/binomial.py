@@ -12,7 +12,8 @@ from scipy import special
 from geochoice._errors import Advice, InputError, Option
 from geochoice._typing import Array
 from geochoice.design.observations import Observations
-from geochoice.families.counts.base import Counts, CountSite
+from geochoice.families.counts.base import Counts
+from geochoice.families.counts.likelihood import CountSite
 from geochoice.families.counts.reading import as_counts, refuse_rows
 from geochoice.families.links import LOGIT
 from geochoice.families.quadrature import normal_nodes

@@ -11,7 +11,8 @@ from scipy import special
 from geochoice._errors import Option
 from geochoice._typing import Array
 from geochoice.design.observations import Observations
-from geochoice.families.counts.base import Counts, CountSite
+from geochoice.families.counts.base import Counts
+from geochoice.families.counts.likelihood import CountSite
 from geochoice.families.counts.reading import as_counts, as_numbers
 from geochoice.families.ranges import POSITIVE
 

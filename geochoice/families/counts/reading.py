@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import Advice, InputError, Message, Option, Part, listing
+from geochoice._errors import Advice, InputError, Message, Option, Part, listing, warn
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
+from geochoice.design.observations import Observations
 from geochoice.formula.columns import plain, require_columns
 from geochoice.values.names import counted
+from geochoice.values.suspect_codes import no_data_note
 
+_ARITHMETIC = re.compile(r"[(*/+]")
 _ROUNDING = 1e-12  # relative; a count that was computed, as by share × trials, may be off by so much
 
 
@@ -61,6 +65,11 @@ def sizes_in(frame: pd.DataFrame, option: str, given: str | float) -> pd.Series:
     """Each row's exposure or trials, as found. ``given`` is the argument ``option``."""
     if not isinstance(given, str):
         return pd.Series(given, frame.index, name=option)
+    if given not in frame.columns and _ARITHMETIC.search(given):
+        raise InputError(
+            Option(option),
+            f" takes the name of a column, and {given!r} is none. Compute it first, with no logarithm.",
+        )
     require_columns(frame, [given])
     return frame[given]
 
@@ -74,12 +83,34 @@ def size_column(design: ChoiceDesign, option: str, given: str | float) -> pd.Ser
     return column
 
 
-def unknown_size_warning(sizes: pd.Series) -> Message | None:
-    """The warning for rows whose exposure or trials are missing, if there are any."""
-    missing = sizes.isna().to_numpy()
-    if not missing.any():
-        return None
-    return Message(
-        f"{sizes.name!r} is missing in {counted(int(missing.sum()), 'row')} ({listing(sizes.index[missing])}). "
-        "Those rows have a rate but no expected count, and add nothing to impacts and totals."
-    )
+def size_warnings(sizes: pd.Series) -> list[Message]:
+    """The warnings for exposures or trials that are missing, or look like a code for that."""
+    numbers = pd.Series(as_numbers(sizes), sizes.index)
+    found = no_data_note(str(sizes.name), numbers)
+    missing = numbers.isna().to_numpy()
+    if missing.any():
+        rows = f"{counted(int(missing.sum()), 'row')} ({listing(sizes.index[missing])})"
+        found.append(
+            Message(
+                f"{sizes.name!r} is missing in {rows}. "
+                "Those rows have a rate but no expected count, and add nothing to impacts and totals."
+            )
+        )
+    return found
+
+
+def warn_if_resized(fitted: Observations, changed: Observations) -> None:
+    """Warn if a prediction is to be conditioned on the fitted counts, but out of other sizes.
+
+    Any further units follow the fitted ones in ``changed``.
+    """
+    if fitted.trials is None:
+        return
+    changed = changed.take(slice(len(fitted)))
+    resized = changed.seen & (changed.trials != fitted.trials)
+    if resized.any() and (changed.y == fitted.y)[resized].all():
+        warn(
+            f"The exposure or trials differ from the fit's in {counted(int(resized.sum()), 'row')}, but the counts "
+            "there do not. A conditional prediction takes that for a change in their rates. For the same rates, "
+            "scale the fit's conditional predictions by the new sizes over the old."
+        )

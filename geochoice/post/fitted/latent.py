@@ -11,6 +11,7 @@ from scipy import sparse
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.families.base import Family, Misfit
+from geochoice.families.counts.reading import warn_if_resized
 from geochoice.inference.likelihood.fit import fit_full_likelihood
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.prediction.forecast import Forecast, Kind
@@ -75,6 +76,8 @@ class LatentFit(Fitted):
             return self._forecast.surface(kind)
         design = self.design if design is None else design
         problem = self.problem_on(design, kind)
+        if kind == "conditional" and kind in self.kinds:
+            warn_if_resized(self.observations, problem.observations)
         surface = Forecast(self.solution, problem, design.lagged, design.weights.lagging).surface(kind)
         return self.with_period_variance(surface, design)
 

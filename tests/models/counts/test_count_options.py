@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 from scipy.spatial import KDTree
 
 import geochoice as gc
@@ -72,3 +73,66 @@ def test_the_constant_to_beat_is_a_rate(counts):
     fit = gc.poisson("y ~ 1", layer, exposure="lots", dispersion="none")
     measures = gc.compare(fit).iloc[:, 0]
     assert measures["RMSE, constant"] == pytest.approx(measures["RMSE"])
+
+
+def test_a_narrow_choice_of_dispersion_widens_the_error_of_rho(counts, tmp_path):
+    layer = counts(150, rho=0.4, sigma=0.35)
+    fit, *named = (
+        gc.poisson("y ~ x", layer, exposure="lots", lag="knn:5", dispersion=kind)
+        for kind in ("auto", "normal", "gamma")
+    )
+    weights = special.softmax([-each.aic / 2 for each in named])
+    errors = [each.bse["rho"] ** 2 + (each.params["rho"] - fit.params["rho"]) ** 2 for each in named]
+    chosen = named[weights.argmax()]
+    assert fit.bse["rho"] ** 2 == pytest.approx(weights @ errors, rel=1e-4)
+    assert fit.bse["rho"] > 1.02 * chosen.bse["rho"]
+    assert "Widening of rho's variance" in str(fit.summary())
+    fit.save(tmp_path / "fit.geochoice")
+    score_tests = ["durbin_terms", "linearity"]
+    p_values = chosen.check().loc[score_tests, "p_value"]
+    for each in (fit, gc.load(tmp_path / "fit.geochoice")):
+        np.testing.assert_allclose(each.bse, fit.bse)
+        np.testing.assert_allclose(each.check().loc[score_tests, "p_value"], p_values, rtol=1e-3)
+
+
+def test_mistaken_exposures_are_named(counts):
+    layer = counts(60)
+    with pytest.raises(gc.InputError, match="Compute it first, with no logarithm"):
+        gc.poisson("y ~ x", layer, exposure="np.log(lots)")
+    with pytest.raises(TypeError, match="Give exposure="):
+        gc.poisson("y ~ x", layer, offset="lots")
+    layer.loc[[100, 101], "lots"] = 9999
+    with pytest.warns(gc.GeochoiceWarning) as caught:
+        gc.poisson("y ~ x", layer, exposure="lots")
+    assert "'lots' is 9999 in 2 rows (100, 101)" in str(caught[0].message)
+
+
+def test_conditioning_on_old_counts_out_of_new_exposures_warns(counts):
+    layer = counts(80, rho=0.4, sigma=0.4)
+    fit = gc.poisson("y ~ x", layer, exposure="lots", lag="knn:5", dispersion="normal")
+    doubled = layer.assign(lots=2 * layer["lots"])
+    np.testing.assert_allclose(fit.predict(doubled), 2 * fit.predict())
+    fit.predict(doubled.assign(y=2 * layer["y"]), kind="conditional")
+    with pytest.warns(gc.InputWarning, match="in 80 rows, but the counts there do not"):
+        fit.predict(doubled, kind="conditional")
+
+
+def test_no_count_is_simulated_for_an_unknown_exposure(counts):
+    layer = counts(20)
+    layer["lots"] = layer["lots"].mask(layer.index == 103)
+    y = gc.simulate.poisson("~ x", layer, [0, 1], exposure="lots", seed=0)
+    assert y.index[y.isna()].tolist() == [103]
+
+
+@pytest.mark.parametrize(("factor", "step"), [(1e-4, "0.0001"), (1e4, "10,000")])
+def test_the_summarys_ratios_are_readable_on_any_scale(counts, factor, step):
+    layer = counts(100)
+    ratio = gc.poisson("y ~ x", layer, exposure="lots").ratios().loc["x", "ratio"]
+    summary = gc.poisson("y ~ x", layer.assign(x=factor * layer["x"]), exposure="lots").summary()
+    assert f"{ratio:.4f}" in summary.split(f"Rate ratio, x, per {step} ")[1].split("\n")[0]
+
+
+def test_a_class_share_labeled_by_its_number_must_be_renamed(counts):
+    layer = counts(30).rename(columns={"x": 21})
+    with pytest.raises(gc.InputError, match="labeled by a number"):
+        gc.poisson("y ~ `21`", layer)
