@@ -90,9 +90,14 @@ class Process:
         return {name: (-bound, bound) for name, bound in zip(self.names, self.bounds.tolist(), strict=True)}
 
     @cached_property
-    def mutual(self) -> list[Sparse]:
-        """For each matrix, the products wᵢⱼwⱼᵢ of the weights that link two units both ways."""
-        return [w.multiply(w.T).tocsr() for w in self.weights]
+    def mutual(self) -> dict[tuple[int, int], Sparse]:
+        """For each pair of matrices W and M, alike or not, the products wᵢⱼmⱼᵢ of weights that link units both ways."""
+        products = {}
+        for j, m in enumerate(self.weights):
+            transpose = m.T.tocsr()
+            for i, w in enumerate(self.weights[: j + 1]):
+                products[i, j] = products[j, i] = w.multiply(transpose).tocsr()
+        return products
 
     def is_stable(self, theta: Array) -> bool:
         return bool((np.abs(theta) < self.bounds).all())
@@ -155,7 +160,7 @@ class Process:
             monomials[0] = Monomial(constant, with_effects)
         if self.error is not None:
             monomials = filtered(monomials, self.error[order][:, order], len(self.lags))
-        return Gram(monomials, np.r_[order, n + np.arange(effect_count)], extra)
+        return Gram(monomials, np.r_[order, n + np.arange(effect_count)], extra, 0 if self.weights else n)
 
     @cached_property
     def precision(self) -> Gram:

@@ -13,7 +13,7 @@ from scipy import sparse
 from geochoice._registered import Registered
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
-from geochoice.linalg import Pattern
+from geochoice.linalg import Factor, Pattern
 
 #: What a component explains: differences between regions, between groups, in a regressor's effect, or in how
 #: regions change.
@@ -195,15 +195,17 @@ class ComponentPrior:
     ----------
     weights, weight_slopes
         Those of ``Component.penalty_weights``.
-    factor
-        The Cholesky factor of R.
     """
 
     def __init__(self, component: Component, psi: Array) -> None:
         self.component = component
         self.weights, self.weight_slopes = component.penalty_weights(psi)
         self._pattern, self._penalties = component.penalties_on_pattern
-        self.factor = self._pattern.factor(self.weights @ self._penalties)
+
+    @cached_property
+    def factor(self) -> Factor:
+        """The Cholesky factor of R."""
+        return self._pattern.factor(self.weights @ self._penalties)
 
     @cached_property
     def _inverse(self) -> Array:
@@ -214,7 +216,7 @@ class ComponentPrior:
         """R⁻¹, where the component's structure has entries."""
         return self._pattern.matrix(self._inverse)
 
-    @property
+    @cached_property
     def traces(self) -> Array:
         """tr(RⱼR⁻¹) for each j."""
         return self._pattern.trace(self._penalties, self._inverse)

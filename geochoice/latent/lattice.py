@@ -33,8 +33,16 @@ _BISECTIONS = 11  # narrow a range of 1 to a million down to 1%, finer than the 
 
 def _cells(xy: Array, origin: Array, spacing: float) -> tuple[Array, Array]:
     """The number of each point's lower left knot, and the point's place within that cell."""
-    steps, within = np.divmod((xy - origin) / spacing + 0.5, 1)
-    return steps.astype(np.int64) @ [_EAST, _NORTH], within
+    places = (xy - origin) / spacing + 0.5
+    steps = np.floor(places)
+    east, north = steps.astype(np.int64).T
+    return east * _EAST + north * _NORTH, places - steps
+
+
+def _distinct(numbers: Array) -> Array:
+    """As ``np.unique``, which hashes whole numbers and is several times slower."""
+    ordered = np.sort(numbers, axis=None)
+    return np.r_[ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]]
 
 
 def _center(xy: Array) -> Array:
@@ -49,7 +57,7 @@ def _bilinear(within: Array) -> Array:
 
 def occupied_cells(xy: Array, origin: Array, spacing: float) -> Array:
     """The numbers of the cells that hold these points."""
-    return np.unique(_cells(xy, origin, spacing)[0])
+    return _distinct(_cells(xy, origin, spacing)[0])
 
 
 class Census(NamedTuple):
@@ -89,7 +97,7 @@ def default_spacing(xy: Array, *, is_panel: bool = False) -> float:
     distinct = np.unique(xy @ [1, 1j])
     n = len(distinct)
     most_cells = min(len(xy) / 10, n / 2) if is_panel else None
-    xy = np.c_[distinct.real, distinct.imag]
+    xy = np.array([distinct.real, distinct.imag]).T  # by columns, on which the arithmetic is quicker
     origin = _center(xy)
     extent = np.ptp(xy, axis=0).max()
     return spacing_for(n, extent, lambda spacing: len(occupied_cells(xy, origin, spacing)), most_cells)
@@ -150,7 +158,7 @@ class Lattice:
         knots = occupied
         steps = np.arange(-_MARGIN, _MARGIN + 2)
         for direction in (_NORTH, _EAST):
-            knots = np.unique(knots[:, None] + direction * steps)
+            knots = _distinct(knots[:, None] + direction * steps)
             require_memory(
                 _BYTES_PER_KNOT * len(knots), f"A field of {len(knots):,} knots", "Space them wider."
             )
@@ -171,12 +179,13 @@ class Lattice:
     def loadings(self, xy: Array, rows: Array) -> tuple[Sparse, Array]:
         """The bilinear interpolation at those of the ``rows`` that lie on the lattice, and the rows that do not."""
         cells, within = _cells(xy[rows], self._origin, self._spacing)
-        corners = self._find(cells[:, None] + _CORNERS)
-        inside = (corners >= 0).all(axis=1)
-        weights = _bilinear(within)
-        entries = np.repeat(rows[inside], len(_CORNERS)), corners[inside].ravel()
+        occupied, cell_of_row = np.unique(cells, return_inverse=True)
+        corners = self._find(occupied[:, None] + _CORNERS)
+        inside = (corners >= 0).all(axis=1)[cell_of_row]
+        weights = _bilinear(within[inside])
+        entries = np.repeat(rows[inside], len(_CORNERS)), corners.take(cell_of_row[inside], axis=0).ravel()
         shape = len(xy), len(self.knots) + _CROWDING_SCALES
-        return sparse.csr_array((weights[inside].ravel(), entries), shape), rows[~inside]
+        return sparse.csr_array((weights.ravel(), entries), shape), rows[~inside]
 
 
 def _crowding(counts: Array, roughness: Sparse) -> Array:

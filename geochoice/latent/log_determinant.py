@@ -24,7 +24,7 @@ class _Curve:
     def __init__(self, process: Process) -> None:
         self._process = process
         self._bound = process.bounds[0]
-        self._ratios = process.memo.setdefault("log-determinants", {0: -process.mutual[0].sum() / 2})
+        self._ratios = process.memo.setdefault("log-determinants", {0: -process.mutual[0, 0].sum() / 2})
         self._visited = {0}  # by this fit, so that its path does not depend on earlier ones
 
     def _position(self, theta: float) -> float:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from geochoice._typing import Array, Sparse
 from geochoice.linalg import Pattern, run_all
@@ -36,13 +39,20 @@ class Gram:
         The unit that each column of E stands for.
     extra
         Further entries that the pattern must hold.
+    unlinked
+        As for ``Pattern``.
     """
 
-    def __init__(self, monomials: Sequence[Monomial], units: Array, extra: Sparse | None = None) -> None:
-        entries: Sparse = sum(abs(monomial.matrix) for monomial in monomials)
+    def __init__(
+        self, monomials: Sequence[Monomial], units: Array, extra: Sparse | None = None, unlinked: int = 0
+    ) -> None:
+        entries = reduce(operator.add, (monomial.matrix.astype(bool) for monomial in monomials))
         structure = entries.T.tocsr() @ entries
-        self.pattern = Pattern(structure if extra is None else structure + abs(extra), units=units)
-        units = units.astype(np.int32)
+        if extra is not None:
+            diagonal = sparse.eye_array(len(units), dtype=bool)
+            structure = structure + (extra.astype(bool) + extra.T.astype(bool) + diagonal)
+        self.pattern = Pattern(structure, units=units, complete=True, unlinked=unlinked)
+        del entries, structure
         transposes = [monomial.matrix.T.tocsr() for monomial in monomials]
 
         # The pairs of monomials whose product has each set of powers. The densest come first, as the longest tasks.
@@ -53,14 +63,8 @@ class Gram:
 
         def coefficient(pairs: list[tuple[int, int]]) -> Array:
             """The sum of L'R + R'L over the pairs, of which a monomial with itself takes half."""
-            values = np.zeros(len(self.pattern.rows))
-            for i, j in pairs:
-                product = (transposes[i] @ monomials[j].matrix).tocoo(copy=False)
-                places = self.pattern.locate(units[product.row], units[product.col])
-                share = 0.5 if i == j else 1.0
-                values += share * np.bincount(places, product.data, len(values))
-            values[self.pattern.diagonal] *= 2  # mirrored entries have met in one place already
-            return values
+            terms = [(transposes[i], monomials[j].matrix, 0.5 if i == j else 1.0) for i, j in pairs]
+            return self.pattern.products(terms)
 
         self._powers = np.array(list(pairs_by_powers), int)
         self._coefficients = np.array(run_all(coefficient, list(pairs_by_powers.values())))

@@ -308,4 +308,7 @@ class Prior:
         params[j] += step
         moved = Prior(self.system, params)
         moved.latent = latent
+        for position, where in enumerate(self.system.parameter_slices):
+            if not where.start <= j < where.stop:
+                moved.components[position] = self.components[position]
         return moved, float(params[j] - self.params[j])

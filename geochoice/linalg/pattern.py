@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,33 +29,54 @@ class Pattern:
         The unit that each row of ``structure`` stands for, if the caller has sorted them. Vectors, ``rows``
         and ``cols`` always follow the units' own numbers.
     dense
-        Force the dense or the supernodal path. By default the size decides.
+        Force the dense path, or one for large matrices. By default the size decides.
+    complete
+        Whether ``structure`` is known to be symmetric, with its whole diagonal and no entry twice.
+    unlinked
+        So many first rows are in their own order and linked to none of one another, and any two rows that are
+        linked to one of them are linked too. They then need no ordering, and no part in a factor.
     """
 
-    def __init__(self, structure: Sparse, *, units: Array | None = None, dense: bool | None = None) -> None:
+    def __init__(
+        self,
+        structure: Sparse,
+        *,
+        units: Array | None = None,
+        dense: bool | None = None,
+        complete: bool = False,
+        unlinked: int = 0,
+    ) -> None:
         given = sparse.csr_array(structure)
         self.n: int = given.shape[0]
         marks = sparse.csr_array((np.ones(given.nnz, bool), given.indices, given.indptr), given.shape)
-        marks = marks + marks.T + sparse.eye_array(self.n, dtype=bool, format="csr")
-        marks.sort_indices()
-        units = np.arange(self.n) if units is None else units
-        self._analysis: Analysis
-        if self.n <= DENSE_LIMIT if dense is None else dense:
-            self._analysis = DenseAnalysis(marks, units)
-        else:
-            from geochoice.linalg.supernodal import SupernodalAnalysis
-
-            self._analysis = SupernodalAnalysis(marks, units)
+        if not complete:
+            marks = marks + marks.T + sparse.eye_array(self.n, dtype=bool, format="csr")
+            marks.sort_indices()
+        self._units = np.arange(self.n) if units is None else units
+        self._is_dense = self.n <= DENSE_LIMIT if dense is None else dense
+        self._analysis = self._analyse(marks, unlinked)
         self.rows, self.cols = self._analysis.rows, self._analysis.cols
         on_diagonal = np.flatnonzero(self.rows == self.cols)
         #: Where entry (i, i) is among the values.
         self.diagonal = np.empty(self.n, np.intp)
         self.diagonal[self.rows[on_diagonal]] = on_diagonal
 
+    def _analyse(self, marks: Sparse, unlinked: int) -> Analysis:
+        if self._is_dense:
+            return DenseAnalysis(marks, self._units)
+        if 0 < unlinked < self.n:
+            from geochoice.linalg.bordered import BorderedAnalysis
+
+            corner = Pattern(marks[unlinked:, unlinked:], complete=True)
+            return BorderedAnalysis(marks[:unlinked, unlinked:], corner._analysis, corner.locate)
+        from geochoice.linalg.supernodal import SupernodalAnalysis
+
+        return SupernodalAnalysis(marks, self._units)
+
     def factor(self, values: Array) -> Factor:
         """The Cholesky factor of the matrix with these values. Raises NotPositiveDefinite if it has none."""
         values = self._checked(values)
-        if np.count_nonzero(values != 0) == self.n == np.count_nonzero(values[self.diagonal] > 0):
+        if np.count_nonzero(values != 0) == self.n and (values[self.diagonal] > 0).all():
             return DiagonalFactor(values, self.diagonal)
         return self._analysis.factor(values)
 
@@ -70,6 +92,24 @@ class Pattern:
     def gather(self, matrix: Sparse) -> Array:
         """The values of a symmetric sparse matrix that lies within the pattern."""
         return np.asarray(sparse.csr_array(matrix)[self.rows, self.cols], float)
+
+    def products(self, pairs: Sequence[tuple[Sparse, Sparse, float]]) -> Array:
+        """The values of the sum of c(LR + R'L') over the pairs (L, R, c), which must lie within the pattern.
+
+        L and R are CSR matrices, whose rows and columns are in the order of ``structure``.
+        """
+        values = np.zeros(len(self.rows))
+        for left, right, weight in pairs:
+            if self._is_dense:
+                product = (left @ right).tocoo()
+                places = self.locate(self._units[product.row], self._units[product.col])
+                values += weight * np.bincount(places, product.data, len(values))
+            else:
+                from geochoice.linalg.products import add_product
+
+                add_product(values, self._positions, self._units, left, right, weight)
+        values[self.diagonal] *= 2  # mirrored entries have met in one place already
+        return values
 
     def locate(self, i: Array, j: Array) -> Array:
         """Where the entries (i, j) are among the values."""
@@ -93,5 +133,11 @@ class Pattern:
     def _positions(self) -> Sparse:
         """Each entry's position plus one, as a full symmetric matrix."""
         number = np.arange(1, len(self.rows) + 1, dtype=np.int32)
-        half = sparse.csr_array((number, (self.rows, self.cols)), (self.n, self.n))
-        return half.maximum(half.T)
+        mirrored = self.rows != self.cols
+        rows = np.concatenate([self.rows, self.cols[mirrored]])
+        cols = np.concatenate([self.cols, self.rows[mirrored]])
+        entries = sparse.coo_array(
+            (np.concatenate([number, number[mirrored]]), (rows, cols)), (self.n, self.n)
+        )
+        entries.has_canonical_format = True  # none is there twice, so they need not be sorted to find out
+        return entries.tocsc().tocsr()  # which sorts them, in a third of the time

@@ -33,8 +33,8 @@ def precision(n, k, rho, seed, pieces=1, islands=0.0, far_links=0):
     return (a.T @ a).tocsr()
 
 
-def check_against_dense(q, dense):
-    pattern, full = Pattern(q, dense=dense), q.toarray()
+def check_against_dense(q, dense, unlinked=0):
+    pattern, full = Pattern(q, dense=dense, unlinked=unlinked), q.toarray()
     factor, inverse = pattern.factor(pattern.gather(q)), np.linalg.inv(full)
     b = np.random.default_rng(0).normal(size=(len(full), 3))
     close = {"rtol": 1e-9, "atol": 1e-9}
@@ -69,6 +69,24 @@ def test_wide_fronts_and_many_tasks_agree_with_dense_algebra(graph, monkeypatch,
     monkeypatch.setattr(_schedule, "_SMALLEST_TASK", 1)
     options.threads = 3
     check_against_dense(precision(1500, rho=0.9, seed=1, **graph), dense=False)
+
+
+@pytest.mark.parametrize(("effects", "dense"), [(30, True), (30, False), (450, False)])
+def test_a_diagonal_block_is_eliminated_as_dense_algebra_would(effects, dense):
+    n = 500
+    rng = np.random.default_rng(0)
+    loadings = sparse.random_array((n, effects), density=3 / effects, rng=rng)  # some rows are empty
+    e = sparse.hstack([sparse.eye_array(n), -loadings], format="csr")
+    q = e.T @ e + sparse.block_diag([sparse.diags_array(rng.uniform(size=n)), precision(effects, 4, 0.5, 0)])
+    check_against_dense(q.tocsr(), dense, unlinked=n)
+
+    pattern = Pattern(q, dense=dense, unlinked=n)
+    np.testing.assert_allclose(pattern.products([(e.T.tocsr(), e, 0.5)]), pattern.gather(e.T @ e), atol=1e-12)
+    for row in (0, n):
+        values = pattern.gather(q)
+        values[pattern.diagonal[row]] = -1
+        with pytest.raises(NotPositiveDefinite):
+            pattern.factor(values)
 
 
 def test_a_large_factor_agrees_with_superlu_for_any_number_of_threads(options):

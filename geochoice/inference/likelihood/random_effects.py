@@ -89,9 +89,12 @@ class RandomEffects:
     def _sd_of(self, system: System, component: Component) -> float:
         if component.level_loadings is None:
             return 0.0
-        values, _, variance = self.around_levels(*system.loadings_of(component))
+        loadings, level_loadings = system.loadings_of(component)
+        values = self._less_levels(loadings, level_loadings, self.mean)
+        total_variance = self.covariance.multiply(loadings.T @ loadings).sum()
+        total_variance += self._variance_by_levels(loadings, level_loadings).sum()
         squares = component.level_loadings.power(2).sum()
-        return float(np.sqrt(max(values @ values + variance.sum(), 0) / squares))
+        return float(np.sqrt(max(values @ values + total_variance, 0) / squares))
 
     @property
     def intrinsic_sd(self) -> float:
@@ -136,10 +139,17 @@ class RandomEffects:
 
         Returns the mean of that, its derivatives by the parameters, and its variance where those are known.
         """
-        values = loadings @ self.mean - level_loadings @ (self.level_weights @ self.mean)
-        slopes = loadings @ self.slopes - level_loadings @ (self.level_weights @ self.slopes)
+        values = self._less_levels(loadings, level_loadings, self.mean)
+        slopes = self._less_levels(loadings, level_loadings, self.slopes)
+        return values, slopes, self.variance(loadings) + self._variance_by_levels(loadings, level_loadings)
+
+    def _less_levels(self, loadings: Sparse, level_loadings: Sparse, z: Array) -> Array:
+        return loadings @ z - level_loadings @ (self.level_weights @ z)
+
+    def _variance_by_levels(self, loadings: Sparse, level_loadings: Sparse) -> Array:
+        """What taking the levels away adds to the variance of each unit's Kz."""
         with_levels = level_loadings @ self.level_cov - 2 * (loadings @ self.level_covariance)
-        return values, slopes, self.variance(loadings) + level_loadings.multiply(with_levels).sum(axis=1)
+        return level_loadings.multiply(with_levels).sum(axis=1)
 
     def at_units(self, loadings: Sparse, level_loadings: Sparse, cov: Array) -> tuple[Array, Array]:
         """``around_levels`` and its standard error, for parameters with the covariance ``cov``."""

@@ -41,6 +41,11 @@ from geochoice.inference.ordinary import maximize_penalized, tune_smoothness
 
 _JOINT_SWEEPS = 80  # about ten are usual; after this many the safeguarded search takes over
 
+# On a large layer the search ends within this many standard errors of the maximum, in all parameters together.
+# benchmarks/strict_fit.py measures what that leaves.
+_CLOSE_ENOUGH = 0.015
+_LARGE = 5_000  # units; with fewer, the last sweeps take no time to speak of
+
 # The stages of the joint search, by the residual below which each begins.
 _JUDGE_COMPONENTS = 3e-2  # the gradient can be trusted to say that a variance is heading for zero
 _LINEAR = 2e-2  # the iteration is about linear, as extrapolation assumes
@@ -48,6 +53,7 @@ _FINE_DETERMINANT = 1e-2  # θ has nearly settled, so the factors for a close lo
 _KEEP_INFORMATION = 3e-3  # the average information hardly changes any more, and is not computed again
 
 _SETTLED_LOG_PRECISION = 0.1  # while a ψ still steps farther, its information is changing too
+_BRAKE_SHARES = 2.0 ** np.arange(-6, 1)  # are tried in turn
 _FAST_PROGRESS = 0.6  # of the best residual; a plain step that does better needs no extrapolation
 # Two dispersions trade off along a ridge, whose curvature the average information can misjudge. Once swings have cut
 # the steps to under this share, the safeguarded search is quicker.
@@ -76,6 +82,11 @@ def maximize(objective: Objective, start: Array, floor: float, on_sweep: Callabl
             return optimum
     objective.smooths.log_precisions = smoothness
     return safeguarded_search(objective, start, on_sweep)
+
+
+def _tolerance(n: int) -> float:
+    """The residual at which the search of n units ends."""
+    return TOLERANCE if n < _LARGE else max(TOLERANCE, _CLOSE_ENOUGH / np.sqrt(n))
 
 
 class _NewtonStep(NamedTuple):
@@ -113,7 +124,11 @@ class JointSearch:
             residuals = np.r_[newton.standardized, posterior.site_residual]
             residual = float(np.linalg.norm(residuals) / np.sqrt(len(posterior.mean)))
 
-            if residual < TOLERANCE and objective.log_det.fine:
+            logarithms = np.r_[objective.log_precisions, objective.dispersions]
+            variances_settled = np.abs(newton.step[logarithms]).max(initial=0) < _SETTLED_LOG_PRECISION
+            tolerance = _tolerance(len(posterior.mean)) if variances_settled else TOLERANCE
+
+            if residual < tolerance and objective.log_det.fine:
                 del self._accelerator  # frees its history before the observed information, where memory peaks
                 return objective.optimum(self._params, posterior, converged=True)
             if residual < _JUDGE_COMPONENTS:
@@ -129,8 +144,6 @@ class JointSearch:
 
             if residual < _FINE_DETERMINANT:
                 objective.log_det.fine = True
-            logarithms = np.r_[objective.log_precisions, objective.dispersions]
-            variances_settled = np.abs(step[logarithms]).max(initial=0) < _SETTLED_LOG_PRECISION
             self._kept_information = (
                 information if residual < _KEEP_INFORMATION and variances_settled else None
             )
@@ -151,9 +164,10 @@ class JointSearch:
         # The share of each cavity's variance that the unit's own site removes.
         explained = posterior.sites[0] * posterior.variance
         distance_to_bound = 1 - (posterior.prior.latent.theta / process.bounds).clip(min=0)
-        for j, mutual in enumerate(process.mutual):
-            position = objective.of_system.start + j
-            information[position, position] += explained @ (mutual @ explained) / distance_to_bound[j]
+        first = objective.of_system.start
+        for (i, j), mutual in process.mutual.items():
+            distance = np.sqrt(distance_to_bound[i] * distance_to_bound[j])
+            information[first + i, first + j] += explained @ (mutual @ explained) / distance
         return information
 
     def _anticipated_gradient(self, posterior: Posterior, ancillary: AncillaryResponse) -> Array:
@@ -179,16 +193,32 @@ class JointSearch:
         _, hyperprior_gradient, hyperprior_precision = objective.hyperprior(params)
         gradient += hyperprior_gradient - penalty @ params
         curvature = information + penalty + hyperprior_precision
-        # Far from its estimate a variance has next to no average information, and would leap. This addition to the
-        # diagonal keeps its step to about LOG_STEP.
-        psi = objective.log_precisions
-        curvature[psi, psi] += np.abs(gradient[psi]) / LOG_STEP
         if len(objective.dispersions):
-            curvature = self._with_bounded_dispersions(curvature, gradient)
+            curvature = self._with_bounded_dispersions(curvature + self._brake(gradient), gradient)
+        else:
+            curvature = self._with_bounded_variances(curvature, gradient)
         root = np.linalg.cholesky(curvature)
         standardized = linalg.solve_triangular(root, gradient, lower=True, check_finite=False)
         step = linalg.solve_triangular(root.T, standardized, check_finite=False)
         return _NewtonStep(gradient, curvature, step, standardized)
+
+    def _brake(self, gradient: Array) -> Array:
+        """Far from its estimate a variance has next to no average information, and would leap. This addition to the
+        curvature keeps its step to about LOG_STEP."""
+        psi = self._objective.log_precisions
+        brake = np.zeros((len(gradient), len(gradient)))
+        brake[psi, psi] = np.abs(gradient[psi]) / LOG_STEP
+        return brake
+
+    def _with_bounded_variances(self, curvature: Array, gradient: Array) -> Array:
+        """The curvature with as little of the brake as will do. All of it would slow steps along a ridge."""
+        psi = self._objective.log_precisions
+        brake = self._brake(gradient)
+        for share in _BRAKE_SHARES:
+            braked = curvature + share * brake
+            if np.abs(np.linalg.solve(braked, gradient)[psi]).max(initial=0) < LOG_STEP:
+                break
+        return braked
 
     def _with_bounded_dispersions(self, curvature: Array, gradient: Array) -> Array:
         """The curvature with the same addition for the family's dispersions, and made positive definite.
