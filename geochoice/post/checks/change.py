@@ -36,6 +36,7 @@ def regional_change(fitted: Fitted, parts: Sequence[Residuals], places: Places) 
 
 
 def _findings(part: Residuals, panel: Panel, places: Places) -> Iterator[Finding]:
+    assert places.along_curve is not None
     rows = part.seen & np.isfinite(places.along_curve)
     periods, period = np.unique(panel.period[rows], return_inverse=True)
     cell_count = rows.sum() / (len(periods) * max(SMALLEST_CELL, 2 * places.mean_neighbors))

@@ -127,6 +127,6 @@ class Imputation:
 def _centered(values: Array, cells: Array, weights: Array) -> Array:
     """Less their cell's weighted mean, and scaled for the degree of freedom that this takes."""
     _, cell, counts = np.unique(cells, return_inverse=True, return_counts=True)
-    means = np.column_stack([np.bincount(cell, weights * column) for column in values.T])
-    means /= np.bincount(cell, weights)[:, None]
+    sums = np.column_stack([np.bincount(cell, weights * column) for column in values.T])
+    means = sums / np.bincount(cell, weights)[:, None]
     return (values - means[cell]) * np.sqrt(counts / np.maximum(counts - 1, 1))[cell, None]
