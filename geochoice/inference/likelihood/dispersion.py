@@ -24,10 +24,11 @@ _TIE = 1e-3  # of the log-likelihood; the simpler fit wins a tie
 _UNCONVERGED_COST = 3.0  # a fit that did not converge must be clearly more likely, as by a test at about 5%
 
 _HOPELESS = 2.0  # a rival that is so far behind in leave-one-out log-likelihood is not fitted
-# The screening holds rho fixed, so under a lag it understates the rival, which matters to rho's error even if it loses.
-_HOPELESS_WITH_LAG = 15.0
 _MOST_SCREENED = 10_000  # units; so many show such a gap, if it is one that matters
 _SCREEN_GAIN = 0.05  # of the log-likelihood, at which that screening has converged
+# The screening holds rho fixed, so it misjudges a rival that has another. Under a lag it is trusted only from so many
+# units. At twice as many, the true dispersion led by 28 to 176 in simulations, and the screening let it through.
+_FEWEST_SCREENED_WITH_LAG = 5_000
 
 
 def fit_dispersed(problem: Problem, fit: Callable[[Problem], Solution]) -> Solution:
@@ -143,6 +144,8 @@ def _is_promising(rival: Dispersed, solution: Solution) -> bool:
     if solution.cavity is None or not solution.estimate.converged:
         return True
     rows = np.flatnonzero(problem.observations.seen)
+    if problem.process.lags and not rival.scaled and len(rows) < _FEWEST_SCREENED_WITH_LAG:
+        return True
     rows = rows[:: -(-len(rows) // _MOST_SCREENED)]
     observations = problem.observations.take(rows)
     mean, sd = (values[rows] for values in solution.cavity)
@@ -162,7 +165,5 @@ def _is_promising(rival: Dispersed, solution: Solution) -> bool:
     start = np.array([0, 0, np.log(noise_variance)])
     found = newton(derivatives, start, region=Steps(LOG_STEP), gain=_SCREEN_GAIN)
     # Beside a spatial error the rival is one more parameter, and a slow one to fit, so it must show a gain here.
-    margin = 0.0
-    if not rival.scaled:
-        margin = _HOPELESS_WITH_LAG if problem.process.lags else _HOPELESS
+    margin = 0.0 if rival.scaled else _HOPELESS
     return not found.converged or found.value > to_beat - margin
