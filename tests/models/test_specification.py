@@ -40,8 +40,8 @@ CALLS = {
     "ordered_probit": ("grade ~ x + slope", {"error": "knn:4", "durbin": ["x"], "standardize": False}),
     "tobit": ("amount ~ scale(x)", {"left": np.float64(-0.5), "right": 2, "cov": "bootstrap", "draws": 20}),
     "sequential_probit": ("grade ~ x", {"tree": ["middle", ("low", "high")], "lag": "knn:4"}),
-    "poisson": ("count ~ x", {"exposure": "plan", "lag": "knn:4"}),
-    "binomial": ("count ~ x", {"trials": 500, "error": "knn:4", "dispersion": "normal"}),
+    "poisson": ("count ~ x", {"exposure": "plan", "error": "knn:4"}),
+    "binomial": ("count ~ x", {"trials": 500, "lag": "knn:4", "dispersion": "normal"}),
     "linear": ("latent ~ x", {"error": "knn:4"}),
     "mlogit": ("grade ~ x + kind", {"lag": "knn:4", "base": "high", "scale": "own", "bandwidth": 400}),
 }
