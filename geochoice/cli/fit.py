@@ -103,7 +103,7 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     outputs = Outputs(args, console, _FORMATS | explaining.FORMATS, inputs.input_files(args, graphs))
     data = panels.long_rows(inputs.read(args, graphs), args)
     for name, column in given(
-        args, ["unit", "time", "chooser", "alternative", "groups", "blocks", "policy"]
+        args, ["unit", "time", "chooser", "alternative", "groups", "blocks", "policy", "sample_weight"]
     ).items():
         if isinstance(column, str) and (name, column) != ("blocks", "last"):  # blocks may be meters too
             inputs.require_column(data, column, flag(name))

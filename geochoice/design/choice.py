@@ -104,6 +104,8 @@ class ChoiceDesign(OnUnits):
         What the user was warned of, for the summary.
     timing, panel
         If the rows are periods: the user's options for that, and each row's period and unit.
+    sample_weight
+        The column of the ``frame`` that holds sampling weights, if any.
     """
 
     kept: Array
@@ -120,6 +122,7 @@ class ChoiceDesign(OnUnits):
     anchor: int | None = None
     timing: Timing | None = None
     panel: Panel | None = None
+    sample_weight: str | None = None
 
     @property
     def own(self) -> Array:

@@ -25,7 +25,7 @@ class Observations:
     trials
         The number of tries of which the outcome counts the successes.
     weight
-        The power to which the unit's likelihood is raised.
+        The number of units that a sampled one stands for, and zero if it has no weight. None if all are equal.
     """
 
     y: Array
@@ -40,6 +40,14 @@ class Observations:
     def seen(self) -> Array:
         """Which units have an outcome."""
         return ~np.isnan(self.y)
+
+    @property
+    def relative_weights(self) -> Array:
+        """Each unit's weight in a score: zero if it has no outcome, and with a mean of one over the others."""
+        seen = self.seen
+        if self.weight is None or not seen.any():
+            return seen.astype(float)
+        return seen * self.weight / self.weight[seen].mean()
 
     def take(self, rows: Array | slice) -> Observations:
         """The observations of some units, chosen by a mask, positions or a slice."""

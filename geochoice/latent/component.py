@@ -13,11 +13,14 @@ from scipy import sparse
 from geochoice._registered import Registered
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
+from geochoice.design.sampling import unequal_weights
 from geochoice.linalg import Factor, Pattern
 
 #: What a component explains: differences between regions, between groups, in a regressor's effect, or in how
 #: regions change.
 Role: TypeAlias = Literal["region", "group", "slope", "change"]
+
+_LEAST_WEIGHT = 1e-12  # so that a period with no sampled unit still has a level
 
 
 class Component(Registered, ABC):
@@ -51,6 +54,8 @@ class Component(Registered, ABC):
         that level acts, with one entry in each row: ones for a field, or a dummy for each period. The levels are
         reported as a part of the coefficients that give the same columns, and marginal predictions use them and the
         estimated variance around them in place of the prior.
+    unit_weights
+        Of the fitted units in a level and in the variance around it, if they are a weighted sample.
     carried
         For an intrinsic component on further units: the share of the fitted effects that reaches each unit.
     negligible_df
@@ -72,6 +77,7 @@ class Component(Registered, ABC):
     hyperprior_slope: Array | float = 0.0
     parameter: str | None = None
     level_loadings: Sparse | None = None
+    unit_weights: Array | None = None
     carried: Array | float = 1.0
     negligible_df = 0.02
     evident_df = 0.0
@@ -88,7 +94,11 @@ class Component(Registered, ABC):
         options
             Plain data, from the specification.
         """
-        return cls(design, noise_size, **options)  # type: ignore[call-arg]
+        component = cls(design, noise_size, **options)  # type: ignore[call-arg]
+        weights = unequal_weights(design)
+        if weights is not None:
+            component.unit_weights = weights / weights.mean() + _LEAST_WEIGHT
+        return component
 
     @property
     def learned_options(self) -> dict[str, Any]:
@@ -154,12 +164,13 @@ class Component(Registered, ABC):
         )
         return scaled
 
-    def level_weights(self) -> Sparse:
+    def level_weights(self, unit_weights: Array | None) -> Sparse:
         """The matrix that takes its effects to its levels: by default, least squares on the ``level_loadings``."""
         columns = self.level_loadings
         if columns is None:
             return sparse.csr_array((0, self.size))
-        return sparse.diags_array(1 / columns.power(2).sum(axis=0)) @ columns.T @ self.loadings
+        weighted = columns if unit_weights is None else sparse.diags_array(unit_weights) @ columns
+        return sparse.diags_array(1 / weighted.multiply(columns).sum(axis=0)) @ weighted.T @ self.loadings
 
     @property
     def intrinsic(self) -> bool:

@@ -104,9 +104,9 @@ class Varying(Component):
     def loading_slopes(self) -> dict[int, Sparse]:
         return {self.position: self._by_value}
 
-    def level_weights(self) -> Sparse:
+    def level_weights(self, unit_weights: Array | None) -> Sparse:
         """The level is the plain mean of the units' coefficients. Least squares would favor extreme values."""
-        return self._base.level_weights() / self._scale
+        return self._base.level_weights(unit_weights) / self._scale
 
     @cached_property
     def structure(self) -> Sparse:

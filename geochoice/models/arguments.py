@@ -38,6 +38,7 @@ def fit_arguments(
     period_effects: bool = True,
     once: bool = False,
     neighbors_before: bool | str = False,
+    sample_weight: str | None = None,
     durbin: Durbin = False,
     standardize: bool = True,
     method: str = Method.name,
@@ -76,6 +77,7 @@ def fit_arguments(
         durbin=durbin if durbin is None or isinstance(durbin, bool | str) else tuple(durbin),
         standardize=standardize,
         covariance=Covariance(cov, bandwidth, _cluster_recipe(groups), draws, seed, n_jobs),
+        sample_weight=sample_weight,
     )
     specification = with_timing(specification, time, unit, period_effects, once, neighbors_before)
     return fit_specification(specification, data, {**lags, "error": error, "groups": groups})

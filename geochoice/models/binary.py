@@ -31,6 +31,7 @@ def probit(
     period_effects: bool = True,
     once: bool = False,
     neighbors_before: bool | str = False,
+    sample_weight: str | None = None,
     durbin: Durbin = False,
     standardize: bool = True,
     gmm: _Steps = "one-step",
@@ -85,6 +86,9 @@ def probit(
     neighbors_before
         True, or weights such as ``"knn:6"``: adds the regressor ``neighbors_before``, the neighbors' mean outcome
         in the period before, or with ``once`` up to then. True takes the neighbors of ``lag`` or ``error``.
+    sample_weight
+        The column with the number of units that each sampled row stands for. Estimates, impacts, scores and totals
+        are then those of the population. Unsampled units may stay in the layer, with no outcome and no weight.
     durbin
         True, or some terms: adds those regressors' neighbor means, named ``W(term)``.
     standardize

@@ -29,6 +29,7 @@ def tobit(
     period_effects: bool = True,
     once: bool = False,
     neighbors_before: bool | str = False,
+    sample_weight: str | None = None,
     durbin: Durbin = False,
     standardize: bool = True,
     cov: Cov = None,

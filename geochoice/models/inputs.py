@@ -12,6 +12,7 @@ from geochoice._typing import Sparse
 from geochoice.design.choice import ChoiceDesign, OnUnits, choice_design
 from geochoice.design.covariance import CovarianceRequest, covariance_request
 from geochoice.design.repeats import find_repeats
+from geochoice.design.sampling import with_sample_weight
 from geochoice.design.weights import Weights
 from geochoice.families.counts import Binomial, Poisson
 from geochoice.families.counts.reading import checked_size
@@ -108,7 +109,7 @@ def index_design(specification: Specification, inputs: Inputs) -> ChoiceDesign:
         weights=inputs.weights,
     )
     _review_repeats(design, specification)
-    return design
+    return with_sample_weight(design, specification.sample_weight)
 
 
 def _timing(specification: Specification) -> Mapping[str, Any] | None:

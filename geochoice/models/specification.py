@@ -102,6 +102,8 @@ class Specification(JsonRecord):
         Each names a ``Component``.
     durbin, standardize
         As for ``geochoice.probit``.
+    sample_weight
+        The column of sampling weights.
     timing
         If the rows are periods: ``time``, and the other arguments of ``geochoice.probit`` that concern it.
     codings
@@ -125,6 +127,7 @@ class Specification(JsonRecord):
     covariance: Covariance = Covariance()
     codings: dict[str, Any] | None = None
     timing: dict[str, Any] | None = None
+    sample_weight: str | None = None
 
 
 def component_parts(

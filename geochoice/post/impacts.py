@@ -12,6 +12,7 @@ from geochoice._errors import InputError, Option, check_choice, listing, warn, w
 from geochoice._typing import Array
 from geochoice.design.changes import Change, Changes
 from geochoice.design.linear import LinearRows
+from geochoice.design.sampling import mean_weights
 from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.inference.prediction.impacts import Contrast, average_impacts
 from geochoice.inference.prediction.surface import Surface
@@ -54,9 +55,8 @@ def impacts(
 
 def _mean_weights(fitted: Fitted, chosen: Array | bool = True) -> Array:
     """The weights that average over the ``chosen`` units that have a prediction. NaN if none has."""
-    counted = chosen & fitted.has_size()
     with np.errstate(invalid="ignore"):
-        return counted / counted.sum()
+        return mean_weights(fitted.observations, chosen & fitted.has_size())
 
 
 def _group_codes(layer: pd.DataFrame, groups: str | pd.Series, rows: Array) -> tuple[Array, pd.Index]:

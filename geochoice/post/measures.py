@@ -47,14 +47,23 @@ def prediction_measures(fitted: Fitted) -> dict[str, object]:
     sums = {}
     for kind in fitted.kinds:
         surface = fitted.surface(kind)
-        sums[kind] = score_sums(fitted.y, surface.values[:, 0], fitted.log_scores(surface, fitted.y))
+        sums[kind] = score_sums(
+            fitted.y, surface.values[:, 0], fitted.log_scores(surface, fitted.y), fitted.weights
+        )
     measures = binary_measures(fitted.description, sums, fitted.independent)
-    return measures | _ranking_measures(fitted) if np.nanmean(fitted.y) < _RARE else measures
+    return measures | _ranking_measures(fitted) if fitted.mean_of(fitted.y) < _RARE else measures
 
 
 def _ranking_measures(fitted: Fitted) -> dict[str, object]:
     """For a rare outcome: the AUC, and the number of ones among as many of the likeliest units as there are ones."""
     y = fitted.y[fitted.seen]
+    if fitted.is_weighted:  # a count of hits would be the sample's
+        return {
+            f"AUC{_SCORED[kind]}": concordance(
+                y, fitted.surface(kind).values[fitted.seen, 0], fitted.weights[fitted.seen]
+            )
+            for kind in fitted.kinds
+        }
     ones = int(y.sum())
     hits = f"Hits among the likeliest {ones:,}"
     measures: dict[str, object] = {f"{hits}, constant": round(ones * ones / len(y))}
@@ -76,18 +85,19 @@ def telling_measures(measures: Mapping[str, object]) -> dict[str, object]:
 
 def log_loss(fitted: Fitted, kind: Kind) -> float:
     """The mean negative log score of one kind of prediction."""
-    return -float(fitted.log_scores(fitted.surface(kind), fitted.y).sum() / fitted.nobs)
+    return -fitted.mean_of(fitted.log_scores(fitted.surface(kind), fitted.y))
 
 
 def constant_log_loss(fitted: Fitted) -> float:
     """The log loss of a model with no regressors."""
-    return -float(fitted.constant_guess(~fitted.seen).log_scores[fitted.seen].mean())
+    return -fitted.mean_of(fitted.constant_guess(~fitted.seen).log_scores)
 
 
 def confusion(fitted: Fitted, kind: Kind, threshold: float | None = None) -> pd.DataFrame:
     """How many units of each observed class (rows) have each predicted class (columns).
 
-    That is the most likely one, or with a ``threshold``, a 1 where its probability is higher than that.
+    That is the most likely one, or with a ``threshold``, a 1 where its probability is higher than that. With
+    sampling weights the counts are the population's, to the nearest unit.
     """
     check_choice("kind", kind, KINDS)
     if threshold is None:
@@ -97,24 +107,27 @@ def confusion(fitted: Fitted, kind: Kind, threshold: float | None = None) -> pd.
     else:
         raise InputError(Option("threshold", threshold), " must be a probability, from 0 to 1.")
     classes = _ZERO_AND_ONE if fitted.classes is None else fitted.classes
-    counts = _confusion_counts(fitted.y, predicted, len(classes))
+    counts = (
+        _confusion_counts(fitted.y, predicted, len(classes), fitted.observations.weight).round().astype(int)
+    )
     return pd.DataFrame(counts, classes.rename("observed"), classes.rename("predicted"))
 
 
-def _confusion_counts(y: Array, predicted: Array, class_count: int) -> Array:
-    counts = np.zeros((class_count, class_count), int)
+def _confusion_counts(y: Array, predicted: Array, class_count: int, weights: Array | None) -> Array:
     seen = ~np.isnan(y)
-    np.add.at(counts, (y[seen].astype(int), predicted[seen].astype(int)), 1)
-    return counts
+    cells = y[seen].astype(int) * class_count + predicted[seen].astype(int)
+    counts = np.bincount(cells, None if weights is None else weights[seen], class_count**2)
+    return counts.reshape(class_count, class_count)
 
 
-def score_sums(y: Array, prob: Array, log_scores: Array) -> Array:
+def score_sums(y: Array, prob: Array, log_scores: Array, weights: Array | None = None) -> Array:
     """All that ``binary_measures`` needs of some units: the confusion table's four counts, and the log score.
 
     They are the true zeros, false ones, false zeros, true ones and the sum of log scores. They add up over
-    parts of a layer.
+    parts of a layer. ``weights`` are as in ``Fitted``.
     """
-    return np.r_[_confusion_counts(y, prob > 0.5, 2).ravel(), log_scores.sum()]
+    log_score = log_scores.sum() if weights is None else weights @ log_scores
+    return np.r_[_confusion_counts(y, prob > 0.5, 2, weights).ravel(), log_score]
 
 
 def binary_measures(
@@ -149,29 +162,29 @@ def binary_measures(
 
 def _class_measures(fitted: Fitted) -> dict[str, object]:
     constant_loss = constant_log_loss(fitted)
-    commonest_count = np.bincount(fitted.y[fitted.seen].astype(int)).max()
+    commonest_count = np.bincount(fitted.y[fitted.seen].astype(int), fitted.weights[fitted.seen]).max()
     measures = _mcfadden(fitted.description, constant_loss, log_loss(fitted, "marginal"), fitted.independent)
     measures["Hit rate, constant"] = commonest_count / fitted.nobs
     measures["Log loss, constant"] = constant_loss
     for kind in fitted.kinds:
-        measures[f"Hit rate{_SCORED[kind]}"] = confusion(fitted, kind).to_numpy().trace() / fitted.nobs
+        measures[f"Hit rate{_SCORED[kind]}"] = fitted.mean_of(most_likely(fitted, kind) == fitted.y)
         measures[f"Log loss{_SCORED[kind]}"] = log_loss(fitted, kind)
     return measures
 
 
 def _constant_rmse(fitted: Fitted) -> float:
     """Of the mean outcome, or for counts of the overall rate, which leaves the sizes no part in a model's gain."""
-    observations = fitted.observations.take(fitted.seen)
-    sizes = np.ones(len(observations)) if observations.trials is None else observations.trials
-    errors = observations.y - sizes * observations.y.sum() / sizes.sum()
-    return float(np.sqrt(np.mean(errors**2)))
+    trials = fitted.observations.trials
+    sizes = np.ones(len(fitted.y)) if trials is None else trials
+    errors = fitted.y - sizes * fitted.mean_of(fitted.y) / fitted.mean_of(sizes)
+    return fitted.mean_of(errors**2) ** 0.5
 
 
 def _number_measures(fitted: Fitted) -> dict[str, object]:
     measures: dict[str, object] = {"RMSE, constant": _constant_rmse(fitted)}
     for kind in fitted.kinds:
         errors = fitted.y - fitted.surface(kind).values[:, 0]
-        measures[f"RMSE{_SCORED[kind]}"] = np.sqrt(np.nanmean(errors**2))
+        measures[f"RMSE{_SCORED[kind]}"] = fitted.mean_of(errors**2) ** 0.5
         measures[f"Log loss{_SCORED[kind]}"] = log_loss(fitted, kind)
     return measures
 

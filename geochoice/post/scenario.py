@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from geochoice._errors import warn
 from geochoice._typing import Array
+from geochoice.design.sampling import total_weights
 from geochoice.inference.prediction.impacts import Contrast, Shifts, added_variances, links_after, moves
 from geochoice.maps import Theme
 from geochoice.post.fitted.base import Fitted
@@ -99,11 +101,18 @@ def scenario_totals(intervention: Intervention, alpha: float) -> pd.DataFrame:
     kept = fitted.design.kept
     contrast = Contrast("", [(1, shifts), (-1, {})])
     groups = {"changed units": changed, "other units": kept & ~changed, "all": kept}
+    weights = total_weights(fitted.design)
+    if weights is not None and not weights[changed[kept]].all():
+        warn(
+            f"{(weights[changed[kept]] == 0).sum():,} changed rows have no sampling weight, so the totals leave out "
+            "their own change. The weights do not add up to the layer's rows, so it is taken for a sample."
+        )
     tables = {}
     for group, units in groups.items():
-        table = summed_effects(fitted, [contrast], units[kept].astype(float), alpha)
+        counts = units[kept] * (1.0 if weights is None else weights)
+        table = summed_effects(fitted, [contrast], counts, alpha)
         table = table.rename(columns=_in_scenario_words).set_axis(list(class_columns(fitted)) or [None])
-        table.insert(0, "units", units.sum())
+        table.insert(0, "units", round(counts.sum()))
         tables[group] = table
     table = pd.concat(tables)
     return table.droplevel(1) if fitted.classes is None else table.rename_axis([None, "class"])

@@ -57,7 +57,7 @@ class CrossValidation:
         Each unit's fold, from 0. Like the predictions, it is missing for units that were never held out.
     warnings : list of str
     log_loss : pandas.Series
-        Each unit's held-out log loss, whose mean is the model's in ``scores``.
+        Each unit's held-out log loss, whose mean, weighted by any sampling weights, is the model's in ``scores``.
     """
 
     scores: pd.DataFrame
@@ -147,7 +147,7 @@ def cross_validate(
         for name, guesser in guessers.items():
             guesses[name], further_warnings = _held_out_guess(name, guesser, unit_folds, near, bar.update)
             warnings += further_warnings
-    scores = score_table(guesses, fitted.y, unit_folds)
+    scores = score_table(guesses, fitted.y, unit_folds, fitted.observations.weight)
     if scores["auc"].isna().any():
         warnings.append(_NO_PAIRS)
     for warning in warnings:
@@ -248,9 +248,15 @@ def _attempt(guesser: Guesser, held_out: Array, number: int) -> Guess:
         raise EstimationError(Message(context, error.message)) from error
 
 
-def score_table(guesses: Mapping[str, Guess], y: Array, folds: Array) -> pd.DataFrame:
-    """Over the units that have a fold. Guesses of several columns are probabilities of the classes 0, 1, …"""
+def score_table(
+    guesses: Mapping[str, Guess], y: Array, folds: Array, weights: Array | None = None
+) -> pd.DataFrame:
+    """Over the units that have a fold, with any sampling ``weights``.
+
+    Guesses of several columns are probabilities of the classes 0, 1, …
+    """
     scored = folds >= 0
+    weights = None if weights is None else weights[scored]
     rows = {}
     for name, guess in guesses.items():
         values = guess.values[scored]
@@ -258,47 +264,52 @@ def score_table(guesses: Mapping[str, Guess], y: Array, folds: Array) -> pd.Data
         if values.shape[1] > 1:
             truth = (truth == np.arange(values.shape[1])).astype(float)
         by_column = [
-            _concordance_within(*pair, folds[scored]) for pair in zip(truth.T, values.T, strict=True)
+            _concordance_within(*pair, folds[scored], weights) for pair in zip(truth.T, values.T, strict=True)
         ]
         rows[name] = {
-            "log_loss": -guess.log_scores[scored].mean(),
-            "brier": ((truth - values) ** 2).sum(axis=1).mean(),
+            "log_loss": -np.average(guess.log_scores[scored], weights=weights),
+            "brier": np.average(((truth - values) ** 2).sum(axis=1), weights=weights),
             "auc": pd.Series(by_column).mean(),  # of the classes that have one
         }
     return pd.DataFrame(rows).T
 
 
-def _concordance_within(y: Array, predicted: Array, folds: Array) -> float:
+def _concordance_within(y: Array, predicted: Array, folds: Array, weights: Array | None) -> float:
     """``concordance`` over the pairs that share a fold, or NaN if none of those differ in their outcomes.
 
     Pairs from two folds would be ranked by two fits, and a fit that lacks many ones predicts few.
     """
-    pairs = 0
+    pairs = 0.0
     in_order = 0.0
     for rows in pd.Series(folds).groupby(folds).indices.values():
-        count = _untied_pairs(y[rows])
+        of_fold = None if weights is None else weights[rows]
+        count = _untied_pairs(y[rows], of_fold)
         if count:
             pairs += count
-            in_order += count * concordance(y[rows], predicted[rows])
+            in_order += count * concordance(y[rows], predicted[rows], of_fold)
     return in_order / pairs if pairs else np.nan
 
 
-def concordance(y: Array, predicted: Array) -> float:
+def concordance(y: Array, predicted: Array, weights: Array | None = None) -> float:
     """The share of pairs with different outcomes that the predictions put in order. For 0 and 1 it is the AUC.
 
-    It follows from Somers' D, which is Kendall's tau-b with another correction for ties.
+    It follows from Somers' D, which is Kendall's tau-b with another correction for ties. With ``weights``, a pair
+    counts as the product of its two.
     """
-    from scipy.stats import kendalltau
+    from scipy.stats import kendalltau, weightedtau
 
-    untied_predictions = _untied_pairs(predicted)
+    untied_predictions = _untied_pairs(predicted, weights)
     if not untied_predictions:
         return 0.5
-    tau = kendalltau(y, predicted).statistic
-    somers_d = tau * np.sqrt(untied_predictions / _untied_pairs(y))
+    if weights is None:
+        tau = kendalltau(y, predicted).statistic
+    else:
+        tau = weightedtau(y, predicted, rank=False, weigher=weights.item, additive=False).statistic
+    somers_d = tau * np.sqrt(untied_predictions / _untied_pairs(y, weights))
     return float(1 + somers_d) / 2
 
 
-def _untied_pairs(values: Array) -> int:
+def _untied_pairs(values: Array, weights: Array | None) -> float:
     """The number of ordered pairs whose values differ."""
-    _, counts = np.unique(values, return_counts=True)
-    return len(values) ** 2 - (counts**2).sum()
+    counts = np.bincount(np.unique(values, return_inverse=True)[1], weights)
+    return float(counts.sum() ** 2 - (counts**2).sum())

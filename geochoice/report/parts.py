@@ -189,8 +189,8 @@ def _impact_cell(row: pd.Series, kind: str) -> str:
     return f'{estimate} <span class="interval">({low} to {high})</span>'
 
 
-def calibration(series: Mapping[str, tuple[Array, Array]]) -> str:
-    """A plot for each caption's probabilities and outcomes (0, 1, or NaN for unknown)."""
+def calibration(series: Mapping[str, tuple[Array, Array]], weights: Array | None = None) -> str:
+    """A plot for each caption's probabilities and outcomes (0, 1, or NaN for unknown), with any ``weights``."""
     ones = {name: np.nansum(outcomes) for name, (_, outcomes) in series.items()}
     most_common = sorted(ones, key=lambda name: -ones[name])[:_MOST_PLOTS]
     text = (
@@ -203,7 +203,7 @@ def calibration(series: Mapping[str, tuple[Array, Array]]) -> str:
     figures = []
     for name, (prob, outcomes) in series.items():
         if name in most_common:
-            picture = plots.calibration(prob, outcomes)
+            picture = plots.calibration(prob, outcomes, weights)
             figures.append(_figure(picture, name, alt="Observed shares against fitted probabilities"))
     return f'{note(text)}<div class="figures">{"".join(figures)}</div>'
 

@@ -60,17 +60,21 @@ def map_picture(draw: Callable[[Axes], object]) -> str:
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 
-def calibration_groups(prob: Array, y: Array) -> pd.DataFrame:
-    """Groups of about equal size: their mean ``prob``, ``share`` of ones, and Wilson's ``low`` and ``high``."""
-    units = pd.DataFrame({"prob": prob, "y": y}).dropna()
+def calibration_groups(prob: Array, y: Array, weights: Array | None = None) -> pd.DataFrame:
+    """Groups of about equal size: their mean ``prob``, ``share`` of ones, and Wilson's ``low`` and ``high``.
+
+    With sampling ``weights`` the means are weighted, and the intervals rest on Kish's effective size.
+    """
+    units = pd.DataFrame({"prob": prob, "y": y, "weight": 1.0 if weights is None else weights}).dropna()
     group_count = np.clip(len(units) // _LEAST_IN_GROUP, 2, _MOST_GROUPS)
     midrank = units["prob"].rank() - 0.5  # tied units have one rank, and so stay together
-    groups = units.groupby(np.floor(group_count * midrank / len(units)))
-    sizes = groups.size()
-    share = groups["y"].mean()
-    low, high = _wilson_interval(share, sizes)
+    group = np.floor(group_count * midrank / len(units))
+    total = units["weight"].groupby(group).sum()
+    means = units.mul(units["weight"], axis=0).groupby(group).sum().div(total, axis=0)
+    low, high = _wilson_interval(means["y"], total / means["weight"])
+    sizes = units.groupby(group).size()
     return pd.DataFrame(
-        {"units": sizes, "prob": groups["prob"].mean(), "share": share, "low": low, "high": high}
+        {"units": sizes, "prob": means["prob"], "share": means["y"], "low": low, "high": high}
     )
 
 
@@ -83,9 +87,9 @@ def _wilson_interval(share: pd.Series, trials: pd.Series) -> tuple[pd.Series, pd
     return (center - half_width) / denominator, (center + half_width) / denominator
 
 
-def calibration(prob: Array, y: Array) -> str:
+def calibration(prob: Array, y: Array, weights: Array | None = None) -> str:
     """Observed shares against fitted probabilities, above a histogram of the probabilities."""
-    groups = calibration_groups(prob, y)
+    groups = calibration_groups(prob, y, weights)
     highest = max(groups["high"].max(), np.quantile(prob, 0.99))  # a rare outcome fills the axes too
     top = min(1.0, 1.05 * highest)
 
@@ -96,7 +100,7 @@ def calibration(prob: Array, y: Array) -> str:
         main.plot(groups["prob"], groups["share"], "o", color=_BLUE, markersize=4.5)
         main.set_ylabel("Observed share")
         main.tick_params(bottom=False)
-        below.hist(prob, bins=40, range=(0, top), color=_GRAY)
+        below.hist(prob, bins=40, range=(0, top), weights=weights, color=_GRAY)
         below.set(xlabel="Fitted probability", yticks=[])
         below.spines["left"].set_visible(False)
 

@@ -46,7 +46,7 @@ def plot_effect(fitted: Fitted, variable: str, ax: Axes | None, alpha: float = 0
 
 
 def _dependence(fitted: Fitted) -> str:
-    if not isinstance(fitted, LatentFit):
+    if not isinstance(fitted, LatentFit) or fitted.is_weighted:
         return ""
     if fitted.design.weights.first is not None:
         return parts.dependence(diagnostics(fitted), fitted.family.name, "the model's weights")
@@ -92,7 +92,7 @@ def _calibration(fitted: Fitted) -> str:
         by_kind = {
             _CALIBRATION_CAPTIONS[kind]: (fitted.surface(kind).values[:, 0], y) for kind in fitted.kinds
         }
-        return parts.calibration(by_kind)
+        return parts.calibration(by_kind, fitted.observations.weight)
     predictions = fitted.surface(fitted.kinds[-1]).values
     if fitted.classes is None:
         return parts.scatter(predictions[fitted.seen, 0], y[fitted.seen])
@@ -100,4 +100,4 @@ def _calibration(fitted: Fitted) -> str:
         str(label): (predictions[:, j], np.where(fitted.seen, y == j, np.nan))
         for j, label in enumerate(fitted.classes.tolist())
     }
-    return parts.calibration(by_class)
+    return parts.calibration(by_class, fitted.observations.weight)

@@ -135,7 +135,7 @@ class CountResult(NumberResult):
     @property
     def _overall_rate(self) -> float:
         fitted = self._fitted
-        return float(np.nansum(fitted.y) / Counts.sizes(fitted.observations)[fitted.seen].sum())
+        return fitted.mean_of(fitted.y) / fitted.mean_of(Counts.sizes(fitted.observations))
 
     def _on_rows(self, values: Array) -> Array:
         return on_all_rows(values, self._fitted.design.kept)

@@ -146,6 +146,7 @@ def _add_explaining_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_estimation_flags(parser: argparse.ArgumentParser) -> None:
     flags = FlagGroup(parser, "methods", for_model=True)
+    flags.value("--sample-weight", "COLUMN", "the number of units that each sampled row stands for")
     flags.value(
         "--method", "NAME", "ml (default for probit), pairwise, marginal (for logit), gmm, lgmm, algmm"
     )

@@ -164,19 +164,29 @@ class Differences(Residuals):
         The model's weights, if it has any.
     variance
         Gives an estimator of a sum's variance that allows for the residuals' dependence.
+    weights
+        Sampling weights with a mean of one, by which the ``values`` are multiplied.
     """
 
     _least_adjusted = 1.0
 
     def __init__(
-        self, x: Array, y: Array, surface: Surface, w: Sparse | None, variance: Callable[[], LongRunVariance]
+        self,
+        x: Array,
+        y: Array,
+        surface: Surface,
+        w: Sparse | None,
+        variance: Callable[[], LongRunVariance],
+        weights: Array,
     ) -> None:
         super().__init__(x, ~np.isnan(y[:, 0]))
         self._y = y
         self._surface = surface
         self._w = w
         self._variance = variance
-        self.values = np.nan_to_num(y - surface.values[:, : y.shape[1]])
+        self._root_weights = np.sqrt(weights)[:, None]
+        self._residuals = np.nan_to_num(y - surface.values[:, : y.shape[1]])
+        self.values = self._residuals * weights[:, None]
 
     @property
     def local(self) -> Array:
@@ -190,17 +200,17 @@ class Differences(Residuals):
         return self.values - lagged * slopes
 
     def _scores(self, columns: Array, output: int) -> _Scores:
-        residuals = self.values[:, output]
+        residuals = self._residuals[:, output]
         predicted = self._surface.values[:, output]
         if np.isin(self._y[self.seen, output], (0, 1)).all():
             variances = predicted * (1 - predicted)
         else:
             variances = np.full(len(columns), residuals[self.seen].var())
         sd = np.sqrt(variances.clip(_NEGLIGIBLE * variances.max()))[:, None]
-        basis = _orthonormalized(self._surface.gradient(output) * self.seen[:, None] / sd)
-        weighted = columns * self.seen[:, None] * sd
+        basis = _orthonormalized(self._surface.gradient(output) * self._root_weights / sd)
+        weighted = columns * self._root_weights * sd
         beyond_model = weighted - basis @ (basis.T @ weighted)
-        scores = beyond_model / sd * residuals[:, None]
+        scores = beyond_model * self._root_weights / sd * residuals[:, None]
         squares = (weighted**2).sum(axis=0)
         return _Scores(
             scores.sum(axis=0), squares, beyond_model.T @ beyond_model, self._variance().plain(scores)

@@ -48,6 +48,8 @@ def fit_dispersed(problem: Problem, fit: Callable[[Problem], Solution]) -> Solut
     rival = family.rival
     if rival is None or not best.problem.family.parameter_names:
         return best
+    if rival.scaled and best.problem.process.error is not None and problem.is_weighted:
+        return best  # pairs of neighbors cannot tell two dispersions and lambda apart
     if rival.scaled and best.problem.process.error is None:
         rival = rival.without(0)
     if not _is_promising(rival, best):
@@ -141,7 +143,7 @@ def _is_promising(rival: Dispersed, solution: Solution) -> bool:
     and the best line in the cavities' means, the outcomes are scored again, which needs no factorization.
     """
     problem = solution.problem
-    if solution.cavity is None or not solution.estimate.converged:
+    if solution.cavity is None or problem.is_weighted or not solution.estimate.converged:
         return True
     rows = np.flatnonzero(problem.observations.seen)
     if problem.process.lags and not rival.scaled and len(rows) < _FEWEST_SCREENED_WITH_LAG:

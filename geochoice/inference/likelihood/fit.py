@@ -25,13 +25,12 @@ from geochoice.inference.ordinary import (
     in_original_units,
     independent_estimate,
     maximize_independent,
-    orthonormal,
     padded,
 )
+from geochoice.inference.sampling.fit import fit_weighted, with_weight_scale
 from geochoice.latent.autoregressive import Process, spatial_warnings
 from geochoice.latent.component import Component
 from geochoice.latent.log_determinant import LogDeterminant
-from geochoice.latent.smooths import Smooths
 from geochoice.latent.system import System
 from geochoice.linalg import serial_blas
 
@@ -40,15 +39,20 @@ from geochoice.linalg import serial_blas
 def fit_full_likelihood(problem: Problem, *, keep: bool = False) -> Solution:
     """The maximum of the likelihood. With no spatial terms and no components, this is the ordinary fit.
 
-    If the family has a dispersion to choose, the solution's problem has the family that was chosen.
+    If the family has a dispersion to choose, the solution's problem has the family that was chosen. With
+    sampling weights the criterion is a weighted one.
 
     Parameters
     ----------
     keep
         Whether to leave the search's last factor in ``posterior``, until ``release`` frees it.
     """
+    if problem.is_weighted and problem.weight_scale is None:
+        problem = with_weight_scale(problem, fit_full_likelihood)
     with progress_bar(f"Fitting the spatial {problem.family.name}", unit=" iterations") as bar:
         fit = partial(_fit_one_family, keep=keep, show_progress=bar.update)
+        if problem.is_weighted:
+            fit = partial(fit_weighted, fit=fit)
         return fit_dispersed(problem, fit) if isinstance(problem.family, Dispersed) else fit(problem)
 
 
@@ -73,13 +77,7 @@ class Fitter:
         self._log_det = LogDeterminant(problem.process)
         self.sweeps = 0
 
-        basis, transform = orthonormal(problem.x, problem.penalized, problem.prior)
-        basis *= problem.family.noise_size
-        self._x = basis
-        self._transform = transform * problem.family.noise_size
-        sizes = [len(columns) for columns in problem.smooths]
-        fixed = None if problem.prior is None else (self._transform.T * problem.prior) @ self._transform
-        self._smooths = Smooths(basis.shape[1] - sum(sizes), sizes, fixed)
+        self._x, self._transform, self._smooths = problem.search_basis()
 
         found, self._own_start = self._independent_fit()
         information = found.curvature - self._smooths.precision(len(found.point))
@@ -149,10 +147,12 @@ class Fitter:
         """The fit with all these components. Raises ``Vanished`` if the data do not show one."""
         problem = self._problem
         system = problem.system(components)
+        self._smooths.log_precisions = self._ordinary_smoothness
         if not (components or problem.process.names):
             estimate = in_original_units(self._ordinary, self._transform)
-            return Solution(problem, estimate, system, smooth_df=self._ordinary_smooth_df)
-        self._smooths.log_precisions = self._ordinary_smoothness
+            return Solution(
+                problem, estimate, system, smooth_df=self._ordinary_smooth_df, penalty=self._penalty()
+            )
         objective = Objective(
             system, self._x, problem.observations, problem.family, self._smooths, self._log_det
         )
@@ -162,6 +162,11 @@ class Fitter:
         has_priors = components or problem.smooths or problem.prior is not None
         floor = -np.inf if has_priors else self._ordinary.llf
         return self._solution(system, maximize(objective, start, floor, self._count_sweep))
+
+    def _penalty(self) -> Array:
+        """The present precision of the priors on β, in the regressors' own units."""
+        to_basis = np.linalg.inv(self._transform)
+        return to_basis.T @ self._smooths.precision() @ to_basis
 
     def _count_sweep(self) -> None:
         self.sweeps += 1
@@ -190,6 +195,7 @@ class Fitter:
             sites=posterior.sites,
             cavity=(posterior.cavity_mean, posterior.cavity_sd),
             smooth_df=self._smooths.effective_df(optimum.curvature.information),
+            penalty=self._penalty(),
         )
         if system.components:
             in_basis = optimum.curvature.state_slopes[system.n :]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,14 @@ from geochoice.families.likelihood import Likelihood
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.propagation import Posterior, converge
 from geochoice.inference.likelihood.random_effects import RandomEffects
+from geochoice.inference.ordinary import orthonormal
+from geochoice.inference.sampling.thinned import Thinned
+from geochoice.inference.sampling.weighted import Weighted
+from geochoice.inference.sampling.whole_groups import whole_groups
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.component import Component
-from geochoice.latent.system import System
+from geochoice.latent.smooths import Smooths
+from geochoice.latent.system import Prior, System
 
 
 @dataclass
@@ -36,6 +41,10 @@ class Problem:
     spatial_prior_sd
         The standard deviation of a normal prior around zero on the spatial parameters, as a share of their
         bounds, for an outcome that says little of them.
+    weight_scale
+        The factor by which sampling weights become powers of the likelihood. A fit chooses it if it is None.
+    uses_pairs
+        Whether a weighted fit with a lag or an error learns from pairs of neighbors, or from single units alone.
     """
 
     x: Array
@@ -46,6 +55,8 @@ class Problem:
     smooths: Sequence[Sequence[int]] = ()
     prior: Array | None = None
     spatial_prior_sd: float | None = None
+    weight_scale: float | None = None
+    uses_pairs: bool = True
 
     @property
     def y(self) -> Array:
@@ -57,12 +68,31 @@ class Problem:
         """The penalized columns of all smooth terms."""
         return [j for columns in self.smooths for j in columns]
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the units have unequal sampling weights."""
+        return self.observations.weight is not None
+
     def with_outcomes(self, y: Array) -> Problem:
         """The same model and units with other outcomes."""
         return replace(self, observations=self.observations.with_outcomes(y))
 
     def likelihood(self, ancillary: Array) -> Likelihood:
         return Likelihood(self.family, self.observations, ancillary)
+
+    def weighted_family(self) -> Weighted:
+        """The family whose likelihood is raised to the scaled weights."""
+        assert self.weight_scale is not None
+        return Weighted(self.family, self.observations, self.weight_scale)
+
+    def search_basis(self) -> tuple[Array, Array, Smooths]:
+        """An orthonormal basis of ``x`` in units of the family's noise, its transform, and the priors in it."""
+        basis, transform = orthonormal(self.x, self.penalized, self.prior)
+        basis *= self.family.noise_size
+        transform *= self.family.noise_size
+        sizes = [len(columns) for columns in self.smooths]
+        fixed = None if self.prior is None else (transform.T * self.prior) @ transform
+        return basis, transform, Smooths(basis.shape[1] - sum(sizes), sizes, fixed)
 
     def system(self, components: Sequence[Component]) -> System:
         """The system with these of the components.
@@ -86,6 +116,13 @@ class Problem:
         return system
 
 
+class Influence(NamedTuple):
+    """The parts of a weighted estimate's error: a row for each unit, and the covariance that the priors add."""
+
+    of_units: Array
+    of_priors: Array
+
+
 @dataclass
 class Solution:
     """An estimate of β, the system's parameters and the ancillary ones, with what the search learned on the way.
@@ -103,6 +140,10 @@ class Solution:
         What the outcomes say of the components' effects, if there are any.
     smooth_df
         Each smooth's effective number of parameters beyond a straight line.
+    penalty
+        The precision of the priors on β, those of the smooth terms included. A loaded fit lacks it.
+    influence
+        Of a weighted fit, until it has its standard errors.
     """
 
     problem: Problem
@@ -113,6 +154,8 @@ class Solution:
     effects: RandomEffects | None = None
     absent: dict[str, float] = field(default_factory=dict)
     smooth_df: Sequence[float] = ()
+    penalty: Array | None = None
+    influence: Influence | None = None
 
     def split(self, params: Array | None = None) -> list[Array]:
         """β, the system's parameters and the ancillary ones: of the estimate, or of a vector like it."""
@@ -122,13 +165,30 @@ class Solution:
     @cached_property
     def posterior(self) -> Posterior:
         """The state given the outcomes, at the estimate."""
-        beta, of_system, ancillary = self.split()
-        prior = self.system.at(of_system)
+        beta, _, _ = self.split()
+        prior, likelihood = self.site_model(self.problem, self.system)
         index = self.problem.x @ beta
-        likelihood = self.problem.likelihood(ancillary)
         if self.sites is None:
             return converge(prior, index, likelihood)
         return Posterior(prior, index, likelihood, self.sites)
+
+    def site_model(self, problem: Problem, system: System) -> tuple[Prior, Likelihood]:
+        """The prior and the likelihood, at the estimate, that the sites of these units belong to.
+
+        Sites that are raised to a weight act on the latent value without the unit's own noise.
+        """
+        _, of_system, ancillary = self.split()
+        fitted = self.problem
+        is_plain = not fitted.is_weighted or isinstance(fitted.family, Weighted)
+        if is_plain or whole_groups(fitted.components, fitted.observations) is not None:
+            return system.at(of_system), problem.likelihood(ancillary)
+        if problem.process.names:
+            return system.at(of_system), Thinned(problem.family, problem.observations, ancillary)
+        problem = replace(problem, family=fitted.weighted_family())
+        of_system, log_scale = np.split(of_system, [system.log_precisions.stop])
+        return problem.system(system.components).at(of_system), problem.likelihood(
+            np.r_[log_scale, ancillary]
+        )
 
     def components_on(self, design: ChoiceDesign) -> list[Component]:
         """The components that the data showed, for predictions at changed or further units."""

@@ -90,10 +90,14 @@ class RandomEffects:
         if component.level_loadings is None:
             return 0.0
         loadings, level_loadings = system.loadings_of(component)
+        if component.unit_weights is not None:
+            root_weights = sparse.diags_array(np.sqrt(component.unit_weights))
+            loadings = root_weights @ loadings
+            level_loadings = root_weights @ level_loadings
         values = self._less_levels(loadings, level_loadings, self.mean)
         total_variance = self.covariance.multiply(loadings.T @ loadings).sum()
         total_variance += self._variance_by_levels(loadings, level_loadings).sum()
-        squares = component.level_loadings.power(2).sum()
+        squares = level_loadings.power(2).sum()
         return float(np.sqrt(max(values @ values + total_variance, 0) / squares))
 
     @property
@@ -168,7 +172,9 @@ class RandomEffects:
 
 
 def _all_level_weights(system: System) -> Sparse:
-    return sparse.csr_array(sparse.block_diag([each.level_weights() for each in system.components]))
+    return sparse.csr_array(
+        sparse.block_diag([each.level_weights(each.unit_weights) for each in system.components])
+    )
 
 
 def _variances(loadings: Sparse, covariance: Sparse) -> Array:

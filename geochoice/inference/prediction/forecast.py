@@ -24,6 +24,7 @@ from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.propagation import NUDGE, Posterior, converge
 from geochoice.inference.likelihood.random_effects import RandomEffects
 from geochoice.inference.prediction.surface import Block, EffectsInIndex, FamilyLink, Nudge, Surface
+from geochoice.inference.sampling.weighted import Weighted
 from geochoice.latent.autoregressive import Latent
 from geochoice.latent.system import Prior
 
@@ -272,12 +273,21 @@ class Forecast:
         index = problem.x @ self._beta
         if self.effects is not None:
             index += self._uncarried(self.effects.mean)
-        return converge(self.prior, index, problem.likelihood(self._ancillary), sites)
+        prior, likelihood = self._solution.site_model(problem, self._system)
+        return converge(prior, index, likelihood, sites)
+
+    def _cavity_sd(self, posterior: Posterior, change: Array) -> Array:
+        """That of y*, with the unit's own noise even if the sites act on the latent value without it."""
+        family, _, own = posterior.likelihood
+        if not isinstance(family, Weighted):
+            return posterior.cavity_sd
+        return family.with_noise(posterior.cavity_sd, own + change[self._size - len(own) :])
 
     def _conditional(self) -> Surface:
         cavity = self._solution.cavity if self._on_fitted_units else None
-        mean, sd = cavity or (self._posterior.cavity_mean, self._posterior.cavity_sd)
-        surface = self._surface(self.prior, np.zeros(self._size), mean, sd)
+        no_change = np.zeros(self._size)
+        mean, sd = cavity or (self._posterior.cavity_mean, self._cavity_sd(self._posterior, no_change))
+        surface = self._surface(self.prior, no_change, mean, sd)
         surface.blocks[0].derivative = self._cavity_slopes
         surface.blocks[0].posterior = lambda: self._posterior
         surface.nudges = self._nudged_cavities
@@ -293,10 +303,9 @@ class Forecast:
     def _nudged_cavities(self) -> Iterator[Nudge]:
         at = self._posterior
         for j, place in enumerate(range(len(self._beta), self._size)):
-            moved, step = at.nudged(j) if j < len(self._of_system) else (at, NUDGE)
-            surface = self._surface(
-                moved.prior, self._change(place, step), moved.cavity_mean, moved.cavity_sd
-            )
+            moved, step = at.nudged(j) if j < len(at.prior.params) else (at, NUDGE)
+            change = self._change(place, step)
+            surface = self._surface(moved.prior, change, moved.cavity_mean, self._cavity_sd(moved, change))
             yield Nudge(place, surface, step)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -136,7 +136,7 @@ class _AppliedChoice(AppliedResult):
             guesses[str(kind)] = Guess(values, fitted.log_scores(surface, fitted.y))
         with withheld():
             guesses["constant"] = fitted.constant_guess(~fitted.seen)
-        return score_table(guesses, fitted.y, np.where(fitted.seen, 0, -1))
+        return score_table(guesses, fitted.y, np.where(fitted.seen, 0, -1), fitted.observations.weight)
 
     def _skill_here(self, reader: Reader) -> str:
         return choice_skill(self._fitted, skill_as_fitted(self._fitted), reader, APPLIED)

@@ -50,6 +50,8 @@ def index_design_on(
     """
     assert learned.codings is not None
     absent = [name for name in formula_columns(learned.codings["response"]) if name not in layer.columns]
+    if learned.sample_weight not in layer.columns:  # another layer need not be a sample
+        learned = replace(learned, sample_weight=None)
     frame = layer.copy()
     for name in absent:
         if name not in formula_columns(learned.codings["regressors"]):

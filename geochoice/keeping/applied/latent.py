@@ -17,6 +17,7 @@ from scipy import sparse
 from geochoice._typing import Array, Sparse
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.observations import Observations
+from geochoice.design.sampling import require_weights
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.prediction.forecast import Forecast, Kind
 from geochoice.inference.prediction.surface import FamilyLink, Nudge, Surface
@@ -34,6 +35,7 @@ class AppliedLatentFit(LatentFit):
         self.source = source
         fitted = source.solution
         problem = source.problem_on(design, "conditional")
+        require_weights(design, problem.observations.seen)
         forecast = Forecast(fitted, problem, design.lagged, design.weights.lagging)
         forecast.prior  # noqa: B018  # refuses an estimate that is not stable on these weights
         shown = dict(zip(fitted.system.components, problem.components, strict=True))
@@ -80,8 +82,10 @@ def _side_by_side(fitted: Solution, earlier: Observations, problem: Problem) -> 
     error = None if new.error is None else _apart(old.error, new.error)
     observed = {}
     for each in fields(Observations):
-        if getattr(earlier, each.name) is not None:
-            observed[each.name] = np.r_[getattr(earlier, each.name), getattr(problem.observations, each.name)]
+        before = getattr(earlier, each.name)
+        after = getattr(problem.observations, each.name)
+        if before is not None:  # only weights can be lacking in the other units
+            observed[each.name] = np.r_[before, np.zeros(new.n) if after is None else after]
     return replace(
         problem,
         x=np.vstack([fitted.problem.x, problem.x]),

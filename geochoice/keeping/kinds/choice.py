@@ -10,6 +10,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from geochoice.design.sampling import weighted
 from geochoice.design.tree import Tree
 from geochoice.families.branch import Branch
 from geochoice.keeping.archive import Record
@@ -105,7 +106,7 @@ def _tree_fit(record: Record, asked: Specification, learned: Specification, inpu
     splits = []
     for split, stored in zip(tree.splits, record["solutions"], strict=True):
         family = Branch(tree.classes, split.sides)
-        problem = replace(shared, observations=family.observations(design), family=family)
+        problem = replace(shared, observations=weighted(family.observations(design), design), family=family)
         splits.append(LatentFit(solution_from(stored, problem), design, model.of_split(split)))
     return TreeFit(tree, splits, design, model, **record["tree"])
 

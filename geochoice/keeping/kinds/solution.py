@@ -26,6 +26,7 @@ def solution_record(solution: Solution) -> Record:
         "noise_size": problem.family.noise_size,
         "prior": problem.prior,
         "spatial_prior_sd": problem.spatial_prior_sd,
+        "weight_scale": problem.weight_scale,
         "components": [list(problem.components).index(each) for each in solution.system.components],
         "absent": dict(solution.absent),
         "smooth_df": list(solution.smooth_df),
@@ -48,6 +49,7 @@ def solution_record(solution: Solution) -> Record:
 def solution_from(record: Record, problem: Problem) -> Solution:
     """The stored solution of a problem that was built again. Nothing is factored."""
     problem = replace(problem, prior=record["prior"], spatial_prior_sd=record["spatial_prior_sd"])
+    problem.weight_scale = record.get("weight_scale")  # the first files lack it
     system = problem.system([problem.components[position] for position in record["components"]])
     estimate = estimate_from(record["estimate"])
     solution = Solution(problem, estimate, system, absent=record["absent"], smooth_df=record["smooth_df"])

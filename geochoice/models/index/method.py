@@ -125,8 +125,10 @@ def latent_process(method: Method, unit_count: int, weights: Weights) -> Process
     return process_class(unit_count, weights.lags, weights.error, weights.advice)
 
 
-def default_covariance(method: Method) -> str | None:
+def default_covariance(method: Method, is_weighted: bool = False) -> str | None:
     """The kind of covariance of a spatial model for which none is asked. None is the observed information."""
+    if is_weighted:
+        return "hac"
     return {"ml": None, "lgmm": "robust"}.get(method.name, "hac")
 
 

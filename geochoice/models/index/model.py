@@ -10,6 +10,7 @@ from geochoice._errors import InputError
 from geochoice._options import require_memory
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.covariance import CovarianceRequest
+from geochoice.design.sampling import require_weights, weighted
 from geochoice.families.base import Family
 from geochoice.formula.factors import smooths_refused
 from geochoice.inference.likelihood.problem import Problem
@@ -19,6 +20,7 @@ from geochoice.latent.component import Component
 from geochoice.latent.varying import refuse_repeats
 from geochoice.models.index.identification import Identification, period_prior
 from geochoice.models.index.method import check_method, default_covariance, latent_process
+from geochoice.models.index.sampling import check_weighted, review_small_groups
 from geochoice.models.index.solving import solve
 from geochoice.models.inputs import Inputs, index_design, requested_covariance
 from geochoice.models.specification import Method, Part, Specification
@@ -33,8 +35,10 @@ def fit_index(specification: Specification, inputs: Inputs) -> LatentFit:
     check_method(specification)
     design = index_design(specification, inputs)
     problem = LatentModel(specification).problem(design)
+    check_weighted(specification, problem)
+    review_small_groups(specification, problem, design)
     graphs = problem.process.weights
-    default = default_covariance(specification.method) if graphs else None
+    default = default_covariance(specification.method, problem.is_weighted) if graphs else None
     request = requested_covariance(specification.covariance, inputs.groups, design, graphs, default)
     Identification(problem, design.regressors, design.names).check(problem.y)
     solution = solve(problem, design, specification.method, request, keep=request.kind is None)
@@ -81,7 +85,9 @@ class LatentModel:
             components = known.components
         else:
             components = build_components(specification.components, design, family.noise_size)
-        return build_problem(design, family, components, process)
+        problem = build_problem(design, family, components, process)
+        problem.uses_pairs = method.name != "marginal"
+        return problem
 
     def refit(self, design: ChoiceDesign) -> LatentFit:
         """Coefficients that these data alone would send to infinity get a weak prior, where the method has one."""
@@ -122,14 +128,20 @@ def build_problem(
         what = f"A fit with {len(design.names):,} columns on {len(design.x):,} units"
         require_memory(_BYTES_PER_CELL * design.x.size, what, "Use fewer terms, or merge some levels.")
     smooths = list(smooth_terms(design).values())
-    observations = family.observations(design)
+    observations = weighted(family.observations(design), design)
+    require_weights(design, observations.seen)
     prior = period_prior(design, observations, family.noise_size)
     return Problem(design.x, observations, family, process, components, smooths, prior)
 
 
 def without_dependence(specification: Specification) -> Specification:
     """The model of independent units with the same formula and family."""
-    return Specification(specification.formula, specification.family, codings=specification.codings)
+    return Specification(
+        specification.formula,
+        specification.family,
+        codings=specification.codings,
+        sample_weight=specification.sample_weight,
+    )
 
 
 def with_learned(

@@ -22,6 +22,7 @@ from geochoice.inference.likelihood.widening import widen
 from geochoice.inference.ordinary import independent_derivatives
 from geochoice.models.index.identification import Identification
 from geochoice.models.index.method import paper_estimator
+from geochoice.models.index.sampling import set_sample_errors
 from geochoice.models.specification import Method
 from geochoice.weights._geometric.points import label_ranks
 
@@ -39,6 +40,10 @@ def solve(
     keep
         As for ``fit_full_likelihood``.
     """
+    if problem.is_weighted:
+        solution = fit_full_likelihood(problem)
+        set_sample_errors([solution], design, request)
+        return solution
     if method.name == "ml" or not problem.process.names:
         solution = _by_likelihood(problem, request, keep)
         estimator: Estimator = partial(estimate_by_likelihood, solution)

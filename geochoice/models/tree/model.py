@@ -17,6 +17,7 @@ from geochoice.families.classes import note_lost_classes
 from geochoice.inference.likelihood.problem import Problem
 from geochoice.models.index.identification import unpenalized_columns
 from geochoice.models.index.model import LatentModel, Template, with_learned, without_dependence
+from geochoice.models.index.sampling import check_weighted, review_small_groups
 from geochoice.models.index.solving import check_likelihood_covariance
 from geochoice.models.inputs import Inputs, index_design, requested_covariance
 from geochoice.models.specification import Part, Specification
@@ -32,10 +33,13 @@ def fit_tree(specification: Specification, inputs: Inputs) -> TreeFit:
     tree = _learn_tree(specification.family, design)
     shared = TreeModel(specification, tree).shared_problem(design)
     _review_rank(design, shared)
-    request = requested_covariance(
-        specification.covariance, inputs.groups, design, shared.process.weights, None
-    )
-    check_likelihood_covariance(request.kind, shared)
+    check_weighted(specification, shared)
+    review_small_groups(specification, shared, design)
+    graphs = shared.process.weights
+    default = "hac" if graphs and shared.is_weighted else None
+    request = requested_covariance(specification.covariance, inputs.groups, design, graphs, default)
+    if not shared.is_weighted:
+        check_likelihood_covariance(request.kind, shared)
     model = TreeModel(specification, tree, Template(design, shared))
     return fit_splits(tree, design, shared, model, request=request)
 

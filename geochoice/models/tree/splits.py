@@ -17,6 +17,7 @@ from geochoice.design.choice import ChoiceDesign
 from geochoice.design.covariance import CovarianceRequest
 from geochoice.design.identification import check_rank, separating_columns, standardized
 from geochoice.design.multinomial.checks import absent_classes
+from geochoice.design.sampling import weighted
 from geochoice.design.tree import Split, Tree
 from geochoice.families.branch import Branch
 from geochoice.families.classes import class_positions
@@ -25,6 +26,7 @@ from geochoice.inference.likelihood.fit import fit_full_likelihood
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.weak_prior import PRIOR_SD, SPATIAL_PRIOR_SD, weak_prior
 from geochoice.models.index.identification import unpenalized_columns
+from geochoice.models.index.sampling import set_sample_errors
 from geochoice.models.index.solving import bootstrap, estimate_by_likelihood, influence, set_sandwich
 from geochoice.post.fitted.base import Model
 from geochoice.post.fitted.latent import LatentFit
@@ -123,7 +125,7 @@ def fit_splits(
     splits_with_prior = []
     for split in tree.splits:
         family = Branch(tree.classes, split.sides)
-        problem = replace(shared, observations=family.observations(design), family=family)
+        problem = replace(shared, observations=weighted(family.observations(design), design), family=family)
         solution, reasons = solve(problem, design)
         solutions.append(solution)
         remarks += [f"Split {split.name}: {reason}" for reason in reasons]
@@ -135,7 +137,7 @@ def fit_splits(
             f"weak prior: normal, with a standard deviation of {PRIOR_SD} for a dummy or for one standard "
             "deviation of a number."
         )
-    joint_cov = None if request is None else _set_errors(solutions, design, request)
+    joint_cov = _set_errors(solutions, design, request or CovarianceRequest(None))
     pairs = zip(tree.splits, solutions, strict=True)
     fits = [LatentFit(solution, design, model.of_split(split)) for split, solution in pairs]
     return TreeFit(tree, fits, design, model, remarks, joint_cov)
@@ -143,6 +145,8 @@ def fit_splits(
 
 def _set_errors(solutions: list[Solution], design: ChoiceDesign, request: CovarianceRequest) -> Array | None:
     """Give each split the errors asked for. A sandwich also relates the splits, and its whole matrix is returned."""
+    if solutions[0].problem.is_weighted:
+        return set_sample_errors(solutions, design, request)
     if request.kind is None:
         return None
     if request.kind == "bootstrap":

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError
+from geochoice._errors import InputError, Option
 from geochoice._typing import Array, GraphLike, Sparse
 from geochoice.design.graphs import aligned_graph, row_standardized
 from geochoice.families.binary import Binary
@@ -33,6 +33,7 @@ def residuals(fitted: LatentFit) -> Array:
 
 def diagnostics(fitted: LatentFit, graph: GraphLike | None = None) -> pd.DataFrame:
     """See ``LatentResult.diagnostics``."""
+    _refuse_weighted(fitted, "diagnostics")
     w = _weights_among_seen(fitted, graph)
     problem = fitted.solution.problem
     ordinary = fit_full_likelihood(replace(problem, process=Process(len(problem.x)), components=()))
@@ -51,7 +52,7 @@ def diagnostics(fitted: LatentFit, graph: GraphLike | None = None) -> pd.DataFra
 
 def moran(fitted: LatentFit, graph: GraphLike | None = None) -> esda.Moran:
     """See ``LatentResult.moran``."""
-    return global_moran(residuals(fitted)[fitted.seen], _weights_among_seen(fitted, graph))
+    return global_moran((fitted.weights * residuals(fitted))[fitted.seen], _weights_among_seen(fitted, graph))
 
 
 def local_clusters(
@@ -62,6 +63,7 @@ def local_clusters(
     seed: int = 0,
 ) -> pd.DataFrame:
     """See ``LatentResult.local_clusters``."""
+    _refuse_weighted(fitted, "local_clusters")
     w = _weights_among_seen(fitted, graph)
     seen = fitted.seen
     prob = fitted.surface("marginal").values[seen, 0] if fitted.outcome_type == "binary" else None
@@ -71,6 +73,15 @@ def local_clusters(
     labels = fitted.layer.index  # they may repeat, so rows are placed by position
     positions = np.flatnonzero(fitted.design.kept)[seen]
     return table.set_axis(positions).reindex(range(len(labels))).set_axis(labels)
+
+
+def _refuse_weighted(fitted: LatentFit, method: str) -> None:
+    if fitted.is_weighted:
+        raise InputError(
+            f"The tests of {method}() take all units as sampled alike, so they cannot go with ",
+            Option("sample_weight"),
+            ". Use check() or moran(), which weight the residuals.",
+        )
 
 
 def _weights_among_seen(fitted: LatentFit, graph: GraphLike | None) -> Sparse:

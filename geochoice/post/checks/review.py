@@ -89,4 +89,5 @@ def _residuals(fitted: Fitted, places: Places) -> Residuals:
     if isinstance(fitted, MultinomialFit):
         x = np.hstack([x, fitted.design.z.reshape(len(x), -1)])
     variance = cache(partial(places.variance, fitted.seen))
-    return Differences(x, y, fitted.surface("marginal"), fitted.design.weights.first, variance)
+    surface = fitted.baseline if fitted.is_weighted else fitted.surface("marginal")
+    return Differences(x, y, surface, fitted.design.weights.first, variance, fitted.weights)

@@ -31,6 +31,8 @@ class Skill(NamedTuple):
         Each row's log score, less the constant's.
     auc
         As in ``cross_validate``; NaN unless the outcome is yes or no.
+    weights
+        Each row's sampling weight, or ones.
     """
 
     method: Method
@@ -40,12 +42,18 @@ class Skill(NamedTuple):
     gain: Array
     auc: float
     warnings: list[str]
+    weights: Array
+
+    def mean(self, values: Array) -> float:
+        """The weighted mean of a value for each row."""
+        return float(np.average(values, weights=self.weights))
 
     @property
     def direction(self) -> int:
         """1 if the log score is clearly better than the constant's, -1 if it is clearly worse, and else 0."""
-        mean = self.gain.mean()
-        is_clear = abs(mean) > _CLEAR * self.gain.std() / np.sqrt(len(self.gain))
+        mean = self.mean(self.gain)
+        error = np.linalg.norm(self.weights * (self.gain - mean)) / self.weights.sum()
+        is_clear = abs(mean) > _CLEAR * error
         return int(np.sign(mean)) if is_clear else 0
 
 
@@ -80,8 +88,9 @@ def skill_as_fitted(fitted: Fitted) -> Skill:
         predicted,
         constant.values[seen],
         (fitted.log_scores(surface, fitted.y) - constant.log_scores)[seen],
-        concordance(y, predicted[:, 0]) if can_rank else np.nan,
+        concordance(y, predicted[:, 0], fitted.observations.take(seen).weight) if can_rank else np.nan,
         design_warnings(fitted),
+        fitted.weights[seen],
     )
 
 
@@ -103,5 +112,12 @@ def _held_out(fitted: Fitted, method: Method) -> Skill:
         gain[rows] -= np.nan_to_num(guess.log_scores[rows], neginf=least_log_score)
     auc = validation.scores.loc["model", "auc"] if fitted.outcome_type == "binary" else np.nan
     return Skill(
-        method, fitted.y[scored], predicted[scored], constant[scored], gain[scored], auc, validation.warnings
+        method,
+        fitted.y[scored],
+        predicted[scored],
+        constant[scored],
+        gain[scored],
+        auc,
+        validation.warnings,
+        fitted.weights[scored],
     )

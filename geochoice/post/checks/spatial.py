@@ -63,15 +63,15 @@ def regional_verdict(fitted: Fitted, findings: Sequence[Finding]) -> Verdict | N
 def marginal_predictions(fitted: Fitted, places: Places) -> Verdict:
     """Are the default predictions worse than those of the ordinary model? It is fitted for this."""
     ordinary = fitted.model.ordinary().refit(fitted.design.with_weights(Weights()))
-    losses = -fitted.log_scores(fitted.baseline, fitted.y)
-    ordinary_losses = -ordinary.log_scores(ordinary.baseline, fitted.y)
+    losses = -fitted.weights * fitted.log_scores(fitted.baseline, fitted.y)
+    ordinary_losses = -fitted.weights * ordinary.log_scores(ordinary.baseline, fitted.y)
     finding = worse_predictions(
         losses - ordinary_losses, places.variance(fitted.seen), len(ordinary.cov), fitted.nobs
     )
 
     def advise(_: list[str]) -> Message:
         remedies: list[Part] = [Option("durbin", True)]
-        if not fitted.models_regions:
+        if not (fitted.models_regions or fitted.is_weighted):
             remedies += [" and ", Option("field", True) if fitted.takes_components else "a field"]
         return Message(
             "The default predictions, on which the map, impacts and scenarios rest, are worse than the ordinary "
@@ -89,7 +89,9 @@ def _regional_advice(fitted: Fitted) -> Message:
     if fitted.design.weights.first is None:
         fault = "Nearby units' residuals are alike, so errors that take them as independent are too small. "
         remedies = [Option("error", "knn:6")]
-        if not fitted.models_regions:
+        if fitted.is_weighted:  # an error cannot go with a field then
+            remedies = ["closer knots" if fitted.models_regions else Option("field", True)]
+        elif not fitted.models_regions:
             remedies += [" and ", Option("field", True)]
     else:
         fault = (
@@ -108,6 +110,8 @@ def _model_with_field(fitted: Fitted) -> list[Part]:
     """The nearest model that takes a field."""
     if fitted.takes_components:
         return ["it again"]
+    if fitted.is_weighted:
+        return ["it with no lag or error, and"]
     if isinstance(fitted, MultinomialFit):
         return [Advice("sequential_probit", "--model sequential-probit")]
     return ["a probit by ", Option("method", "ml")]

@@ -19,6 +19,7 @@ from geochoice._typing import Array
 from geochoice.design.changes import Change
 from geochoice.design.linear import LinearRows
 from geochoice.design.multinomial.units import UnitDesign
+from geochoice.design.sampling import mean_weights
 from geochoice.design.variable import SEVERAL, Variable
 from geochoice.families.counts.base import Counts
 from geochoice.formula.regressors import Regressors
@@ -86,7 +87,7 @@ def differences(
         By name, columns of the design that rise and fall together. Each set has one pair, whose values are tuples.
     """
     surface = replace(fitted.baseline, nudges=list(fitted.baseline.nudges()).copy)  # each costs a factor
-    weights = np.full(len(fitted.y), 1 / len(fitted.y))
+    weights = mean_weights(fitted.observations)
     outcomes = list(chosen_outputs(fitted).values())
     found = []
     with withheld():  # a term that depends on other rows would warn once for each value

@@ -16,6 +16,7 @@ import pandas as pd
 
 from geochoice._errors import GeochoiceError, withheld
 from geochoice._typing import Array
+from geochoice.design.sampling import mean_weights
 from geochoice.formula.regressors import Term
 from geochoice.inference.likelihood.propagation import Posterior
 from geochoice.inference.prediction.surface import Block, Link, Surface
@@ -58,7 +59,7 @@ def contributions(fitted: Fitted) -> dict[str, Array]:
     sources = Sources(fitted, "explain")
     surface = fitted.surface(fitted.kinds[-1])
     parts = _index_parts(fitted, sources, surface)
-    start = np.broadcast_to(surface.mean.mean(axis=0), surface.mean.shape)
+    start = np.broadcast_to(mean_weights(fitted.observations) @ surface.mean, surface.mean.shape)
     link = surface.link.typical()
     base = link(start)
     found = _along_line(link, start, surface.mean, parts)
@@ -103,7 +104,8 @@ def _index_parts(fitted: Fitted, sources: Sources, surface: Surface) -> dict[str
 
     if has_neighbors:
         parts[sources.neighbors] = surface.mean - sum(parts.values())
-    return {name: part - part.mean(axis=0) for name, part in parts.items()}
+    weights = mean_weights(fitted.observations)
+    return {name: part - weights @ part for name, part in parts.items()}
 
 
 def _column_shares(sources: Sources) -> Iterator[tuple[str, list[int], Array]]:

@@ -62,8 +62,7 @@ def importance(fitted: Fitted, together: Mapping[str, Sequence[str]] | None) -> 
                 unconverged.add(left_out)
             bar.update()
 
-    weights = _weights(problems[0]) * fitted.seen
-    weights = weights / weights.sum()
+    weights = fitted.weights / fitted.nobs
     table = {}
     for name, row in rows.items():
         rise = losses[row] - losses[frozenset()]
@@ -120,11 +119,6 @@ def _rows(names: list[str], together: Mapping[str, Sequence[str]]) -> dict[str, 
             )
         rows[name] = chosen
     return rows
-
-
-def _weights(problem: Problem) -> Array:
-    weight = problem.observations.weight
-    return np.ones(len(problem.y)) if weight is None else weight
 
 
 def _unit_losses(problems: list[Problem], sources: Sources, left_out: frozenset[str]) -> tuple[Array, bool]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign
 from geochoice.design.observations import Observations
 from geochoice.families.base import PROBABILITY_OUTPUT, Misfit, Output
 from geochoice.inference.prediction.forecast import Kind
@@ -136,8 +137,9 @@ class Fitted(ABC):
     def constant_guess(self, held_out: Array) -> Guess:
         """The predictions of a model with no regressors, fitted to the units that are not ``held_out``."""
         assert self.classes is not None
-        known = self.y[self.seen & ~held_out].astype(int)
-        shares = np.bincount(known, minlength=len(self.classes)) / len(known)
+        known = self.seen & ~held_out
+        counts = np.bincount(self.y[known].astype(int), self.weights[known], len(self.classes))
+        shares = counts / counts.sum()
         return Guess.of_classes(np.tile(shares, (len(held_out), 1)), self.y)
 
     def misfits(self) -> dict[str, Misfit]:
@@ -172,6 +174,20 @@ class Fitted(ABC):
     def seen(self) -> Array:
         """Which units have an outcome."""
         return self.observations.seen
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the units have unequal sampling weights."""
+        return self.observations.weight is not None
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each unit's weight in a score. They add up to ``nobs``."""
+        return self.observations.relative_weights
+
+    def mean_of(self, values: Array) -> float:
+        """The weighted mean of a value for each unit, over those that are seen."""
+        return float(np.average(values[self.seen], weights=self.weights[self.seen]))
 
     @property
     def nobs(self) -> int:
@@ -233,6 +249,22 @@ def outcome_fact(outcomes: str, seen: Array) -> str:
     if seen.all():
         return outcomes
     return f"{outcomes}; {(~seen).sum():,} more units have none and are predicted"
+
+
+def sampling_remarks(design: ChoiceDesign, is_weighted: bool, has_process: bool) -> list[str]:
+    """The summary's footnote on sampling weights."""
+    if not is_weighted:
+        return []
+    remark = (
+        f"Estimates, impacts and measures of fit are weighted by {design.sample_weight!r}. The line on the outcome "
+        "describes the sample itself."
+    )
+    if has_process:
+        remark += (
+            " Under a lag or an error the full likelihood has no place for weights, so this fit maximizes a weighted "
+            "likelihood of single units and of pairs of neighbors, which is less precise."
+        )
+    return [remark]
 
 
 def model_title(name: str, independent: bool) -> str:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
+from geochoice.design.sampling import sampling_facts, weighted
 from geochoice.families.base import Family, Misfit
 from geochoice.families.counts.reading import warn_if_resized
 from geochoice.inference.likelihood.fit import fit_full_likelihood
@@ -19,7 +20,7 @@ from geochoice.inference.prediction.surface import FamilyLink, Surface
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.component import Component
 from geochoice.post.description import Description, has_full_likelihood
-from geochoice.post.fitted.base import Fitted, Guess, Model, model_title, outcome_fact
+from geochoice.post.fitted.base import Fitted, Guess, Model, model_title, outcome_fact, sampling_remarks
 from geochoice.post.fitted.reported import level_directions, reported_estimate, smooth_terms
 from geochoice.post.fitted.variables import UnitVariables
 
@@ -60,7 +61,10 @@ class LatentFit(Fitted):
         self.outputs = self.family.outputs
         self.classes = self.family.classes
         self.components = problem.components
-        self.takes_components = self.family.gaussian and has_full_likelihood(solution.estimate)
+        if problem.is_weighted:
+            self.takes_components = not self.process.names
+        else:
+            self.takes_components = self.family.gaussian and has_full_likelihood(solution.estimate)
 
         kinds: list[Kind] = ["marginal"]
         if problem.components:
@@ -91,7 +95,7 @@ class LatentFit(Fitted):
         return replace(
             self.solution.problem,
             x=design.x,
-            observations=self.family.observations(observed),
+            observations=weighted(self.family.observations(observed), design),
             process=self._process_on(design),
             components=self._components_on(design),
         )
@@ -155,6 +159,8 @@ class LatentFit(Fitted):
         return Guess(surface.values[:, :1], self.log_scores(surface, self.y))
 
     def misfits(self) -> dict[str, Misfit]:
+        if self.is_weighted:
+            return {}  # the families' tests take the rows for a random sample
         if type(self.family).misfits is Family.misfits:
             return {}  # and spare a fit's review the predictions
         surface = self.surface(self.kinds[-1])
@@ -190,6 +196,8 @@ class LatentFit(Fitted):
         # A smooth's penalized coefficients are integrated out, and its variance counts as one parameter.
         integrated_out = len(self.solution.problem.penalized) - len(self.solution.problem.smooths)
         outcome = outcome_fact(self.family.describe(self.observations), self.seen)
+        facts = {"Outcome": outcome, **sampling_facts(design, self.observations), **self.family.facts(design)}
+        remarks = sampling_remarks(design, self.is_weighted, bool(self.process.names))
         return Description(
             estimate,
             names,
@@ -197,13 +205,13 @@ class LatentFit(Fitted):
             equation=self._equation(),
             formula=str(design.formula),
             nobs=self.nobs,
-            facts={"Outcome": outcome, **self.family.facts(design), **design.facts, **self.term_facts()},
+            facts=facts | design.facts | self.term_facts(),
             notes=design.notes,
             hidden=hidden,
             ranges=self._ranges(),
             parameter_count=len(self.cov) - integrated_out,
             cutpoint_count=0 if self.classes is None else len(self.classes) - 1,
-            remarks=[SMOOTHS_HIDDEN] if hidden else [],
+            remarks=[*remarks, SMOOTHS_HIDDEN] if hidden else remarks,
         )
 
     def _equation(self) -> str:

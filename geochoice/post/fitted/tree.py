@@ -12,6 +12,7 @@ from geochoice._errors import Message
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.observations import Observations
+from geochoice.design.sampling import sampling_facts, weighted
 from geochoice.design.tree import Tree
 from geochoice.families.classes import class_positions, class_shares
 from geochoice.families.links import PROBIT
@@ -19,7 +20,7 @@ from geochoice.inference.estimate import Estimate, Test
 from geochoice.inference.prediction.forecast import Kind
 from geochoice.inference.prediction.surface import Block, Surface, typical_sd
 from geochoice.post.description import Description
-from geochoice.post.fitted.base import KINDS, Fitted, Model, model_title, outcome_fact
+from geochoice.post.fitted.base import KINDS, Fitted, Model, model_title, outcome_fact, sampling_remarks
 from geochoice.post.fitted.latent import SMOOTHS_HIDDEN, LatentFit, family_link
 from geochoice.post.fitted.variables import UnitVariables
 
@@ -57,7 +58,7 @@ class TreeFit(Fitted):
         self.model = model
         self.layer = design.frame
         self.variables = UnitVariables(design)
-        self.observations = Observations(class_positions(tree.classes, design.outcome))
+        self.observations = weighted(Observations(class_positions(tree.classes, design.outcome)), design)
         self.cov = linalg.block_diag(*(fit.cov for fit in splits)) if cov is None else cov
         self.converged = all(fit.converged for fit in splits)
         self.kinds = [kind for kind in KINDS if any(kind in fit.kinds for fit in splits)]
@@ -81,8 +82,13 @@ class TreeFit(Fitted):
             f"{name}:{term}": ends for name, part in parts.items() for term, ends in part.ranges.items()
         }
         fullest_equation = max((part.equation for part in parts.values()), key=len)
+        has_process = self.design.weights.first is not None
+        remarks = [*self.remarks, *sampling_remarks(self.design, self.is_weighted, has_process)]
+        # With effects, the parameters that users see are not the search's, to which ``joint_cov`` belongs.
+        has_effects = any(fit.solution.effects for fit in self.splits.values())
+        joint_cov = None if has_effects else self.joint_cov
         return Description(
-            joined_estimate({name: part.estimate for name, part in parts.items()}, self.joint_cov),
+            joined_estimate({name: part.estimate for name, part in parts.items()}, joint_cov),
             [f"{name}:{term}" for name, part in parts.items() for term in part.names],
             title=model_title("sequential probit", self.independent),
             equation=f"for each split, {fullest_equation}",
@@ -93,12 +99,13 @@ class TreeFit(Fitted):
             hidden=hidden,
             ranges=ranges,
             parameter_count=sum(part.degrees_of_freedom for part in parts.values()),
-            remarks=[*self.remarks, SMOOTHS_HIDDEN] if hidden else self.remarks,
+            remarks=[*remarks, SMOOTHS_HIDDEN] if hidden else remarks,
         )
 
     def _facts(self) -> dict[str, object]:
         outcome = outcome_fact(class_shares(self.tree.classes, self.y), self.seen)
-        facts: dict[str, object] = {"Outcome": outcome, **self.design.facts}
+        facts: dict[str, object] = {"Outcome": outcome, **sampling_facts(self.design, self.observations)}
+        facts |= self.design.facts
         for name, fit in self.splits.items():
             facts[f"Split {name}"] = fit.family.describe(fit.observations)
             facts |= {f"{name}: {title}": text for title, text in fit.term_facts().items()}
@@ -195,6 +202,7 @@ def joined_estimate(parts: Mapping[str, Estimate], cov: Array | None = None) -> 
         max((part.method for part in estimates), key=len),
         estimates[0].cov_type,
         sum(part.llf for part in estimates),
+        estimates[0].objective,
         converged=all(part.converged for part in estimates),
         iterations=sum(part.iterations for part in estimates),
         tests=_summed_tests(estimates),

@@ -66,7 +66,7 @@ def map_columns(fitted: Fitted, wanted: Sequence[str]) -> pd.DataFrame:
     if fitted.classes is not None:
         return table.assign(observed=_class_labels(fitted, fitted.y))
     table["observed"] = on_all_rows(fitted.y, fitted.design.kept)
-    if "lisa" in wanted and isinstance(fitted, LatentFit) and fitted.process.names:
+    if "lisa" in wanted and isinstance(fitted, LatentFit) and fitted.process.names and not fitted.is_weighted:
         table["lisa"] = local_clusters(fitted)["lisa"].array
     return table
 

@@ -131,7 +131,7 @@ def _residual_themes(fitted: LatentFit) -> list[Theme]:
     found = [
         Theme("resid", title, "diverging", note="Above 0, more was observed than the variables predict.")
     ]
-    if fitted.outcome_type == "binary" and fitted.process.names:
+    if fitted.outcome_type == "binary" and fitted.process.names and not fitted.is_weighted:
         title = "Clusters that the variables miss"
         note = "Places where a unit and its neighbors differ from the prediction by more than chance would explain."
         found.append(Theme("lisa", title, "clusters", note=note, labels=_CLUSTER_WORDS))

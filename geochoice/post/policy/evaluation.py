@@ -115,7 +115,7 @@ def evaluate_policy(fitted: Fitted, name: str, buffer: float | None, alpha: floa
 def _require_panel(fitted: Fitted) -> None:
     if fitted.design.panel is None:
         raise InputError("A policy's effect compares periods. Fit the model with ", Option("time"), ".")
-    if not fitted.takes_components:
+    if not (fitted.takes_components or fitted.is_weighted):
         raise InputError(
             "A policy's effect needs the full likelihood. Fit it with ", Option("method", "ml"), "."
         )

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geochoice._typing import Array
+from geochoice.design.sampling import mean_weights
 from geochoice.inference.estimate import delta_errors
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit, family_link
@@ -36,13 +37,6 @@ def measure_weights(fitted: Fitted) -> Array:
     if isinstance(fitted, LatentFit):
         return np.arange(len(fitted.classes), dtype=float)[:, None]
     return np.eye(len(fitted.classes))
-
-
-def mean_weights(fitted: Fitted, rows: Array) -> Array:
-    """Each row's share in a mean over the ``rows`` that a mask marks."""
-    sample_weight = fitted.observations.weight
-    weights = rows * (1.0 if sample_weight is None else sample_weight)
-    return weights / weights.sum()
 
 
 class Imputation:
@@ -79,7 +73,7 @@ class Imputation:
         cells
             A label for each row, shared by rows whose effect may be alike.
         """
-        weights = mean_weights(self._fitted, rows)
+        weights = mean_weights(self._fitted.observations, rows)
         estimate = weights[rows] @ self.differences[rows]
         residuals = weights[rows, None] * _centered(self.differences[rows], cells[rows], weights[rows])
         expected_noise = weights[rows] ** 2 @ self._outcome_variances[rows]

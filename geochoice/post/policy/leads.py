@@ -10,11 +10,12 @@ from scipy import special
 
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
+from geochoice.design.sampling import mean_weights
 from geochoice.inference.estimate import Test, delta_errors
 from geochoice.inference.prediction.impacts import TOTAL, Contrast, average_impacts
 from geochoice.post.fitted.base import Fitted, Model
 from geochoice.post.policy.controls import with_controls
-from geochoice.post.policy.imputation import Mean, mean_weights, measure_weights
+from geochoice.post.policy.imputation import Mean, measure_weights
 
 _MOST_LEADS = 6  # earlier periods are the reference; a test of very many has little power
 
@@ -59,7 +60,7 @@ def _effect_of_dummy(refit: Fitted, column: int, rows: Array) -> Mean:
     surface = refit.baseline
     removed = dict.fromkeys(range(len(surface.blocks)), ([column], -rows[:, None].astype(float)))
     with_less_without = Contrast("", [(1, {}), (-1, removed)])
-    impacts = average_impacts(surface, [with_less_without], mean_weights(refit, rows))
+    impacts = average_impacts(surface, [with_less_without], mean_weights(refit.observations, rows))
     measures = measure_weights(refit)
     gradient = measures.T @ impacts.jacobian[0, :, TOTAL]
     return Mean(impacts.values[0, :, TOTAL] @ measures, delta_errors(gradient, refit.cov))

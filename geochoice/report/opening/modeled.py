@@ -30,6 +30,10 @@ def choice_modeled(fitted: Fitted, reader: Reader) -> list[str]:
     sentences = [subject_sentence(outcome, _rows(fitted), fitted.variables.names, reader)]
     if fitted.seen.any():
         sentences.append(_outcome_sentence(fitted, reader))
+    if fitted.is_weighted:
+        sentences.append(
+            "The rows are weighted, so that shares, averages and effects are those of the population."
+        )
     if not fitted.seen.all():
         sentences.append(
             f"The outcome is unknown in {(~fitted.seen).sum():,} of the rows, which are only predicted."
@@ -80,20 +84,21 @@ def _rows(fitted: Fitted) -> str:
 
 def _outcome_sentence(fitted: Fitted, reader: Reader) -> str:
     y = fitted.y[fitted.seen]
+    mean = fitted.mean_of(fitted.y)
     if fitted.classes is not None:
-        shares = np.bincount(y.astype(int), minlength=len(fitted.classes)) / len(y)
+        shares = np.bincount(y.astype(int), fitted.weights[fitted.seen], len(fitted.classes)) / len(y)
         pairs = zip(fitted.classes, shares, strict=True)
         return f"The classes are {joined(f'{quoted(label)} ({percent(share)})' for label, share in pairs)}."
     if fitted.outcome_type == "binary":
-        return f"The outcome occurs in {y.sum():,.0f} of {len(y):,} ({percent(y.mean())})."
-    text = f"The outcome averages {number(y.mean())}"
+        weighted = " after weighting" if fitted.is_weighted else ""
+        return f"The outcome occurs in {y.sum():,.0f} of {len(y):,} ({percent(mean)}{weighted})."
+    text = f"The outcome averages {number(mean)}"
     family = fitted.family if isinstance(fitted, LatentFit) else None
     if isinstance(family, Counts) and family.size_columns:
-        rate = y.sum() / Counts.sizes(fitted.observations)[fitted.seen].sum()
+        rate = mean / fitted.mean_of(Counts.sizes(fitted.observations))
         text += f", or {number(rate)} for each one of {reader.name(family.size_columns[0])}"
     if isinstance(family, Censored):
         for limit in filter(np.isfinite, family.limits):
-            text += (
-                f", and {percent(np.mean(y == limit))} of its values are at the limit of {value_words(limit)}"
-            )
+            share = fitted.mean_of(fitted.y == limit)
+            text += f", and {percent(share)} of its values are at the limit of {value_words(limit)}"
     return f"{text}."

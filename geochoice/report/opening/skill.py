@@ -75,23 +75,25 @@ def hit_sentence(hit_rate: float, constant_hit_rate: float) -> str:
 
 
 def _typical_miss(skill: Skill, guess: Array) -> float:
-    return float(np.sqrt(np.mean((skill.y - guess[:, 0]) ** 2)))
+    return skill.mean((skill.y - guess[:, 0]) ** 2) ** 0.5
 
 
 def _class_sentences(skill: Skill) -> list[str]:
     y = skill.y
-    commonest_share = np.bincount(y.astype(int)).max() / len(y)  # with hindsight, which is the harder test
+    counts = np.bincount(y.astype(int), skill.weights)
+    commonest_share = counts.max() / counts.sum()  # with hindsight, which is the harder test
     if skill.predicted.shape[1] > 1:
-        return [hit_sentence(np.mean(skill.predicted.argmax(axis=1) == y), commonest_share)]
+        return [hit_sentence(skill.mean(skill.predicted.argmax(axis=1) == y), commonest_share)]
     prob = skill.predicted[:, 0]
     sentences = []
     if not np.isnan(skill.auc):
         sentences.append(ranking_sentence(skill.auc, "a unit with the outcome", "one without"))
-    if y.mean() >= _RARE:
-        return [*sentences, hit_sentence(np.mean((prob > 0.5) == y), commonest_share)]
+    if skill.mean(y) >= _RARE:
+        return [*sentences, hit_sentence(skill.mean((prob > 0.5) == y), commonest_share)]
     likeliest = prob >= np.quantile(prob, 0.9)
+    share = np.average(y[likeliest], weights=skill.weights[likeliest])
     sentences.append(
-        f"Among the {likeliest.sum():,} rows that it rates likeliest, {percent(y[likeliest].mean())} have the "
-        f"outcome, against {percent(y.mean())} of all."
+        f"Among the {likeliest.sum():,} rows that it rates likeliest, {percent(share)} have the "
+        f"outcome, against {percent(skill.mean(y))} of all."
     )
     return sentences

@@ -1,0 +1,1 @@
+"""Fits to a sample whose units have unequal weights."""
