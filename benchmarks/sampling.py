@@ -3,7 +3,7 @@
 Each draw makes a population, and samples 80% of its ones and 15% of its zeros. The unsampled units stay in the layer,
 with no outcome and no weight.
 
-    python benchmarks/sampling.py [--draws 300] [CASE ...]
+    python -m benchmarks.sampling [--draws 300] [CASE ...]
 """
 
 from __future__ import annotations

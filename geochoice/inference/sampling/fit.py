@@ -33,20 +33,31 @@ def with_weight_scale(problem: Problem, fit: Fit) -> Problem:
 
     With it, the weighted score of a shift in all indexes has the variance that the weighted likelihood implies, as in
     Rao and Scott's first correction. So chance in the sample is not taken for a field, a curve or a dispersion, and the
-    weights' own scale does not matter. The scores are those of the fit of independent units.
+    weights' own scale does not matter. The scores are those of a fit of independent units, and where powers are to
+    estimate effects, then those of a first fit with the effects.
     """
-    sample = problem.observations.take(problem.observations.seen)
-    weights = sample.weight
-    assert weights is not None
-    scale = weights.sum() / (weights @ weights) if weights.any() else 1.0
-    ordinary = fit(replace(problem, process=Process(len(problem.x)), components=(), weight_scale=scale))
-    beta, log_scale, ancillary = ordinary.split()
-    sd = np.full(len(problem.x), ordinary.problem.family.scale(log_scale))
-    scores = ordinary.problem.likelihood(ancillary).tilted(problem.x @ beta, sd).mean
-    squares = scores[problem.observations.seen] ** 2
-    if weights @ squares > 0:
-        scale = weights @ squares / (weights**2 @ squares)
+    observations = problem.observations
+    assert observations.weight is not None
+    weights = observations.weight * observations.seen
+    if not weights.any():
+        return replace(problem, weight_scale=1.0)
+    pilots = [replace(problem, process=Process(len(problem.x)), components=())]
+    if problem.components and whole_groups(problem.components, observations) is None:
+        pilots.append(problem)
+    scale = weights.sum() / (weights @ weights)
+    for pilot in pilots:
+        squares = _squared_scores(fit(replace(pilot, weight_scale=scale)))
+        if weights @ squares > 0:
+            scale = weights @ squares / (weights**2 @ squares)
     return replace(problem, weight_scale=float(scale))
+
+
+def _squared_scores(solution: Solution) -> Array:
+    """Of each unit's unweighted log-likelihood by its index, given the other units."""
+    problem = solution.problem
+    beta, log_scale, ancillary = solution.split()
+    mean, sd = solution.cavity or (problem.x @ beta, np.full(len(problem.x), problem.family.scale(log_scale)))
+    return (problem.likelihood(ancillary).tilted(mean, sd).mean / sd) ** 2
 
 
 def fit_weighted(problem: Problem, fit: Fit) -> Solution:

@@ -16,7 +16,7 @@ from geochoice.inference.covariance.sandwich import LongRunVariance
 from geochoice.inference.likelihood.problem import Influence, Solution
 from geochoice.inference.ordinary import independent_derivatives
 
-_HIGHEST_LEVERAGE = 0.99  # a unit that fits itself has no residual to scale up
+_HIGHEST_LEVERAGE = 0.9  # a unit that fits itself has no residual to scale up
 
 
 def influence_of_scores(scores: Array, cov: Array, penalty: Array) -> Influence:
@@ -52,7 +52,7 @@ def weighted_influence(solution: Solution) -> Influence:
     mean_slopes[:, :k] += problem.x
     scores = mean_slopes * (posterior.tilted.mean / posterior.cavity_sd)[:, None]
     leverage = (posterior.sites[0] * posterior.variance).clip(max=_HIGHEST_LEVERAGE)
-    scores /= np.sqrt(1 - leverage)[:, None]  # the effects have absorbed a part of each residual
+    scores /= 1 - leverage[:, None]  # the effects have absorbed a part of each residual; this is as for HC3
     by_ancillary = posterior.likelihood.sensitivity(posterior.cavity_mean, posterior.cavity_sd)
     scores[:, k + len(psi) :] += by_ancillary.log_z
 

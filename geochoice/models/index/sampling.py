@@ -121,13 +121,15 @@ def review_small_groups(specification: Specification, problem: Problem, design: 
 def set_sample_errors(solutions: list[Solution], design: ChoiceDesign, request: CovarianceRequest) -> Array:
     """Give weighted solutions on this design their sandwich, and return the covariance of all their parameters.
 
-    By default it is a HAC under a lag or an error. A panel's units, which are what was sampled, are otherwise
-    clusters, unless the model has effects that relate their rows.
+    By default it is a HAC under a lag or an error. Groups that were sampled whole are clusters. So are a panel's
+    units, unless the model has effects that relate their rows.
     """
     problem = solutions[0].problem
     seen = problem.observations.seen
     if request.kind is None and problem.process.names:
         request = CovarianceRequest("hac", list(problem.process.weights), design.coordinates)
+    elif whole_groups(problem.components, problem.observations) is not None:
+        request = replace(request, groups=problem.components[0].loadings.argmax(axis=1))
     elif request.kind is None and design.panel is not None and not any(each.effects for each in solutions):
         request = replace(request, groups=design.panel.unit_codes)
     return set_weighted_sandwich(solutions, long_run_variance(request, seen))
