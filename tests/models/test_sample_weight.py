@@ -66,7 +66,7 @@ def fit(name, data, **options):
 
 
 def test_every_latent_model_is_tested():
-    assert {name for name, model in MODELS.items() if "field" in model.options} == set(OUTCOMES)
+    assert {name for name, model in MODELS.items() if "once" in model.options} == set(OUTCOMES)
     assert {name for name, model in MODELS.items() if "sample_weight" in model.options} == set(OUTCOMES)
 
 
