@@ -173,7 +173,7 @@ class ShownMap:
 
     def _table(self, selector):
         table = self.frame.locator(selector)
-        table.wait_for()
+        table.first.wait_for()
         script = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
         return dict(table.locator("tr").evaluate_all(script))
 

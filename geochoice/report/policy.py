@@ -14,6 +14,7 @@ from geochoice.post.checks.verdict import FAILS
 from geochoice.post.policy.evaluation import Evaluation, effect_table
 from geochoice.post.policy.imputation import Mean
 from geochoice.report.summary import Summary
+from geochoice.values.phrase import name_words
 
 ASSUMING = "These are effects of the policy only if it is right to assume:"
 
@@ -31,7 +32,7 @@ def effect_classes(evaluation: Evaluation) -> pd.Index | None:
 def effect_measure(evaluation: Evaluation, labels: Mapping[str, str] = _NO_LABELS) -> str:
     """What the effect is measured in."""
     fitted = evaluation.fitted
-    name = labels.get(fitted.outcome_name, fitted.outcome_name)
+    name = name_words(fitted.outcome_name, labels)
     if fitted.design.timing.once:
         return f"the chance of {name} in a period, where it has not happened yet"
     if fitted.outcome_type == "binary":

@@ -190,7 +190,8 @@ class ChoiceResult(Result, OnFittedLayer):
         >>> fit.unit_impacts({"station_km": lambda km: km / 2}).nlargest(3, "total").shape
         (3, 3)
         """
-        return UnitImpacts.of(unit_impacts(self._fitted, changes, where, on), self._fitted, on)
+        intervention = intervene(self._fitted, changes, where)
+        return UnitImpacts.of(unit_impacts(intervention, where, on), intervention, on)
 
     def importance(self, *, together: Mapping[str, Sequence[str]] | None = None) -> Importance:
         """What matters most? The model is fitted again without each variable, the neighbors and each component.

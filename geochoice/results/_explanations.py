@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ from geochoice._typing import Axes, Map, PathLike
 from geochoice.maps import Theme
 from geochoice.post.explaining.frames import output_position
 from geochoice.post.fitted.base import Fitted
+from geochoice.post.layer.changes import changes_note
 from geochoice.post.layer.columns import class_columns
 from geochoice.post.layer.names import with_columns
-from geochoice.post.layer.periods import row_periods, unit_column
+from geochoice.post.scenario import Intervention
+from geochoice.post.selection import on_all_rows
 from geochoice.report.explanation_plots import draw_contributions, draw_importance, draw_steps
 from geochoice.results._on_fitted_layer import OnFittedLayer
 from geochoice.results._on_layer import OnLayer
@@ -108,9 +110,9 @@ class UnitImpacts(pd.DataFrame):
     _on_layer: OnLayer
 
     @classmethod
-    def of(cls, table: pd.DataFrame, fitted: Fitted, on: Hashable | None) -> UnitImpacts:
+    def of(cls, table: pd.DataFrame, intervention: Intervention, on: Hashable | None) -> UnitImpacts:
         frame = cls(table)
-        frame._on_layer = _ImpactsOnLayer(table, fitted, on)
+        frame._on_layer = _ImpactsOnLayer(table, intervention, on)
         return frame
 
     def plot(self, column: str | None = None, **options: Any) -> Axes:
@@ -140,8 +142,10 @@ class UnitImpacts(pd.DataFrame):
 class _ImpactsOnLayer(OnFittedLayer):
     _heading_start = "Where acting matters for"
 
-    def __init__(self, table: pd.DataFrame, fitted: Fitted, on: Hashable | None) -> None:
+    def __init__(self, table: pd.DataFrame, intervention: Intervention, on: Hashable | None) -> None:
+        fitted = intervention.fitted
         self._fitted = fitted
+        self._phrases = intervention.phrases
         self._layer = fitted.design.frame
         if table.columns.nlevels == 1:
             self._table = table.copy()
@@ -159,16 +163,20 @@ class _ImpactsOnLayer(OnFittedLayer):
     def _columns(self) -> pd.DataFrame:
         return self._table
 
-    def _periods(self) -> pd.Series | None:
-        return row_periods(self._fitted)
+    def _map_columns(self, wanted: Sequence[str]) -> pd.DataFrame:
+        has_prediction = on_all_rows(self._fitted.has_size(), self._fitted.design.kept) == 1
+        left_out = self._table.isna().all(axis=1) & has_prediction
+        return self._table.assign(left_out=left_out.map({True: "Not a candidate"}))
 
-    def _unit_column(self) -> str | None:
-        return unit_column(self._fitted)
+    def _map_note(self, labels: Mapping[str, str]) -> str:
+        return f"{changes_note(self._phrases, labels)} A unit's color is for changing that unit alone."
 
     def _themes(self) -> list[Theme]:
         has_losses = (self._table < 0).any(axis=None)
         return [
-            Theme(column, title, "diverging" if has_losses else "sequential", scale="impact")
+            Theme(
+                column, title, "diverging" if has_losses else "sequential", scale="impact", apart="left_out"
+            )
             for column, title in self._titles.items()
         ]
 

@@ -84,7 +84,7 @@ class Reported(OnLayer):
 
         def draw(ax: Axes) -> None:
             with withheld():  # the interactive map has given the same warnings
-                self.plot(ax=ax, **options)
+                self.plot(self._theme(None).column, ax=ax, note=self._theme(None).note, **options)
 
         try:
             return embedded(self.explore(**options), draw)

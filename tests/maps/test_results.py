@@ -85,7 +85,7 @@ def test_it_is_read_on_a_desktop_and_on_a_phone(name, show):
     shown.page.wait_for_function(f"{shown.name}.getSize().x === 390")
     assert all(shown.in_view(centers(districts())))
     (label,) = shown.labels_at(centers(unit))
-    if label not in (values[title], "Not treated"):
+    if label != values[title]:
         low, high = map(float, label.split(" to "))
         assert low <= float(values[title]) <= high
     shown.search(unit["district"].item())
@@ -109,6 +109,26 @@ def test_a_click_shows_the_predictions_and_their_largest_reasons(show):
     ]
     assert list(shown.card("reasons").items()) == expected
     assert "station_km" not in page_of(fit, reasons=False)
+    rows = shown.page.locator(".geochoice-card th").all_text_contents()
+    assert rows[2:5] == list(parts.index)  # a phone shows only the first rows
+
+
+def test_labels_reach_the_variables_within_terms():
+    fit = gc.linear("np.log(price2020) ~ I((owners - 5) / 2)", districts(), varying={"owners": "ward"})
+    page = page_of(fit, labels=LABELS | {"price2020": "the price"})
+    assert "Predictions of the logarithm of the price" in page and "of (Landowners - 5) / 2" in page
+    assert "price2020" not in page and "(owners" not in page
+
+
+def test_unit_impacts_say_what_is_changed_and_which_units_are_no_candidates(show):
+    unit = districts().nlargest(1, "area_ha")
+    pilot = result("probit").unit_impacts(
+        {"owners": lambda x: x + 5}, where=districts().index.drop(unit.index)
+    )
+    shown = show(pilot.explore(labels=LABELS))
+    assert "Landowners was raised by 5 in 82 units" in shown.page.inner_text("header")
+    assert shown.labels_at(centers(unit)) == ["Not a candidate"]
+    assert list(shown.tooltip_at(centers(unit)[0]).values())[1:] == ["Not a candidate"] * 3
 
 
 def test_all_probabilities_have_one_legend():

@@ -119,6 +119,42 @@ def test_a_share_is_compared_as_a_term_and_has_its_rate_ratio(read):
     assert f"The rate is {ratio:.2f} times as high (95% interval: {low:.2f} to {high:.2f})" in text
 
 
+@pytest.mark.parametrize("term", ["I(x * size)", "I(x / size)"])
+def test_an_interaction_that_is_written_out_moves_with_its_variables(layer, read, term):
+    fit = gc.linear(f"I(amount + x * size / 20) ~ x + size + {term}", layer)
+    found = {each["name"]: each for each in findings(read(fit)[FOUND])}
+    assert set(found) == {"x", "size"}
+    after, before = (
+        fit.predict(layer.assign(x=float(found["x"][end]))).mean() for end in ("after", "before")
+    )
+    assert float(found["x"]["size"]) == pytest.approx(after - before, abs=0.05)
+
+
+def test_a_share_is_not_moved_without_its_square(layer, read):
+    text = read(gc.linear("amount ~ I(count / size) + I((count / size) ** 2) + np.log(size)", layer))[FOUND]
+    assert [each["name"] for each in findings(text)] == ["size"] and "could be made for count." in text
+
+
+def test_an_exposure_among_the_regressors_has_only_its_rate_compared(layer, read):
+    fit = gc.poisson("count ~ np.log(size)", layer, exposure="size", dispersion="none")
+    text = read(fit)[FOUND]
+    after, before, ratio = map(
+        float, re.search(r"is (\d+) rather than (\d+), the rate is (\S+)", text).groups()
+    )
+    assert ratio == pytest.approx((after / before) ** fit.params.iloc[1], abs=0.006)
+    assert "expected count" not in text
+
+
+def test_a_coefficient_that_varies_has_no_one_ratio(layer, read):
+    group = np.arange(len(layer)) % 6
+    count = np.random.default_rng(0).poisson(np.exp(1 + layer["x"] * group / 5))
+    fit = gc.poisson(
+        "count ~ x", layer.assign(count=count, group=group), dispersion="none", varying={"x": "group"}
+    )
+    text = read(fit)[FOUND]
+    assert findings(text) and "times as high" not in text
+
+
 def test_a_logarithm_is_given_as_a_ratio(layer, read):
     fit = gc.linear("np.log(price) ~ yes", layer.assign(price=np.exp(layer["amount"] / 2)))
     ratio = np.exp(fit.params.iloc[1])
@@ -180,6 +216,11 @@ def test_a_panel_and_its_policy(read):
     estimate, low, high = 100 * np.array([effect.estimate, effect.low, effect.high])
     assert f"{estimate:.0f} percentage points higher (90% interval: {low:.0f} to {high:.0f})" in text
     assert "within 100 m" in text and "did not change Landowners" in text and "rezoned" not in text
+
+    long["price"] = np.exp(0.3 * long["rezoned"] + np.random.default_rng(0).normal(0, 0.2, len(long)))
+    effect = gc.linear("np.log(price) ~ 1", long, time="year", unit="district").policy_effect("rezoned")
+    text = read(effect, labels={"price": "the price"})[FOUND]
+    assert f"the price is typically {np.exp(effect.estimate):.2f} times as high" in text
 
 
 def test_a_projection_and_the_test_of_its_fit(read):

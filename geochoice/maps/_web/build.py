@@ -86,7 +86,9 @@ def _columns(content: Content, tooltip: Sequence[str], rows: np.ndarray) -> dict
     for name in dict.fromkeys([*tooltip, *(theme.column for theme in content.themes)]):
         values = column_values(content.frame, name).iloc[rows]
         if name in themes:
-            columns[name] = pack_theme_values(themes[name], values)
+            theme = themes[name]
+            apart = None if theme.apart is None else column_values(content.frame, theme.apart).iloc[rows]
+            columns[name] = pack_theme_values(theme, values, apart)
         else:
             columns[name] = pack_values(content.labels.get(name, name), values)
         columns[name]["searched"] = name in tooltip and not pd.api.types.is_numeric_dtype(values)

@@ -14,7 +14,9 @@ from geochoice.maps._web.packing import pack_integers, pack_texts
 
 _MOST_REASONS = 3
 _REASON_DIGITS = 2
-_ROUNDING = 1e-12  # of a column's largest value
+_NEGLIGIBLE = (
+    1e-6  # of a column's largest value. A smaller one would need an exponent, and tells a reader nothing
+)
 
 
 def pack_ids(name: str, ids: pd.Series) -> dict[str, Any]:
@@ -23,22 +25,34 @@ def pack_ids(name: str, ids: pd.Series) -> dict[str, Any]:
     return _column(name, codes, [exact_text(value) for value in found])
 
 
-def pack_values(name: str, values: pd.Series, words: Mapping[Hashable, str] | None = None) -> dict[str, Any]:
-    """A column as short texts. ``words`` stand in for some of its values."""
+def pack_values(
+    name: str,
+    values: pd.Series,
+    words: Mapping[Hashable, str] | None = None,
+    if_missing: pd.Series | None = None,
+) -> dict[str, Any]:
+    """A column as short texts. ``words`` stand in for some of its values, and ``if_missing`` for those it lacks."""
     if pd.api.types.is_float_dtype(values) and not words:
         values = pd.Series(rounded(values.to_numpy(float, na_value=np.nan), DIGITS))
     codes, found = levels(values)
     if words:
         found = [words.get(value, value) for value in found]
+    if if_missing is not None:
+        other_codes, others = levels(if_missing)
+        codes = np.where((codes < 0) & (other_codes >= 0), len(found) + other_codes, codes)
+        found += others
     return _column(name, codes, [text(value) for value in found])
 
 
-def pack_theme_values(theme: Theme, values: pd.Series) -> dict[str, Any]:
-    """A theme's column. In a probability or a difference, what is only the computer's rounding shows as 0."""
+def pack_theme_values(theme: Theme, values: pd.Series, apart: pd.Series | None) -> dict[str, Any]:
+    """A theme's column. A negligible probability or difference shows as 0.
+
+    ``apart`` is the theme's column of that name. Its text says why a row has no value.
+    """
     if theme.kind in ("probability", "diverging") and pd.api.types.is_float_dtype(values):
         size = values.abs()
-        values = values.mask(size < _ROUNDING * size[size < np.inf].max(), 0.0)
-    return pack_values(str(theme.title), values, theme.labels)
+        values = values.mask(size < _NEGLIGIBLE * size[size < np.inf].max(), 0.0)
+    return pack_values(str(theme.title), values, theme.labels, apart)
 
 
 def pack_reasons(heading: str, reasons: pd.DataFrame) -> dict[str, Any]:

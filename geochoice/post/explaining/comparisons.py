@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from geochoice.design.multinomial.units import UnitDesign
 from geochoice.design.sampling import mean_weights
 from geochoice.design.variable import SEVERAL, Variable
 from geochoice.families.counts.base import Counts
-from geochoice.formula.regressors import Regressors
+from geochoice.formula.regressors import Regressors, Term
 from geochoice.inference.prediction.impacts import Contrast, Shifts
 from geochoice.inference.prediction.surface import Surface
 from geochoice.post.description import Description
@@ -39,13 +39,17 @@ _HALVES = [(0.5, 0.1), (0.9, 0.5)]  # of a curve, which may rise in one and fall
 
 
 class Pair(NamedTuple):
-    """Two values of a variable, or of a term. In long data it may be that of one ``alternative``."""
+    """Two values of a variable, or of a term. In long data it may be that of one ``alternative``.
+
+    ``is_size`` marks what a count is out of. Only its terms move, so only the rate can be compared.
+    """
 
     name: str
     after: Any
     before: Any
     alternative: Any = None
     is_term: bool = False
+    is_size: bool = False
 
 
 class Difference(NamedTuple):
@@ -128,7 +132,9 @@ def _states(
     alone = _changes(design.regressors, design.own, design.frame[design.kept], sizes, skipped)
     for pair, change in chain(alone, _joint_changes(design.own, together)):
         (_, after), (_, before) = Contrast.of(change, range(len(surface.blocks))).states
-        yield pair, after, before, _log_ratio(fitted, change)
+        log_ratio = _log_ratio(fitted, change)
+        if log_ratio is not None or not pair.is_size:
+            yield pair, after, before, log_ratio
 
 
 def _changes(
@@ -140,21 +146,41 @@ def _changes(
 ) -> Iterator[tuple[Pair, Change]]:
     """The pairs of a layer with one row per unit. ``sizes`` are the columns that counts are out of.
 
-    One value for all units would make nonsense of a share such as ``I(part / whole)``, and of an exposure. So
-    the terms of those variables are compared in their place.
+    One value for all units would make nonsense of a share such as ``I(part / whole)``. So the share is compared
+    in place of its variables, and stays as it is when one of those moves in another term.
     """
-    combined = {name for reads in regressors.reads.values() if len(reads) > 1 for name in reads}
-    combined.update(sizes)
     frame = regressors.prepared(data)
+    shares = _shares(regressors)
     for name in regressors.variables:
-        if name not in combined and name not in skipped:
-            yield from _of_variable(Variable(regressors, x, frame, name))
-    for term in regressors.terms:
-        if len(term.columns) == 1 and combined.issuperset(term.variables) and term.variables:
-            column = x[:, term.columns]
-            for after, before in _number_pairs(pd.Series(column[:, 0]), _WIDENING)[:1]:
-                change = Change(term.name, list(term.columns), after - column, before - column)
-                yield Pair(term.name, after, before, is_term=True), change
+        if name in skipped:
+            continue
+        held = [j for terms in shares if name in terms[0].variables for term in terms for j in term.columns]
+        for pair, change in _of_variable(Variable(regressors, x, frame, name), held):
+            yield pair._replace(is_size=name in sizes), change
+    for term, *others in shares:
+        if others or len(term.columns) > 1:  # it cannot move while its square or an interaction stays
+            continue
+        column = x[:, term.columns]
+        for after, before in _number_pairs(pd.Series(column[:, 0]), _WIDENING)[:1]:
+            change = Change(term.name, list(term.columns), after - column, before - column)
+            yield Pair(term.name, after, before, is_term=True), change
+
+
+def _shares(regressors: Regressors) -> list[list[Term]]:
+    """For each quotient of variables, the terms that read them all, the simplest first.
+
+    Where each of its variables is also in other terms, it is only their interaction, and no share.
+    """
+    quotients = [
+        frozenset(reads) for code, reads in regressors.reads.items() if len(reads) > 1 and "/" in code
+    ]
+    shares = []
+    for variables in dict.fromkeys(quotients):
+        terms = [term for term in regressors.terms if variables.issubset(term.variables)]
+        read_elsewhere = {name for term in regressors.terms if term not in terms for name in term.variables}
+        if not variables <= read_elsewhere:
+            shares.append(sorted(terms, key=lambda term: len(term.variables)))
+    return shares
 
 
 def _joint_changes(x: Array, together: Mapping[str, list[int]]) -> Iterator[tuple[Pair, Change]]:
@@ -168,27 +194,35 @@ def _joint_changes(x: Array, together: Mapping[str, list[int]]) -> Iterator[tupl
             yield Pair(name, after, before), Change(name, columns, after - block, before - block)
 
 
-def _of_variable(variable: Variable) -> Iterator[tuple[Pair, Change]]:
+def _of_variable(variable: Variable, held: list[int]) -> Iterator[tuple[Pair, Change]]:
+    """Its pairs, in which the ``held`` columns of the design do not move."""
+    moves = ~np.isin(variable.columns, held)
+    if not moves.any():
+        return
     levels = variable.own_levels()
     if levels or not variable.numeric:
-        yield from _changing(variable, _level_pairs(variable.values, levels))
+        yield from _changing(variable, moves, _level_pairs(variable.values, levels))
         return
-    for found in _changing(variable, _number_pairs(variable.values, _WIDENING)):
-        yield found
-        break
-    if len(variable.columns) > 1 and variable.values.nunique() > 2:
-        yield from _changing(variable, _number_pairs(variable.values, _HALVES))
+    yield from islice(_changing(variable, moves, _number_pairs(variable.values, _WIDENING)), 1)
+    if moves.sum() > 1 and variable.values.nunique() > 2:
+        yield from _changing(variable, moves, _number_pairs(variable.values, _HALVES))
 
 
-def _changing(variable: Variable, values: list[tuple[Any, Any]]) -> Iterator[tuple[Pair, Change]]:
-    """Those of these pairs of values at which the formula is defined, and which it tells apart."""
+def _changing(
+    variable: Variable, moves: Array, values: list[tuple[Any, Any]]
+) -> Iterator[tuple[Pair, Change]]:
+    """Those of these pairs of values at which the formula is defined, and which it tells apart.
+
+    ``moves`` is a mask of the variable's columns.
+    """
+    columns = np.compress(moves, variable.columns).tolist()
     for after, before in values:
         try:
-            change = Change(variable.name, variable.columns, variable.shift(after), variable.shift(before))
+            shifts = [variable.shift(value)[:, moves] for value in (after, before)]
         except InputError:
             continue
-        if (change.after != change.before).any():
-            yield Pair(variable.name, after, before), change
+        if not np.array_equal(*shifts):
+            yield Pair(variable.name, after, before), Change(variable.name, columns, *shifts)
 
 
 def _level_pairs(values: pd.Series, levels: list[Any]) -> list[tuple[Any, Any]]:
@@ -242,11 +276,15 @@ def _log_ratio(fitted: Fitted, change: Change) -> tuple[float, float] | None:
     description = fitted.description
     step = change.after - change.before
     names = [fitted.design.names[j] for j in change.columns]
-    if not np.allclose(step, step[0], rtol=1e-6, atol=0) or set(names) & set(description.hidden):
+    is_smooth = not set(names).isdisjoint(description.hidden)
+    varies = any(
+        not part.loading_slopes().keys().isdisjoint(change.columns)
+        for part in fitted.solution.system.components
+    )
+    if is_smooth or varies or not np.allclose(step, step[0], rtol=1e-6, atol=0):
         return None
     positions = pd.Index(description.names).get_indexer(names)
     cov = description.estimate.cov[np.ix_(positions, positions)]
     with np.errstate(invalid="ignore"):
-        return float(step[0] @ description.estimate.params[positions]), float(
-            np.sqrt(step[0] @ cov @ step[0])
-        )
+        error = np.sqrt(step[0] @ cov @ step[0])
+    return float(step[0] @ description.estimate.params[positions]), float(error)

@@ -8,7 +8,7 @@ curvature to matter. Their moves are traced through the graph, and their exact e
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -27,9 +27,9 @@ from geochoice.inference.prediction.impacts import (
 from geochoice.inference.prediction.surface import Block, Surface
 from geochoice.linalg import run_all
 from geochoice.post.explaining.frames import output_position, unit_frame
-from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts import fitted_rows
-from geochoice.post.selection import NewValues, Where
+from geochoice.post.scenario import Intervention
+from geochoice.post.selection import Where
 
 # A move is traced while it is above both of these shares: of the link's width, and of the change that began it.
 # The second bounds the work. benchmarks/explaining.py measures the error that they leave.
@@ -51,14 +51,13 @@ class _Push(NamedTuple):
     durbin: Array
 
 
-def unit_impacts(
-    fitted: Fitted, changes: Mapping[str, NewValues], where: Where, on: Hashable | None
-) -> pd.DataFrame:
-    """See ``ChoiceResult.unit_impacts``."""
+def unit_impacts(intervention: Intervention, where: Where, on: Hashable | None) -> pd.DataFrame:
+    """See ``ChoiceResult.unit_impacts``. The ``intervention`` changes all the units that ``where`` chooses."""
+    fitted = intervention.fitted
+    shifts = intervention.shifts
     output = output_position(fitted, on)
     rows = fitted_rows(fitted, where)
     surface = fitted.baseline
-    shifts = fitted.variables.shifts(surface, changes, rows)
     own_move, _ = moves(surface, shifts)
     own_link, _ = links_after(surface, added_variances(surface, shifts))
     direct = own_link(surface.mean + own_move) - surface.values

@@ -15,7 +15,7 @@ from geochoice.post.layer.columns import class_columns, component_columns
 from geochoice.post.layer.local import local_themes
 from geochoice.post.layer.names import ENDINGS, entropy_column, output_column
 from geochoice.values.ids import spelling
-from geochoice.values.phrase import Phrase
+from geochoice.values.phrase import Phrase, name_words
 
 #: What each kind of prediction knows, as the end of a title.
 GIVEN = {"marginal": "", "regional": " given the region", "conditional": " given neighbors' outcomes"}
@@ -59,7 +59,7 @@ def reasons_heading(fitted: Fitted) -> str:
 
 def outcome_words(fitted: Fitted, labels: Mapping[str, str]) -> str:
     """The outcome's label. If its two values are not yes and no, the one that is predicted follows."""
-    words = labels.get(fitted.outcome_name, fitted.outcome_name)
+    words = name_words(fitted.outcome_name, labels)
     values = _binary_words(fitted)
     return words if values == YES_NO else f"{words} ({values[1]})"
 

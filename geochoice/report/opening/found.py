@@ -15,7 +15,7 @@ from geochoice.post.fitted.base import Fitted
 from geochoice.post.intervals import critical_value
 from geochoice.report import parts
 from geochoice.report.opening.measure import Measure, measure_of
-from geochoice.report.opening.words import Reader, decimals_for, joined, number, quoted, value_words
+from geochoice.report.opening.words import Reader, decimals_for, joined, quoted, times_as_high, value_words
 
 DEFAULT_LABELS = {NEIGHBORS_BEFORE: "the neighbors' earlier outcome"}
 ASSOCIATIONS = (
@@ -143,29 +143,21 @@ def _item(difference: Difference, shown: _Shown, measure: Measure, reader: Reade
 def _amount(difference: Difference, measure: Measure) -> str:
     """What differs and by how much, to the end of the sentence."""
     estimate = difference.estimate
-    if measure.logarithm_of:
-        return f"{measure.logarithm_of} is typically {_times(estimate, difference.error)}."
     margin = _Z * difference.error
-    text = f"{measure.of(difference.outcome)} is {measure.difference(estimate, margin)}"
-    if difference.start is not None:
+    ratio = "" if difference.log_ratio is None else _ratio_clause(*difference.log_ratio, measure)
+    if difference.pair.is_size:
+        return f"the {ratio}."
+    text = measure.comparison(difference.outcome, estimate, margin)
+    if difference.start is not None and not measure.logarithm_of:
         decimals = decimals_for(measure.scale * estimate, measure.scale * margin)
         after = measure.level(difference.start + estimate, decimals)
         text += f": {after} rather than {measure.level(difference.start, decimals)}"
-    ratio = "" if difference.log_ratio is None else _ratio_sentence(*difference.log_ratio, measure)
-    return f"{text}.{ratio}"
+    return f"{text}. The {ratio}." if ratio else f"{text}."
 
 
-def _ratio_sentence(log_ratio: float, error: float, measure: Measure) -> str:
+def _ratio_clause(log_ratio: float, error: float, measure: Measure) -> str:
     verb = "are" if measure.ratio_of == "odds" else "is"
-    ratio_name = f"the {measure.ratio_of} ratio{measure.ratio_remark}"
-    return f" The {measure.ratio_of} {verb} {_times(log_ratio, error)}: that is {ratio_name}."
-
-
-def _times(log_ratio: float, error: float) -> str:
-    with np.errstate(over="ignore"):
-        ratio, low, high = np.exp([log_ratio, log_ratio - _Z * error, log_ratio + _Z * error]).tolist()
-    limits = f" (95% interval: {number(low)} to {number(high)})" if np.isfinite(high) else ""
-    return f"{number(ratio)} times as high{limits}"
+    return f"{measure.ratio_of} {verb} {times_as_high(log_ratio, _Z * error)}{measure.ratio_remark}"
 
 
 def _interval_picture(estimate: float, margin: float, reach: float) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import NamedTuple
 
 from geochoice.families.counts.base import Counts
@@ -11,9 +10,8 @@ from geochoice.post.description import Description
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.layer.themes import outcome_words
-from geochoice.report.opening.words import Reader, decimals_of, higher_or_lower, number, quoted
-
-_LOGARITHM = re.compile(r"(?:np\.)?log\(([^()]*)\)")
+from geochoice.report.opening.words import Reader, decimals_of, higher_or_lower, number, quoted, times_as_high
+from geochoice.values.phrase import logarithm_of
 
 
 class Measure(NamedTuple):
@@ -50,6 +48,12 @@ class Measure(NamedTuple):
             return higher_or_lower(100 * estimate, 100 * margin, "percentage points", coverage, most=100)
         return higher_or_lower(estimate, margin, "", coverage)
 
+    def comparison(self, outcome: object, estimate: float, margin: float, coverage: float = 0.95) -> str:
+        """A clause on what differs and by how much. A difference of logarithms is given as the ratio that it is."""
+        if self.logarithm_of:
+            return f"{self.logarithm_of} is typically {times_as_high(estimate, margin, coverage)}"
+        return f"{self.of(outcome)} is {self.difference(estimate, margin, coverage)}"
+
     def level(self, value: float, decimals: int) -> str:
         """A mean prediction, with at least these decimals of the units in which it is written."""
         text = number(self.scale * value, max(decimals, min(decimals_of(self.scale * value), decimals + 2)))
@@ -58,9 +62,7 @@ class Measure(NamedTuple):
 
 def outcome_of(fitted: Fitted, reader: Reader) -> str:
     """The outcome, as maps call it."""
-    name = fitted.outcome_name
-    is_column = name in fitted.layer.columns
-    return outcome_words(fitted, reader.labels if is_column else {name: _left_side(name, reader)})
+    return outcome_words(fitted, reader.labels)
 
 
 def measure_of(fitted: Fitted, reader: Reader) -> Measure:
@@ -72,8 +74,8 @@ def measure_of(fitted: Fitted, reader: Reader) -> Measure:
         return Measure(f"the chance of {outcome}{period}", is_chance=True)
     if not (isinstance(fitted, LatentFit) and isinstance(fitted.family, Counts)):
         is_linear = isinstance(fitted, LatentFit) and isinstance(fitted.family, Linear)
-        logarithm_of = _logarithm_of(fitted.description, reader) if is_linear else ""
-        return Measure(f"the expected value of {outcome}", is_chance=False, logarithm_of=logarithm_of)
+        argument = _logarithm_of(fitted.description, reader) if is_linear else ""
+        return Measure(f"the expected value of {outcome}", is_chance=False, logarithm_of=argument)
     spills_over = fitted.process.lags or fitted.design.lagged
     return Measure(
         f"the expected count of {outcome}",
@@ -85,7 +87,7 @@ def measure_of(fitted: Fitted, reader: Reader) -> Measure:
 
 def plain_outcome(description: Description, reader: Reader) -> str:
     """The outcome of a fit that has no family to ask."""
-    return _left_side(description.formula, reader)
+    return reader.term(_left_side(description))
 
 
 def plain_measure(description: Description, reader: Reader, *, is_chance: bool) -> Measure:
@@ -95,14 +97,10 @@ def plain_measure(description: Description, reader: Reader, *, is_chance: bool) 
     return Measure(words, is_chance, logarithm_of=_logarithm_of(description, reader))
 
 
-def _left_side(formula: str, reader: Reader) -> str:
-    code = formula.partition("~")[0].strip()
-    logarithm = _LOGARITHM.fullmatch(code)
-    if logarithm is None or code in reader.labels:
-        return reader.term(code)
-    return f"the logarithm of {reader.term(logarithm[1])}"
+def _left_side(description: Description) -> str:
+    return description.formula.partition("~")[0].strip()
 
 
 def _logarithm_of(description: Description, reader: Reader) -> str:
-    logarithm = _LOGARITHM.fullmatch(description.formula.partition("~")[0].strip())
-    return "" if logarithm is None else reader.term(logarithm[1])
+    argument = logarithm_of(_left_side(description))
+    return "" if argument is None else reader.term(argument)

@@ -14,7 +14,7 @@ from geochoice.post.policy.evaluation import Evaluation
 from geochoice.post.policy.imputation import Mean
 from geochoice.report import parts
 from geochoice.report.opening.cautions import cautions
-from geochoice.report.opening.measure import Measure, measure_of
+from geochoice.report.opening.measure import measure_of, outcome_of
 from geochoice.report.opening.modeled import choice_modeled
 from geochoice.report.opening.words import CAUTIONS, FOUND, MODELED, SKILL, Reader
 from geochoice.report.page import Contents
@@ -42,9 +42,7 @@ def policy_contents(evaluation: Evaluation, by_period: pd.DataFrame, reader: Rea
         "By period": partial(_by_period, evaluation, by_period),
         "Checks": lambda: parts.note(_OF_WHOLE_FIT) + parts.checks(checks(), reader.wording),
     }
-    title = (
-        f"Comparison of {reader.name(fitted.outcome_name)} with and without {reader.name(evaluation.name)}"
-    )
+    title = f"Comparison of {outcome_of(fitted, reader)} with and without {reader.name(evaluation.name)}"
     return Contents(title, description.formula, opening, technical)
 
 
@@ -107,17 +105,15 @@ def _sentences(evaluation: Evaluation, mean: Mean, where: str, reader: Reader) -
     classes = effect_classes(evaluation)
     measure = measure_of(fitted, reader)
     if classes is None and fitted.outcome_type != "binary":
-        outcome = reader.name(fitted.outcome_name)
         in_classes = "" if fitted.classes is None else ", counted in classes,"
-        measure = Measure(f"{outcome}{in_classes} on average", is_chance=False)
+        words = f"the average of {outcome_of(fitted, reader)}{in_classes}"
+        measure = measure._replace(words=words, is_chance=False)
     margins = critical_value(evaluation.alpha) * np.asarray(mean.error)
     sentences = []
     for label, estimate, margin in zip(
         [""] if classes is None else classes, mean.estimate, margins, strict=True
     ):
-        difference = measure.difference(estimate, margin, 1 - evaluation.alpha)
+        comparison = measure.comparison(label, estimate, margin, 1 - evaluation.alpha)
         doubt = "" if abs(estimate) > margin else " This could be chance."
-        sentences.append(
-            f"{where}, {measure.of(label)} is {difference}, compared with what was expected without it.{doubt}"
-        )
+        sentences.append(f"{where}, {comparison}, compared with what was expected without it.{doubt}")
     return sentences

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geochoice.report.summary import Wording
+from geochoice.values.phrase import term_words
 
 MODELED = "What was modeled"
 FOUND = "What was found"
@@ -30,12 +30,7 @@ class Reader(NamedTuple):
         return self.labels.get(variable, variable)
 
     def term(self, code: str) -> str:
-        """The label of a variable or a term, or else the term with its variables' labels in it."""
-        if code in self.labels:
-            return self.labels[code]
-        wrapped = re.fullmatch(r"I\(([^()]*)\)", code)
-        bare = code if wrapped is None else wrapped[1]
-        return re.sub(r"`([^`]*)`|\w+", lambda name: self.name(name[1] or name[0]), bare)
+        return term_words(code, self.labels)
 
     def with_defaults(self, labels: Mapping[str, str]) -> Reader:
         """The same, with these words for the names that the analyst has not labeled."""
@@ -99,6 +94,16 @@ def percent(share: float) -> str:
     if 0.995 <= share < 1:
         return "over 99%"
     return f"{number(100 * share, max(decimals_of(100 * share), 0))}%"
+
+
+def times_as_high(log_ratio: float, margin: float, coverage: float = 0.95) -> str:
+    """As in "1.30 times as high (95% interval: 1.04 to 1.63)". ``margin`` is half of the logarithm's interval."""
+    with np.errstate(over="ignore"):
+        ratio, low, high = np.exp([log_ratio, log_ratio - margin, log_ratio + margin]).tolist()
+    words = f"{number(ratio)} times as high"
+    if not math.isfinite(high):
+        return words
+    return f"{words} ({100 * coverage:g}% interval: {number(low)} to {number(high)})"
 
 
 def higher_or_lower(

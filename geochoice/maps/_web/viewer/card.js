@@ -50,8 +50,7 @@ class Card {
     this.body.replaceChildren();
     this.highlight.clearLayers();
     if (unit === NO_UNIT) return;
-    addValues(this.body, data, picture.theme, unit);
-    if (data.reasons) addReasons(this.body, data.reasons, unit);
+    addValues(this.body, data, picture.theme, unit, data.reasons);
     // Dark on light, so that it shows on every color.
     for (const style of [{ color: "#fff", weight: 6 }, { color: "#c2007b", weight: 3 }]) {
       for (const layer of picture.shapes.outline(unit, style)) this.highlight.addLayer(layer);

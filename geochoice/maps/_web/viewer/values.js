@@ -11,11 +11,17 @@ function addRow(table, name, text, className = "") {
 }
 
 // The unit's name, the value that its color shows, and then the others.
-function addValues(parent, data, theme, unit) {
-  const table = element("table", parent, "geochoice-values");
+// Any reasons come before those, which on a phone do not all fit.
+function addValues(parent, data, theme, unit, reasons) {
+  let table = element("table", parent, "geochoice-values");
   const shown = data.columns[theme.column];
   addRow(table, data.ids.name, textOf(data.ids, unit), "geochoice-id");
   addRow(table, shown.name, textOf(shown, unit), "geochoice-shown");
+  if (reasons?.ranks.some(({ variable }) => variable[unit] >= 0)) {
+    addReasons(parent, reasons, unit);
+    element("h2", parent, "", "Other values");
+    table = element("table", parent, "geochoice-values");
+  }
   for (const column of data.columns) {
     if (column !== shown) addRow(table, column.name, textOf(column, unit));
   }
@@ -23,7 +29,6 @@ function addValues(parent, data, theme, unit) {
 
 function addReasons(parent, reasons, unit) {
   const ranks = reasons.ranks.filter(({ variable }) => variable[unit] >= 0);
-  if (!ranks.length) return;
   element("h2", parent, "", reasons.heading);
   const table = element("table", parent, "geochoice-reasons");
   for (const { variable, size } of ranks) {
