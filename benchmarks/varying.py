@@ -27,6 +27,7 @@ from benchmarks.common import pattern, print_table, timed
 
 SLOPE_SD = 0.6
 WARDS_ACROSS = 6
+PATTERNS = ["smooth", "rough"]
 
 #: Binomial GWR with mgwr's default kernel and its search for the bandwidth. It prints the seconds and the slopes.
 MGWR = """
@@ -82,9 +83,9 @@ def run_mgwr(python: str, data: gpd.GeoDataFrame) -> tuple[float, np.ndarray]:
     return seconds, np.array(slopes)
 
 
-def against_mgwr(python: str, n: int) -> Iterator[list[object]]:
+def against_mgwr(python: str, n: int, patterns: list[str]) -> Iterator[list[object]]:
     """GWR's slopes are a logit's. They get the factor that brings them closest to the truth, which favors them."""
-    for kind in ("smooth", "rough"):
+    for kind in patterns:
         data = layer(n, 0, kind)
         ours = timed(partial(slopes_of, data))
         seconds, slopes = run_mgwr(python, data)
@@ -122,6 +123,7 @@ if __name__ == "__main__":
     parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--units", type=int, default=4000)
     parser.add_argument("--mgwr", metavar="PYTHON")
+    parser.add_argument("--patterns", nargs="+", choices=PATTERNS, default=PATTERNS, help="for mgwr")
     args = parser.parse_args()
     warnings.simplefilter("ignore", gc.GeochoiceWarning)
     gc.options.progress = False
@@ -130,7 +132,7 @@ if __name__ == "__main__":
     slopes_of(layer(args.units, 1, "smooth"))
     if args.mgwr:
         header = ["pattern", "its sd", "error", "mgwr's error", "seconds", "mgwr's seconds", "ratio"]
-        print_table(header, against_mgwr(args.mgwr, args.units))
+        print_table(header, against_mgwr(args.mgwr, args.units, args.patterns))
     if args.draws:
         header = ["variation", "layers", "found", "error", "95% intervals cover"]
         print_table(header, simulations(args.units, args.draws))
