@@ -17,7 +17,13 @@ from geochoice.design.rows import fitted_rows, outcome_in, overwritten, position
 from geochoice.design.time.graphs import plans_of
 from geochoice.design.time.history import Timing
 from geochoice.design.time.panel import Panel
-from geochoice.design.time.rows import evaluate_panel, period_codings, split_by_period, with_later_rows
+from geochoice.design.time.rows import (
+    evaluate_panel,
+    period_codings,
+    split_by_period,
+    with_fitted_history,
+    with_later_rows,
+)
 from geochoice.design.weights import Weights, choice_weights, review_plans
 from geochoice.formula.columns import BYTES_PER_CELL, require_frame
 from geochoice.formula.evaluate import evaluate_formula, record_codings
@@ -198,7 +204,9 @@ class ChoiceDesign(OnUnits):
         design = self
         places = np.full(len(data), -1)
         if not is_new.all():
-            design, places[~is_new] = self._filled(*self._placed(data[~is_new], None), data[~is_new])
+            assert self.timing is not None
+            changed = with_fitted_history(self.timing, self.frame, data[~is_new])
+            design, places[~is_new] = self._filled(*self._placed(changed, None), changed)
         if is_new.any():
             design, places[is_new] = design._with_later_rows(data[is_new])
         return design, places

@@ -34,15 +34,16 @@ def rows_under(heading):
 @pytest.mark.filterwarnings("ignore::geochoice.EstimationWarning")
 @pytest.mark.parametrize("name", FITS)
 def test_a_result_has_all_that_the_reference_promises(name, tmp_path):
-    (model, owners), choice = FITS[name], "all choice" in FITS[name][1] or name == "tobit"
-    data = gc.simulate.panel(9, 1 if choice else 3)
+    model, owners = FITS[name]
+    choice = "all choice" in owners or name == "tobit"
+    data = gc.simulate.panel(9, 3 if "panels" in owners else 1)
     data["y"] += np.random.default_rng(0).normal(0, 2, len(data)) - data["y"].median()
     data = data.assign(high=data["y"] > 0, level=np.digitize(data["y"], data["y"].quantile([0.3, 0.7])))
     fit = pickle.loads(pickle.dumps(model(data)))
 
     cells = [row[0] for row in rows_under("on every fit") + rows_under("on every choice model") * choice]
     cells += [members for owner, members in rows_under("also on") if re.match(owners, owner)]
-    promised = dict(re.findall(r"`(\w+)(\(?)", " ".join(cells)))
+    promised = dict(re.findall(r"`(\w+)([(]|(?=`))", " ".join(cells)))
     arguments = {
         "report": [tmp_path / "report.html"],
         "to_file": [tmp_path / "fit.gpkg"],
@@ -51,11 +52,16 @@ def test_a_result_has_all_that_the_reference_promises(name, tmp_path):
         "cross_validate": [2],
         "plot_effect": ["x"],
         "scenario": [{"x": 0}],
+        "unit_impacts": [{"x": 0}],
+        "save": [tmp_path / "fit.geochoice"],
+        "apply": [data],
     }
+    # These need a graph that plans have cut, periods, 100 outcomes, and conditional predictions.
+    not_called = ["plan_test", "policy_effect", "boost"] + ["importance"] * name.endswith("logit")
     assert len(promised) > 20
     for member, called in promised.items():
         value = getattr(fit, member)
-        if called and member != "plan_test":  # which needs a graph that plans have cut
+        if called and member not in not_called:
             value(*arguments.get(member, []))
     plt.close("all")
     assert "Not available" not in (tmp_path / "report.html").read_text("utf-8")

@@ -130,6 +130,15 @@ def split_by_period(panel: Panel, frame: pd.DataFrame, data: pd.DataFrame) -> Ar
     return is_new
 
 
+def with_fitted_history(timing: Timing, frame: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
+    """Rows of the fitted ``frame`` as ``data`` has them, with the fit's ``neighbors_before`` if they lack one."""
+    if not timing.neighbors_before or NEIGHBORS_BEFORE in data:
+        return data
+    with withheld():  # as in split_by_period
+        rows = fitted_rows(frame, data)
+    return data.assign(**{NEIGHBORS_BEFORE: frame[NEIGHBORS_BEFORE].to_numpy()[rows]})
+
+
 def with_later_rows(
     timing: Timing,
     panel: Panel,

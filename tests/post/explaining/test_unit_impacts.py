@@ -86,3 +86,15 @@ def test_groups_as_they_come(fit_of, layer):
     pd.testing.assert_frame_equal(table.loc["high"], fit.impacts(where=(layer.a > 0) & (layer.b > 0)))
     with pytest.raises(gc.InputError, match="wards"):
         fit.impacts(groups="wards")
+
+
+def test_a_panel_that_looks_back_agrees_with_predictions_for_its_changed_rows(layer):
+    rng = np.random.default_rng(0)
+    units = layer.iloc[:60].reset_index(names="unit")
+    long = pd.concat([units.assign(year=year) for year in (1, 2, 3)], ignore_index=True)
+    long["yes"] = long["a"] > rng.normal(size=len(long))
+    fit = gc.probit("yes ~ a", long, lag="knn:4", time="year", unit="unit", neighbors_before=True)
+    changed = long.assign(a=long["a"].mask(long.index == 100, 2)).sample(frac=1, random_state=0)
+    moved = fit.predict(changed, kind="regional") - fit.predict(kind="regional")
+    expected = [moved[100], moved.sum()]
+    np.testing.assert_allclose(fit.unit_impacts({"a": 2}).loc[100, ["direct", "total"]], expected, rtol=0.01)
