@@ -53,11 +53,12 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**settings)(function)
 
 
-def _builtin(definition: Callable[..., Any]) -> Any:
+def builtin(definition: Callable[..., Any]) -> Any:
+    """An operation for kernels that is written in LLVM's instructions."""
     return intrinsic(prefer_literal=False)(definition)
 
 
-@_builtin
+@builtin
 def pointer(typing: Any, array: Any) -> Any:
     """A pointer to a contiguous array's first element. The caller keeps the array alive."""
 
@@ -67,13 +68,13 @@ def pointer(typing: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), build
 
 
-@_builtin
+@builtin
 def shift(typing: Any, base: Any, count: Any) -> Any:
     """The pointer ``count`` elements further on."""
     return base(base, types.intp), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
 
 
-@_builtin
+@builtin
 def doubles_at(typing: Any, address: Any) -> Any:
     """A pointer to the doubles at an address."""
 
@@ -83,7 +84,7 @@ def doubles_at(typing: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.intp), build
 
 
-@_builtin
+@builtin
 def count_bits(typing: Any, word: Any) -> Any:
     """The number of set bits."""
     return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(args[0])
@@ -116,8 +117,11 @@ def _fortran(module: str, name: str) -> Any:
 
         return types.void(arguments), build
 
-    return _builtin(call)
+    return builtin(call)
 
+
+N, T, L, R = map(ord, "NTLR")  # BLAS's flags: not transposed, transposed, lower or left, right
 
 gemm, symm, syrk, trmm = (_fortran("cython_blas", name) for name in ("dgemm", "dsymm", "dsyrk", "dtrmm"))
+gemv = _fortran("cython_blas", "dgemv")
 potrf, trtri, lauum = (_fortran("cython_lapack", name) for name in ("dpotrf", "dtrtri", "dlauum"))

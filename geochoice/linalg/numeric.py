@@ -17,8 +17,13 @@ import numpy as np
 
 from geochoice._typing import Array
 from geochoice.linalg.jit import (
+    L,
+    N,
+    R,
+    T,
     doubles_at,
     gemm,
+    gemv,
     kernel,
     lauum,
     pointer,
@@ -29,6 +34,7 @@ from geochoice.linalg.jit import (
     trmm,
     trtri,
 )
+from geochoice.linalg.narrow import ADD, LOWER, PLAIN, TRANSPOSE, multiply
 from geochoice.linalg.symbolic import (
     ENTRIES_AT,
     FIELDS,
@@ -40,13 +46,16 @@ from geochoice.linalg.symbolic import (
     WIDTH,
 )
 
-N, T, L, R = (
-    ord(letter) for letter in "NTLR"
-)  # BLAS's flags: not transposed, transposed, lower or left, right
+# Up to these sizes plain loops and the general product beat the triangular and symmetric routines.
+NARROW = 64  # columns
+SHORT = 300  # further rows
+STRIP = 96  # columns of a triangle that one product gives
 
-# Below these sizes plain loops and the general product beat the triangular and symmetric routines.
-NARROW = 32
-SHORT = 96
+
+@kernel
+def _is_small(node: Any) -> bool:
+    """Whether a supernode's part of the inverse comes from general products, which need both its triangles."""
+    return node[WIDTH] <= NARROW and node[HEIGHT] <= SHORT
 
 
 @kernel
@@ -129,34 +138,27 @@ def factor_nodes(
         for e in range(node[ENTRIES_AT], node[FIELDS + ENTRIES_AT]):
             panel[place[e]] = value[e]
         _add_children(nodes, s, to_parent, block, panel, zero, k)
-        # The head becomes T, and L21 is put at ``lower``.
+        # In turn: the head becomes T; L21 is found; the update is -L21 L21'; and the tail becomes -L21 T.
+        # The update is written before the children's are added, so it never needs zeroing.
         if k <= NARROW:
             if not _invert_narrow_head(panel, k, f, temp):
                 return math.nan
-            lower = temp
-            stride = r
-            if r:
-                gemm((N, T, r, k, k, 1.0, tail, f, panel, f, 0.0, temp, r))
+            multiply(r, k, k, 1.0, tail, f, panel, f, temp, r, TRANSPOSE)
+            multiply(r, r, k, -1.0, temp, r, temp, r, update, r, TRANSPOSE + LOWER)
+            if keep:
+                multiply(r, k, k, -1.0, temp, r, panel, f, tail, f, PLAIN)
         else:
             potrf((L, k, panel, f, info))
             if info[0]:
                 return math.nan
             trtri((L, N, k, panel, f, info))
-            lower = tail
-            stride = f
-            trmm((R, L, T, N, r, k, 1.0, panel, f, tail, f))
+            if r:
+                trmm((R, L, T, N, r, k, 1.0, panel, f, tail, f))
+                syrk((L, N, r, k, -1.0, tail, f, 0.0, update, r))
+                if keep:
+                    trmm((R, L, N, N, r, k, -1.0, panel, f, tail, f))
         for j in range(k):
             logdet -= 2.0 * math.log(panel[j * f + j])
-        # The update is -L21 L21'. It is written before the children's are added, so it never needs zeroing.
-        if r > SHORT:
-            syrk((L, N, r, k, -1.0, lower, stride, 0.0, update, r))
-        elif r:
-            gemm((N, T, r, r, k, -1.0, lower, stride, lower, stride, 0.0, update, r))
-        # The tail becomes -L21 T.
-        if keep and k > NARROW:
-            trmm((R, L, N, N, r, k, -1.0, panel, f, tail, f))
-        elif keep and r:
-            gemm((N, N, r, k, k, -1.0, temp, r, panel, f, 0.0, tail, f))
         _add_children(nodes, s, to_parent, block, update, k, f)
     return logdet
 
@@ -183,31 +185,41 @@ def invert_nodes(
         tail = shift(panel, k)
         front_tail = shift(front, k)
         # With Z22 known and the tail U = -L21 T: Z21 = Z22 U, and Z11 = T'T + U'Z21.
-        if r > SHORT:
-            symm((L, L, r, k, 1.0, known, r, tail, f, 0.0, front_tail, f))
+        if _is_small(node):
+            multiply(r, k, r, 1.0, known, r, tail, f, front_tail, f, PLAIN)
         elif r:
-            gemm((N, N, r, k, r, 1.0, known, r, tail, f, 0.0, front_tail, f))
-        if k > SHORT:
+            symm((L, L, r, k, 1.0, known, r, tail, f, 0.0, front_tail, f))
+        if k <= NARROW:
+            transpose = shift(front, k * f)
+            for j in range(k):
+                for i in range(f):
+                    transpose[i * k + j] = panel[j * f + i]
+            multiply(k, k, k, 1.0, transpose, k, panel, f, front, f, LOWER)
+            multiply(k, k, r, 1.0, shift(transpose, k * k), k, front_tail, f, front, f, ADD + LOWER)
+        else:
             for j in range(k):
                 for i in range(j * f, j * f + k):
                     front[i] = panel[i]
             lauum((L, k, front, f, pointer(status)))
-        else:
-            gemm((T, N, k, k, k, 1.0, panel, f, panel, f, 0.0, front, f))
-        gemm((T, N, k, k, r, 1.0, tail, f, front_tail, f, 1.0, front, f))
+            for j in range(0, k, STRIP):  # of the lower triangle
+                below = shift(tail, j * f)
+                right = shift(front_tail, j * f)
+                width = min(STRIP, k - j)
+                gemm((T, N, k - j, width, r, 1.0, below, f, right, f, 1.0, shift(front, j * f + j), f))
         for e in range(node[ENTRIES_AT], node[FIELDS + ENTRIES_AT]):
             value[e] = front[place[e]]
-        # Hand each child the inverse on its further rows: a triangle for symm, both for gemm.
+        # Hand each child the inverse on its further rows: its lower triangle, or both.
         c = s - 1
         while c >= node[SUBTREE_START]:
             child = shift(nodes, FIELDS * c)
             size = child[HEIGHT]
             to = shift(pointer(relative), child[ROWS_AT])
             out = doubles_at(block[c])
+            both = _is_small(child)
             for j in range(size):
                 source = shift(known, (to[j] - k) * r - k) if to[j] >= k else shift(front, to[j] * f)
                 target = shift(out, j * size)
-                if size > SHORT:
+                if not both:
                     for i in range(j, size):
                         target[i] = source[to[i]]
                 else:
@@ -236,11 +248,14 @@ def solve_nodes(
         rest = shift(temp, k * m)
         if forward:
             if m == 1:
-                gemm((N, N, f, 1, k, 1.0, panel, f, own, k, 0.0, temp, f))
+                gemv((N, f, k, 1.0, panel, f, own, 1, 0.0, temp, 1))
                 for i in range(r):
                     x[rows[i]] += rest[i]
             else:
-                gemm((N, T, m, f, k, 1.0, own, m, panel, f, 0.0, temp, m))
+                if k <= NARROW:
+                    multiply(m, f, k, 1.0, own, m, panel, f, temp, m, TRANSPOSE)
+                else:
+                    gemm((N, T, m, f, k, 1.0, own, m, panel, f, 0.0, temp, m))
                 for i in range(r):
                     source = shift(rest, i * m)
                     target = shift(x, rows[i] * m)
@@ -254,11 +269,11 @@ def solve_nodes(
             if m == 1:
                 for i in range(r):
                     rest[i] = x[rows[i]]
-                gemm((T, N, k, 1, f, 1.0, panel, f, temp, f, 0.0, own, k))
+                gemv((T, f, k, 1.0, panel, f, temp, 1, 0.0, own, 1))
             else:
                 for i in range(r):
                     source = shift(x, rows[i] * m)
                     target = shift(rest, i * m)
                     for j in range(m):
                         target[j] = source[j]
-                gemm((N, N, m, k, f, 1.0, temp, m, panel, f, 0.0, own, m))
+                multiply(m, k, f, 1.0, temp, m, panel, f, own, m, PLAIN)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geochoice._typing import Array
+from geochoice.linalg.numeric import NARROW
 from geochoice.linalg.symbolic import PER_NODE, PER_PANEL, PER_UPDATE
 from geochoice.linalg.threads import run_all, serial_blas
 
@@ -70,7 +71,7 @@ class Schedule:
                 crosses[own], exported - size[own], self._offset[own] + even_peak * odd[own]
             )
             last_use = max(wave[end - 1], wave[parent[own]].max())
-            scratch = (k[own] * (k[own] + r[own])).max()
+            scratch = ((1 + (k[own] <= NARROW)) * k[own] * (k[own] + r[own])).max()  # a panel, and its transpose
             self.tasks.append(
                 Task(begin, end, wave[end - 1], last_use, exported[-1], even_peak + odd_peak, scratch)
             )
