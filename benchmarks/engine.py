@@ -42,7 +42,7 @@ def _sweep(graph: str, n: int) -> tuple[float, float, float, bool]:
     for gc.options.threads in (1, 2):
         results.append(pattern.factor(values).inverse())
         times.append(_best(lambda: pattern.factor(values).inverse()))
-    return 3 * pattern._analysis.flops, times[0], times[1], np.array_equal(*results)
+    return 3 * pattern.flops, times[0], times[1], np.array_equal(*results)
 
 
 def _rows(dense: float) -> Iterator[list[str]]:

@@ -221,8 +221,8 @@ class Latent:
 
     # What needs the factor of Q.
 
-    def _factorize(self) -> Factor:
-        return self.process.pattern.factor(self.process.precision(self.theta))
+    def _factorize(self, spent: Factor | None) -> Factor:
+        return self.process.pattern.factor(self.process.precision(self.theta), spent)
 
     @cached_property
     def covariance(self) -> Array:

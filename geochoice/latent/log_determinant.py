@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from geochoice._typing import Array
+from geochoice._typing import Array, Sparse
 from geochoice.latent.autoregressive import Process
 
 # Of the nodes in atanh(θ/bound). A cubic through the four around θ then misses the slope of log|I − θW| by about
 # 1e-6 per unit, which moves an estimate by a thousandth of a standard error at a million units.
 _SPACING = 1 / 32
 _NODES_USED = 4
+# Up to this many nodes from zero, which is θ = 0.85, one of the four may be far away. In trials that moved an estimate
+# by at most 0.003 standard errors at a million units.
+_GENTLE = 40
 
 
 class _Curve:
@@ -38,6 +41,16 @@ class _Curve:
             self._ratios[node] = log_det_q / 2 / theta[0] ** 2
         return self._ratios[node]
 
+    def _surround(self, center: float) -> None:
+        """Visit the node on each side, and one or both of those beyond them."""
+        below = int(np.floor(center))
+        beyond = [below - 1, below + 2]
+        self._visited.update([below, below + 1])
+        if abs(center) > _GENTLE:
+            self._visited.update(beyond)
+        elif self._visited.isdisjoint(beyond):
+            self._visited.add(beyond[round(center) - below])
+
     def evaluate(self, theta: float, around: float, fine: bool) -> tuple[float, float]:
         """The log-determinant at θ, and its slope.
 
@@ -46,13 +59,12 @@ class _Curve:
         around
             The value whose nearest nodes are used.
         fine
-            Whether to compute all four nodes around it. Otherwise only the nearest is added to those in use.
+            Whether to compute the nodes that a close fit needs. Otherwise only the nearest is added to those in use.
         """
         center = self._position(around)
+        self._visited.add(round(center))
         if fine:
-            self._visited.update(int(np.floor(center)) + np.arange(-1, _NODES_USED - 1))
-        else:
-            self._visited.add(round(center))
+            self._surround(center)
         nodes = sorted(self._visited, key=lambda node: (abs(node - center), -node))[:_NODES_USED]
         ratios = [self._ratio_at(node) for node in nodes]
         curve = Polynomial.fit(nodes, ratios, len(nodes) - 1, [center - 1, center + 1])
@@ -60,6 +72,14 @@ class _Curve:
         ratio = curve(position)
         ratio_slope = curve.deriv()(position) * self._bound / (self._bound**2 - theta**2) / _SPACING
         return theta**2 * ratio, 2 * theta * ratio + theta**2 * ratio_slope
+
+
+def _alone(process: Process, w: Sparse) -> Process:
+    """The process of one of the matrices. A lag and an error on equal weights share it, and so its factors."""
+    if len(process.weights) == 1:
+        return process
+    first = next(other for other in process.weights if other is w or not (other != w).nnz)
+    return process.memo.setdefault(id(first), Process(process.n, [first]))
 
 
 class LogDeterminant:
@@ -73,13 +93,7 @@ class LogDeterminant:
 
     def __init__(self, process: Process) -> None:
         self.fine = True
-        if len(process.weights) == 1:
-            single_processes = [process]
-        else:
-            single_processes = [
-                process.memo.setdefault(id(w), Process(process.n, [w])) for w in process.weights
-            ]
-        self._curves = [_Curve(single) for single in single_processes]
+        self._curves = [_Curve(_alone(process, w)) for w in process.weights]
 
     def _evaluate(self, theta: Array, around: Array) -> Array:
         """A row for each curve, with its value and its slope."""

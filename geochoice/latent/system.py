@@ -23,6 +23,8 @@ from geochoice.latent.component import Component, ComponentPrior
 from geochoice.latent.polynomial import Gram
 from geochoice.linalg import Pattern
 
+_ON_PATTERN = ("gram", "effect_entries", "penalties")  # what a system computes on first use
+
 
 def _slices(first: int, sizes: Sequence[int]) -> list[slice]:
     """Consecutive slices of these sizes."""
@@ -171,9 +173,12 @@ class System:
         ]
         return np.reshape(values, (len(values), len(rows)))
 
+    def share_pattern(self, other: System) -> None:
+        """Take what has been found of the pattern from a system that differs from this one only in its noise."""
+        vars(self).update({name: value for name, value in vars(other).items() if name in _ON_PATTERN})
+
     def __getstate__(self) -> dict[str, Any]:
-        cached = ("gram", "effect_entries", "penalties")
-        return {name: value for name, value in vars(self).items() if name not in cached}
+        return {name: value for name, value in vars(self).items() if name not in _ON_PATTERN}
 
 
 class Prior:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from geochoice._options import require_memory
 from geochoice._typing import Array, Sparse
-from geochoice.linalg.factor import Analysis, NotPositiveDefinite
+from geochoice.linalg.factor import Analysis, Factor, NotPositiveDefinite
 from geochoice.linalg.jit import kernel, pointer
 
 _BYTES_PER_PAIR = 24  # while their places are being found
@@ -53,20 +53,21 @@ class BorderedAnalysis:
         partner = np.repeat(row_start + partners - np.cumsum(partners), partners)
         partner += np.arange(len(partner))
         self.pair_places = locate(np.repeat(border.indices, partners), border.indices[partner])
+        self.flops = corner.flops + 2 * len(partner)
 
     def split(self, values: Array) -> list[Array]:
         """Views of the values of D, B and C."""
         return np.split(values, [self.n, self.n + self.border.nnz])
 
-    def factor(self, values: Array) -> BorderedFactor:
-        return BorderedFactor(self, values)
+    def factor(self, values: Array, spent: Factor | None = None) -> BorderedFactor:
+        return BorderedFactor(self, values, spent._schur if isinstance(spent, BorderedFactor) else None)
 
     def log_determinant(self, values: Array) -> float:
         return self.factor(values).logdet
 
 
 class BorderedFactor:
-    def __init__(self, analysis: BorderedAnalysis, values: Array) -> None:
+    def __init__(self, analysis: BorderedAnalysis, values: Array, spent: Factor | None) -> None:
         self._analysis = analysis
         diagonal, border, corner = analysis.split(values)
         if not (np.isfinite(diagonal).all() and diagonal.min() > 0):
@@ -79,7 +80,7 @@ class BorderedFactor:
         self._ratios = sparse.csr_array(
             (ratios, structure.indices, structure.indptr), structure.shape
         )  # D⁻¹B
-        self._schur = analysis.corner.factor(schur)
+        self._schur: Factor = analysis.corner.factor(schur, spent)
         self.logdet = float(np.log(diagonal).sum()) + self._schur.logdet
 
     def solve(self, b: Array) -> Array:

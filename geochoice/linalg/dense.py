@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from geochoice._typing import Array, Sparse
-from geochoice.linalg.factor import NotPositiveDefinite
+from geochoice.linalg.factor import Factor, NotPositiveDefinite
 from geochoice.linalg.threads import serial_blas
 
 
@@ -15,9 +15,10 @@ class DenseAnalysis:
     def __init__(self, structure: Sparse, units: Array) -> None:
         lower = sparse.tril(structure, format="coo")
         self.n = len(units)
+        self.flops = self.n**3 / 3
         self.cols, self.rows = np.sort([units[lower.row], units[lower.col]], axis=0)
 
-    def factor(self, values: Array) -> DenseFactor:
+    def factor(self, values: Array, spent: Factor | None = None) -> DenseFactor:
         return DenseFactor(self, values)
 
     def log_determinant(self, values: Array) -> float:

@@ -34,8 +34,9 @@ class Analysis(Protocol):
 
     rows: Array
     cols: Array
+    flops: float
 
-    def factor(self, values: Array) -> Factor: ...
+    def factor(self, values: Array, spent: Factor | None = None) -> Factor: ...
 
     def log_determinant(self, values: Array) -> float: ...
 

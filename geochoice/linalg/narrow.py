@@ -20,7 +20,7 @@ from geochoice.linalg.jit import N, T, builtin, gemm, kernel, shift
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 # A tile takes 16 of the 32 registers of AVX-512, and 12 of the 16 of AVX2.
 _TILE_ROWS, _TILE_COLUMNS = (16, 8) if "+avx512f" in _FEATURES else (8, 6)
-#: The greatest least dimension for which tiles are quicker than BLAS.
+# Tiles are quicker than BLAS while any of the three dimensions is at most this.
 _NARROW = 64 if "+avx2" in _FEATURES else 0
 
 _INTEGER = ir.IntType(64)
@@ -39,7 +39,9 @@ class _Vectors:
 
     def _call(self, name: str, result: Any, arguments: list[Any]) -> Any:
         shape = ir.FunctionType(result, [argument.type for argument in arguments])
-        return self._builder.call(cgutils.get_or_insert_function(self._builder.module, shape, name), arguments)
+        return self._builder.call(
+            cgutils.get_or_insert_function(self._builder.module, shape, name), arguments
+        )
 
     def _address(self, base: Any, offset: Any) -> Any:
         return self._builder.bitcast(self._builder.gep(base, [offset]), _LANES.as_pointer())
@@ -105,7 +107,7 @@ def multiply(
     m: int, n: int, k: int, alpha: float, a: Any, lda: int, b: Any, ldb: int, c: Any, ldc: int, how: int
 ) -> None:
     """C = αAB, where A is m by k and B is k by n. They are column-major, with these leading dimensions."""
-    if m > _NARROW and n > _NARROW and k > _NARROW or not _NARROW:
+    if not _NARROW or (m > _NARROW and n > _NARROW and k > _NARROW):
         if m and n:
             gemm((N, T if how & TRANSPOSE else N, m, n, k, alpha, a, lda, b, ldb, 1.0 * (how & ADD), c, ldc))
         return
@@ -115,4 +117,6 @@ def multiply(
         b_part = shift(b, j * b_across)
         for i in range(j if how & LOWER else 0, m, _TILE_ROWS):
             c_part = shift(c, j * ldc + i)
-            _tile((m - i, n - j, k, alpha, shift(a, i), lda, b_part, b_down, b_across, how & ADD, c_part, ldc))
+            _tile(
+                (m - i, n - j, k, alpha, shift(a, i), lda, b_part, b_down, b_across, how & ADD, c_part, ldc)
+            )

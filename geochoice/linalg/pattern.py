@@ -73,12 +73,20 @@ class Pattern:
 
         return SupernodalAnalysis(marks, self._units)
 
-    def factor(self, values: Array) -> Factor:
-        """The Cholesky factor of the matrix with these values. Raises NotPositiveDefinite if it has none."""
+    @property
+    def flops(self) -> float:
+        """The floating-point operations of a factor. Its selected inverse takes twice as many."""
+        return self._analysis.flops
+
+    def factor(self, values: Array, spent: Factor | None = None) -> Factor:
+        """The Cholesky factor of the matrix with these values. Raises NotPositiveDefinite if it has none.
+
+        It may take over the memory of a ``spent`` factor, which must never be used again.
+        """
         values = self._checked(values)
         if np.count_nonzero(values != 0) == self.n and (values[self.diagonal] > 0).all():
             return DiagonalFactor(values, self.diagonal)
-        return self._analysis.factor(values)
+        return self._analysis.factor(values, spent)
 
     def log_determinant(self, values: Array) -> float:
         """That factor's ``logdet``, without the memory to keep the factor."""

@@ -71,7 +71,9 @@ class Schedule:
                 crosses[own], exported - size[own], self._offset[own] + even_peak * odd[own]
             )
             last_use = max(wave[end - 1], wave[parent[own]].max())
-            scratch = ((1 + (k[own] <= NARROW)) * k[own] * (k[own] + r[own])).max()  # a panel, and its transpose
+            scratch = (
+                (1 + (k[own] <= NARROW)) * k[own] * (k[own] + r[own])
+            ).max()  # a panel, and its transpose
             self.tasks.append(
                 Task(begin, end, wave[end - 1], last_use, exported[-1], even_peak + odd_peak, scratch)
             )

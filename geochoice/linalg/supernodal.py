@@ -13,7 +13,7 @@ from geochoice._typing import Array, Sparse
 from geochoice.linalg import numeric as _numeric
 from geochoice.linalg import symbolic as _symbolic
 from geochoice.linalg.dissection import flops_of_a_map, nested_dissection
-from geochoice.linalg.factor import NotPositiveDefinite
+from geochoice.linalg.factor import Factor, NotPositiveDefinite
 from geochoice.linalg.minimum_degree import minimum_degree
 from geochoice.linalg.schedule import Schedule, Task
 from geochoice.linalg.symbolic import (
@@ -127,7 +127,7 @@ class SupernodalAnalysis:
         self.tree[:-1, [WIDTH, HEIGHT, PARENT, SUBTREE_START]] = np.transpose([k, r, node_parent, first[:-1]])
         self.structure, self.relative = np.empty((2, r.sum()), np.int32)
         ends = np.empty((2, entries.sum()), np.int32)
-        self.places = np.empty(entries.sum(), np.int64)
+        self.places = np.empty(entries.sum(), np.int32 if self.widest**2 < 2**31 else np.int64)
         outputs = self.structure, self.relative, *ends, self.places
         _symbolic.place_entries(n, indptr, indices, self.tree, owner, *outputs, np.zeros(3 * count, np.int64))
         self.rows, self.cols = self.order.astype(np.int32)[ends]
@@ -152,8 +152,11 @@ class SupernodalAnalysis:
                 used += len(shared)
         return branches, used
 
-    def factor(self, values: Array) -> SupernodalFactor:
-        panels = np.empty(self.size)
+    def factor(self, values: Array, spent: Factor | None = None) -> SupernodalFactor:
+        if isinstance(spent, SupernodalFactor) and spent._analysis is self:
+            panels = spent._panels  # fresh memory costs up to a third as much as the arithmetic
+        else:
+            panels = np.empty(self.size)
         return SupernodalFactor(self, panels, self.log_determinant(values, panels))
 
     def log_determinant(self, values: Array, panels: Array | None = None) -> float:

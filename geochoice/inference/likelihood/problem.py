@@ -104,7 +104,10 @@ class Problem:
         system = self.process.memo.get("system")
         same_components = system is not None and system.components == list(components)
         if system is None or not same_components or (system.noise_size, system.fixed_scale) != noise:
+            earlier = system
             system = System(self.process, components, *noise)
+            if same_components:
+                system.share_pattern(earlier)
             if components:
                 self.process.memo["system"] = system
         if self.spatial_prior_sd is None:

@@ -110,11 +110,11 @@ class Posterior:
         self.cavity_mean = self.cavity_mean - variance * (nu - tau * self.mean)
         self.variance = 1 / (1 / self.cavity_variance + tau)
 
-    def _factorize(self) -> Factor:
+    def _factorize(self, spent: Factor | None) -> Factor:
         pattern = self.prior.system.pattern
         values = self.prior.precision()
         values[pattern.diagonal[: len(self.index)]] += self.sites[0]
-        return pattern.factor(values)
+        return pattern.factor(values, spent)
 
     def solve(self, v: Array) -> Array:
         """P⁻¹v, for a vector or columns of the state's length."""
@@ -225,11 +225,12 @@ def converge(
     """The fixed point of the sites for given parameters, from the ``sites`` of a similar model if there are any."""
     if sites is None:
         sites = matching_sites(likelihood, prior.latent.solve_s(index), prior.scale * prior.latent.sd)
+    slot = FactorSlot()
     accelerator = Anderson()
     damping = DAMPING
     best_residual = np.inf
     for _ in range(_MOST_SWEEPS):
-        posterior = Posterior(prior, index, likelihood, sites)
+        posterior = Posterior(prior, index, likelihood, sites, slot)
         residual = np.linalg.norm(posterior.site_residual) / np.sqrt(len(index))
         if residual < tolerance:
             return posterior
@@ -241,7 +242,7 @@ def converge(
         plain = sites + damping * posterior.site_change
         extrapolated = accelerator(plain.ravel(), posterior.site_residual).reshape(2, -1)
         sites = admissible(extrapolated, plain)
-        del posterior  # so that memory never holds two factors
+        del posterior  # so that memory never holds two covariances
     raise EstimationError("Expectation propagation did not converge at these parameters.")
 
 

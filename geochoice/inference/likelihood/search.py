@@ -38,12 +38,13 @@ from geochoice.inference.likelihood.propagation import (
 from geochoice.inference.likelihood.site_response import AncillaryResponse
 from geochoice.inference.limits import LOG_STEP
 from geochoice.inference.ordinary import maximize_penalized, tune_smoothness
+from geochoice.linalg import FactorSlot
 
 _JOINT_SWEEPS = 80  # about ten are usual; after this many the safeguarded search takes over
 
 # On a large layer the search ends within this many standard errors of the maximum, in all parameters together.
 # benchmarks/strict_fit.py measures what that leaves.
-_CLOSE_ENOUGH = 0.015
+_CLOSE_ENOUGH = 0.02
 _LARGE = 5_000  # units; with fewer, the last sweeps take no time to speak of
 
 # The stages of the joint search, by the residual below which each begins.
@@ -115,9 +116,10 @@ class JointSearch:
         """The maximum, or None if the search strays to a bound, swings on a ridge, or runs out of sweeps."""
         objective = self._objective
         objective.log_det.fine = False
+        slot = FactorSlot()
         for _ in range(_JOINT_SWEEPS):
             on_sweep()
-            posterior = Posterior(*objective.model(self._params), self._sites)
+            posterior = Posterior(*objective.model(self._params), self._sites, slot)
             ancillary = AncillaryResponse(posterior)
             information = self._information(posterior, ancillary)
             newton = self._newton_step(posterior, ancillary, information)
@@ -147,7 +149,7 @@ class JointSearch:
             self._kept_information = (
                 information if residual < _KEEP_INFORMATION and variances_settled else None
             )
-            del posterior  # so that memory never holds two factors
+            del posterior  # so that memory never holds two covariances
         return None
 
     def _information(self, posterior: Posterior, ancillary: AncillaryResponse) -> Array:

@@ -67,7 +67,7 @@ def reported_estimate(solution: Solution, design: ChoiceDesign) -> tuple[Estimat
     if not (problem.components or problem.family.parameter_names or problem.family.origin):
         return solution.estimate, design.names + problem.process.names
     report = _Report(solution, design)
-    values = report.at(report.center)
+    values = pd.concat(report.parts(report.center))
     if not values.index.is_unique:
         taken = values.index[values.index.duplicated()][0]
         raise InputError(f"The column {taken!r} has the name of a parameter. Rename it.")
@@ -93,10 +93,13 @@ class _Report:
 
     def __init__(self, solution: Solution, design: ChoiceDesign) -> None:
         self._solution = solution
-        self._names = design.names
+        self._names = pd.Index(design.names)
         self._directions = level_directions(solution)
         self._slices = dict(zip(solution.system.components, solution.system.parameter_slices, strict=True))
         self._components = [component for component in solution.problem.components if component.parameter]
+        self._middle_names = pd.Index(
+            solution.problem.process.names + [c.parameter for c in self._components]
+        )
 
         effects = solution.effects
         level_cov = effects.level_cov if effects else np.zeros((0, 0))
@@ -107,8 +110,12 @@ class _Report:
         self.center = np.r_[solution.estimate.params, np.zeros(len(level_cov) + len(variances))]
         self.cov = linalg.block_diag(solution.estimate.cov, level_cov, np.diag(variances))
 
-    def at(self, point: Array) -> pd.Series:
+    def at(self, point: Array) -> Array:
         """The reported parameters, at a point like ``center``."""
+        return np.concatenate([part.to_numpy() for part in self.parts(point)])
+
+    def parts(self, point: Array) -> list[pd.Series]:
+        """The same with their names: the coefficients, those of the dependence, and the family's own."""
         solution = self._solution
         family = solution.problem.family
         process = solution.problem.process
@@ -121,14 +128,14 @@ class _Report:
         beta = pd.Series(beta + self._directions @ (self._levels(params) + level_errors), self._names)
         beta, own = family.reported(beta, own, process.multiplier(spatial))
 
-        deviations = {}
+        deviations = []
         for component, sd in zip(self._components, absent_sd, strict=True):
             if component in self._slices:
                 log_precision = system_params[self._slices[component]][0]
                 sd = np.exp(-log_precision / 2)
-            deviations[component.parameter] = sd * family.noise_size
-        middle = pd.Series([*spatial, *deviations.values()], [*process.names, *deviations], dtype=float)
-        return pd.concat([beta, middle, own])
+            deviations.append(sd * family.noise_size)
+        middle = pd.Series(np.r_[spatial, deviations], self._middle_names)
+        return [beta, middle, own]
 
     def _levels(self, params: Array) -> Array:
         """The intrinsic components' levels, which move with the parameters."""
