@@ -18,7 +18,8 @@ from geochoice.values.years import event_years
 POLICY_SHOWS = "effect no_policy role e_* n_*"
 
 
-def check_flags(args: Namespace) -> None:
+def check_row_flags(args: Namespace) -> None:
+    """Those that ``long_rows`` reads."""
     if args.events is None:
         refuse(args, ["start", "end", "step"], "needs --events")
     else:
@@ -29,6 +30,10 @@ def check_flags(args: Namespace) -> None:
         )
         if None in (args.start, args.end):
             raise UsageError("--events needs --start and --end, the first and the last year to cover.")
+
+
+def check_flags(args: Namespace) -> None:
+    check_row_flags(args)
     if args.policy is None:
         refuse(args, ["policy_buffer"], "needs --policy")
     else:

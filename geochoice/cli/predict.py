@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 import geochoice as gc
-from geochoice.cli import inputs
+from geochoice.cli import inputs, panels
 from geochoice.cli.console import Console
 from geochoice.cli.inputs import given, refuse
 from geochoice.cli.outputs import LAYERS, MAPS, PAGES, Outputs, check_map_flags, report_writer
@@ -18,6 +18,9 @@ _FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": TABLES}
 def run(args: Namespace, console: Console) -> None:
     graphs = [graph for graph in (*(args.lag or ()), args.error, args.graph) if graph is not None]
     check_map_flags(args)
+    panels.check_row_flags(args)
+    if args.wide is None:
+        refuse(args, ["unit", "time"], "names a column that --wide makes. Other rows keep the fit's names")
     inputs.check_graph_flags(args, graphs)
     if args.lag is None:
         refuse(args, ["plans"], "cuts the links of a spatial lag, so it needs --lag")
@@ -26,7 +29,10 @@ def run(args: Namespace, console: Console) -> None:
         fit = gc.load(args.saved, trust=bool(args.trust))
         if not hasattr(fit, "project"):
             refuse(args, ["project"], "applies only to a fit that geochoice change saved")
-        units = inputs.Units(inputs.read(args, graphs), args, console, key=fit._key_column)
+        args.formula = fit.formula  # these two are flags of a fit, which making a panel's rows reads
+        args.policy = None
+        data = panels.long_rows(inputs.read(args, graphs), args)
+        units = inputs.Units(data, args, console, key=fit._key_column)
         if args.drop_hubs:
             units.drop_hubs(graphs)
         outputs.check_contents(units.data)

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from geochoice._errors import Advice, InputError, Message, Option, listing
-from geochoice.formula.context import Context, caller_scope
+from geochoice.formula.context import STANDARD, Context, caller_scope
 from geochoice.formula.quoting import alias, with_names
 from geochoice.formula.syntax import parse_parts
 from geochoice.keeping.archive import Record
@@ -27,8 +27,9 @@ _ATTRIBUTES = {
     # NumPy's functions and constants
     "abs", "absolute", "arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh", "cbrt", "ceil",
     "clip", "cos", "cosh", "deg2rad", "degrees", "digitize", "divide", "e", "exp", "exp2", "expm1", "float64",
-    "floor", "fmax", "fmin", "hypot", "inf", "int64", "interp", "isfinite", "isnan", "log", "log10", "log1p",
-    "log2", "logical_and", "logical_not", "logical_or", "maximum", "minimum", "mod", "multiply", "nan",
+    "float32", "floor", "fmax", "fmin", "hypot", "inf", "int64", "interp", "isfinite", "isnan", "log", "log10", "log1p",
+    "log2", "logical_and", "logical_not", "logical_or", "logical_xor",
+    "maximum", "minimum", "mod", "multiply", "nan",
     "nan_to_num", "pi", "power", "rad2deg", "radians", "reciprocal", "round", "select", "sign", "sin", "sinh",
     "sqrt", "square", "tan", "tanh", "trunc", "where",
     # summaries
@@ -37,7 +38,7 @@ _ATTRIBUTES = {
     # pandas' functions, and a column's methods
     "Timestamp", "add", "astype", "between", "combine_first", "cut", "div", "eq", "fillna", "ge", "gt", "isin",
     "isna", "isnull", "le", "lt", "map", "mask", "mul", "ne", "notna", "notnull", "pow", "qcut", "rank",
-    "replace", "sub", "to_datetime", "to_numeric",
+    "replace", "sub", "to_datetime", "to_numeric", "values",
     # of text, dates and categories
     "str", "contains", "endswith", "len", "lower", "slice", "startswith", "strip", "upper",
     "dt", "day", "dayofweek", "dayofyear", "days", "month", "quarter", "year", "cat", "codes",
@@ -76,12 +77,23 @@ def checked_scope(record: Record, passed: Mapping[str, Any], *, trust: bool) -> 
         )
     if not trust:
         for factor in factors:
-            names = [*map(alias, factor["variables"]), *map(alias, factor["context"])]
-            _check(factor["code"], names, [name for name in own if name in factor["context"]])
-        variables = [name for factor in factors for name in factor["variables"]]
+            functions = [name for name in own if name in factor["context"]]
+            _check(factor["code"], [*factor["variables"], *factor["context"]], functions)
         for code in _pieces(record["formula"]):
-            _check(code, [*map(alias, variables), *map(alias, recorded)], own)
+            _check(code, [*_names_in_text(record, factors), *own], own)
     return dict(Context.from_dict(recorded, available))
+
+
+def _names_in_text(record: Record, factors: list[Record]) -> list[str]:
+    """The columns and constants that the formula's text may name.
+
+    Only a model of change evaluates that text again, for its report. It does so on the stored layer, where a name
+    such as ``print`` is Python's own unless it is a column, whatever the codings claim.
+    """
+    claimed = [name for factor in factors for name in (*factor["variables"], *factor["context"])]
+    if record["kind"] != "change":
+        return claimed
+    return [name for name in claimed if name not in STANDARD or name in record["layer"].columns]
 
 
 def recorded_factors(codings: Any) -> Iterator[Record]:
@@ -105,8 +117,9 @@ def _pieces(formula: str) -> list[str]:
 
 def _check(code: str, values: Collection[str], functions: Collection[str]) -> None:
     """Refuse code that goes beyond what is known, and beyond these further names of ``values`` and ``functions``."""
+    aliases = set(map(alias, values))
     for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-        if not _is_known(node, values, functions):
+        if not _is_known(node, aliases, functions):
             culprit = with_names(ast.unparse(node.func if isinstance(node, ast.Call) else node))
             raise InputError(
                 f"The saved formula's term {with_names(code)} uses {culprit}, which is not among the known "

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from kept_fits import fitted
+from kept_fits import fitted, simulated_parcels
 
 import geochoice as gc
 
@@ -38,3 +38,15 @@ def test_a_model_of_change_projects_another_layer(cli):
     gc.write_layer(parcels[["x", "use1", "geometry"]].iloc[100:], "part.gpkg")
     assert cli("predict fit.geochoice part.gpkg --project 2020 --out future.gpkg --report r.html").status == 0
     assert len(gc.read_layer("future.gpkg")) == len(parcels) - 100
+
+
+def test_a_panels_rows_are_made_as_for_its_fit(cli):
+    parcels = simulated_parcels(10).reset_index()
+    parcels["since"] = (1990 + parcels["lots"]).where(parcels["value"] > 0)
+    gc.write_layer(parcels.assign(y2000=parcels["value"], y2010=parcels["floor"]), "lots.gpkg")
+    events = "--events since --start 1990 --end 2019 --step 10"
+    for formula, rows in (("'event ~ x'", events), ("'y ~ x' --model linear", "--wide y --unit pid")):
+        assert cli(f"fit lots.gpkg {formula} {rows} --save fit.geochoice --overwrite").status == 0
+        assert cli(f"predict fit.geochoice lots.gpkg {rows} --out rows.csv --overwrite").status == 0
+        expected = gc.load("fit.geochoice").predict()
+        np.testing.assert_allclose(gc.read_layer("rows.csv")[expected.name], expected)

@@ -33,7 +33,9 @@ def next_roll(parcels):
 
 def rook_matrix(layer):
     shapes = layer.geometry.to_numpy()
-    links = shapely.length(shapely.intersection(shapes[:, None], shapes)) > 0
+    first, second = shapely.STRtree(shapes).query(shapes)
+    links = np.zeros((len(shapes), len(shapes)), bool)
+    links[first, second] = shapely.length(shapely.intersection(shapes[first], shapes[second])) > 0
     np.fill_diagonal(links, False)
     return links / links.sum(axis=1, keepdims=True)
 
@@ -66,11 +68,16 @@ def test_split_and_merged_parcels_agree_with_dense_algebra():
     np.testing.assert_allclose(applied.impacts().loc["x", ["direct", "total"]], expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("east_of", [0, 500_700, np.inf])
-def test_the_field_and_the_outcomes_agree_with_dense_algebra(east_of):
-    """The roll has new outcomes east of a line. West of it, the fitted ones still tell of the field."""
+@pytest.fixture(scope="module")
+def with_field():
     parcels = simulated_parcels()
-    fit = gc.linear("value ~ x", parcels, lag="rook", field=300)
+    return parcels, gc.linear("value ~ x", parcels, lag="rook", field=300)
+
+
+@pytest.mark.parametrize("east_of", [0, 500_700, np.inf])
+def test_the_field_and_the_outcomes_agree_with_dense_algebra(with_field, east_of):
+    """The roll has new outcomes east of a line. West of it, the fitted ones still tell of the field."""
+    parcels, fit = with_field
     roll = next_roll(parcels)
     has_outcome = (roll.centroid.x > east_of).to_numpy()
     roll["value"] = (roll["value"] + 20 * np.cos(np.arange(len(roll)))).where(has_outcome)
@@ -162,8 +169,9 @@ def test_without_outcomes_it_predicts_maps_and_reports(name, tmp_path):
     np.testing.assert_allclose(applied.predict(), fit.predict(), atol=1e-9)
     page = applied.report(tmp_path / "report.html").read_text(encoding="utf-8")
     assert "of which 0 have an outcome" in page and "<iframe" in page
-    with pytest.raises(gc.InputError, match="no outcomes to score"):
-        applied.score()
+    for method in ["score", "confusion", "moran"] if name == "probit" else ["score"]:
+        with pytest.raises(gc.InputError, match="no outcomes to score"):
+            getattr(applied, method)()
 
 
 def test_its_explanations_add_up_and_it_refuses_what_would_fit_again(tmp_path):
@@ -209,15 +217,14 @@ def test_a_later_period_is_predicted_as_the_fit_predicts_it(name):
 def test_an_area_panel_takes_later_periods_and_other_areas():
     data, fit = fitted("periods")
     last = data[data["year"] == 2021]
-    later = last.assign(year=2023, pid=last["pid"].str.upper())
+    later = last.assign(year=2023, pid=last["pid"] + "a")
     later = pd.concat(
         [later, later.iloc[:1].assign(pid="far").set_geometry(later.iloc[:1].translate(-500, 0))]
     )
     with pytest.warns(gc.InputWarning) as given:
         applied = fit.apply(later)
-    assert (
-        len(given) == 3
-    )  # of the period, of the areas that lie in fitted ones, and of the one that does not
+    # Of the period, of the areas that lie in fitted ones, and of the one that does not.
+    assert len(given) == 3
     np.testing.assert_allclose(applied.predict()[:-1], fit.predict(last))
     assert applied.predict().iloc[-1] == pytest.approx(fit.predict(last, kind="marginal").iloc[0])
     errors = applied.predict() - later["value"]
@@ -239,3 +246,29 @@ def test_change_is_projected_on_split_parcels_and_in_another_town():
         assert applied.explore() is not None
     with pytest.raises(gc.InputError, match="classes that the fit did not see: 'lake'"):
         fit.apply(roll.replace({"use2": {"open": "lake"}}))
+
+
+def test_it_warns_of_text_that_a_formula_tests_and_of_an_exposure_in_other_units():
+    parcels = simulated_parcels(8)
+    fit = gc.poisson("permits ~ I(zone == 'town')", parcels, exposure="lots", dispersion="none")
+    assert not fit.apply(parcels).warnings
+    later = parcels.assign(zone=parcels["zone"].str.title(), lots=parcels["lots"] * 4047)
+    *_, of_text, of_exposure = fit.apply(later).warnings
+    assert "'zone' has values that the fit did not see" in of_text and "'Town'" in of_text
+    assert "median of 'lots'" in of_exposure
+    fit = gc.probit("I(use == 'shop') ~ x", parcels)
+    assert "'SHOP'" in fit.apply(parcels.assign(use=parcels["use"].str.upper())).warnings[0]
+
+
+@pytest.mark.parametrize("name", ["history", "once"])
+def test_a_renumbered_unit_does_not_lose_its_history_in_silence(name):
+    later = simulated_years([2022])
+    later.loc[:4, "pid"] += "a"
+    assert any("In 5 rows, 'pid' has an id" in text for text in fitted(name)[1].apply(later).warnings)
+
+
+def test_another_town_needs_its_own_period_before():
+    later = simulated_years([2022])
+    town = later.assign(pid=later["pid"] + "a").set_geometry(later.translate(90_000, 0))
+    with pytest.raises(gc.InputError, match="Add the rows of the period before"):
+        fitted("history")[1].apply(town)

@@ -212,6 +212,11 @@ def test_usual_formulas_need_no_trust(parcels, path):
     pd.testing.assert_series_equal(gc.load(fit.save(path)).apply(parcels).predict(), fit.predict())
 
 
+@pytest.fixture(scope="module")
+def with_a_function():
+    return gc.probit("built ~ np.exp(x) + zone", simulated_parcels(10))
+
+
 @pytest.mark.parametrize("everywhere", [True, False])
 @pytest.mark.parametrize(
     "code",
@@ -230,10 +235,10 @@ def test_usual_formulas_need_no_trust(parcels, path):
         "scale(x * (zone != '\\\\\\\\'))",
     ],
 )
-def test_without_trust_no_other_code_runs(parcels, path, monkeypatch, code, everywhere):
+def test_without_trust_no_other_code_runs(with_a_function, path, monkeypatch, code, everywhere):
     """The code stands in the formula's text and its codings, or in the codings alone."""
     monkeypatch.chdir(path.parent)
-    gc.probit("built ~ np.exp(x) + zone", parcels).save(path)
+    with_a_function.save(path)
     old, new = ("np.exp(x)", code) if everywhere else ('"code": "np.exp(x)"', f'"code": "{code}"')
     rewrite(path, lambda text: text.replace(old, new))
     with pytest.raises(gc.InputError, match=r"not among the known functions.*trust=True"):
@@ -261,3 +266,23 @@ def test_the_users_own_function_is_passed_in_again(parcels, path):
         pd.testing.assert_series_equal(loaded.apply(parcels).predict(), fit.predict())
     with pytest.raises(gc.InputError, match="no longer gives the values"):
         gc.load(path, context={"squash": np.sin})
+
+
+def test_a_model_of_change_reads_its_text_again_with_its_own_names(path):
+    parcels = fitted("transitions")[0].iloc[:300]
+    dates = {2000: "use0", 2010: "use1", 2020: "use2"}
+    limit = 1
+    fit = gc.transitions("np.minimum(x, limit)", parcels, dates=dates, distances=[], field=False)
+    fit.save(path)
+    del limit
+    assert "fitted again to the dates up to 2010" in gc.load(path)._skill(None)  # a part of the report
+
+    def claim_a_column(text):
+        manifest = json.loads(text)
+        claim = {"code": "x", "variables": ["x", "print"], "context": {}}
+        manifest["fit"]["codings"][0]["unused"] = {"side": {"factors": [claim]}}
+        return json.dumps(manifest).replace('"formula": "np.minimum(x, limit)', '"formula": "I(x.map(print))')
+
+    rewrite(path, claim_a_column)
+    with pytest.raises(gc.InputError, match="uses print, which is not among the known functions"):
+        gc.load(path)

@@ -38,6 +38,15 @@ def add_command(commands: Commands) -> None:
     flags.value("--project", "YEAR", "for a model of change: simulate to this year", type=positive)
     add_output_flags(parser, saves=False)
 
+    flags = FlagGroup(parser, "a panel's rows, as geochoice fit makes them")
+    flags.values("--wide", "STUB", "gather wide columns")
+    flags.value("--unit", "COLUMN", "the unit of --wide")
+    flags.value("--time", "COLUMN", "the name of the period of --wide")
+    flags.value("--events", "COLUMN", "make rows from a column of years")
+    flags.value("--start", "YEAR", "the first year of --events", type=int)
+    flags.value("--end", "YEAR", "the last year of --events", type=int)
+    flags.value("--step", "YEARS", "the length of a period of --events (1)", type=int)
+
     flags = FlagGroup(parser, "the layer's own weights, if the fit's had no recipe")
     flags.value("--lag", "GRAPH", "of the spatial lag; twice for two lags", type=graph_name, action="append")
     flags.value("--error", "GRAPH", "of the spatial error", type=graph_name)

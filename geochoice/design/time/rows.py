@@ -63,6 +63,12 @@ def evaluate_panel(
         if timing.neighbors_before and learned is None:
             _refuse_overwriting(given, data)
         formula = timing.full_formula(formula)
+    if not usable.any():
+        raise InputError(
+            "No row has a period before it, which ",
+            Option(NEIGHBORS_BEFORE),
+            " needs. Add the rows of the period before, with their outcomes.",
+        )
     rows = data if usable.all() else data[usable]
     model = evaluate_formula(formula, rows, outcome=outcome, smooth=smooth, codings=codings, context=context)
     usable[usable] = model.kept

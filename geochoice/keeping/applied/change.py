@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -66,7 +66,8 @@ def apply_change(result: TransitionResult, layer: pd.DataFrame, graph: Any = Non
     places = None if fitted.field is None else _places(fitted, history, is_near=near is not None)
     beyond = np.zeros(len(usable), bool)
     if fitted.field is not None and places is not None:
-        beyond = np.asarray(fitted.field.on(places).loadings[:, : fitted.field.size].sum(axis=1)) == 0
+        on_fitted_knots = fitted.field.on(places).loadings[:, : fitted.field.size]
+        beyond = np.asarray(on_fitted_knots.sum(axis=1)) == 0
     if beyond.any() and len(result.carry):
         note(
             f"{beyond.sum():,} of {len(beyond):,} rows ({listing(start.index[beyond])}) lie beyond the fitted field. "
@@ -106,8 +107,7 @@ def _places(fitted: Setting, history: History, *, is_near: bool) -> DesignElsewh
     with withheld():
         design = choice_design("1", history.layer.iloc[history.rows], outcome=False)
     covered = only_columns(fitted.history.layer, []).iloc[np.sort(fitted.history.rows[fitted.covered])]
-    values = {each.name: getattr(design, each.name) for each in fields(design)}
-    return DesignElsewhere(**values, fitted_units=covered if is_near else None)
+    return DesignElsewhere.of(design, covered if is_near else None)
 
 
 def _origin(

@@ -19,7 +19,7 @@ from geochoice.keeping.applied.designs import index_design_on, long_design_on, u
 from geochoice.keeping.applied.latent import AppliedLatentFit
 from geochoice.keeping.applied.places import DesignElsewhere
 from geochoice.keeping.applied.result import AppliedResult, applied_description, only_for_the_fit
-from geochoice.keeping.applied.review import review_effects
+from geochoice.keeping.applied.review import review_effects, review_sizes
 from geochoice.maps import Theme
 from geochoice.models.fitting import specification_of
 from geochoice.models.index.model import LatentModel
@@ -54,6 +54,8 @@ def apply_choice(result: Any, layer: pd.DataFrame, lag: Any = None, error: Any =
         fitted = splits[0]
         if isinstance(source, TreeFit):
             fitted = TreeFit(source.tree, splits, design, source.model, source.remarks, source.joint_cov)
+        for name in source.size_columns:
+            review_sizes(source.layer[name], layer[name], design.notes)
     return _result(result, type(result), fitted, layer)
 
 
@@ -109,6 +111,17 @@ def _result(source: Result, kind: Any, fitted: Fitted, layer: pd.DataFrame) -> A
     return result
 
 
+def _with_outcomes(name: str) -> Any:
+    """Stands before a method of the fit's class that compares predictions with outcomes."""
+
+    def method(self: _AppliedChoice) -> Any:
+        found = getattr(super(_AppliedChoice, self), name)
+        self._require_outcomes(name)
+        return found
+
+    return property(method)
+
+
 class _AppliedChoice(AppliedResult):
     """It goes before the class of the fit's own result, whose other methods it keeps."""
 
@@ -121,6 +134,11 @@ class _AppliedChoice(AppliedResult):
     plan_test = only_for_the_fit("plan_test")
     policy_effect = only_for_the_fit("policy_effect")
     test_terms = only_for_the_fit("test_terms")
+
+    confusion = _with_outcomes("confusion")
+    diagnostics = _with_outcomes("diagnostics")
+    local_clusters = _with_outcomes("local_clusters")
+    moran = _with_outcomes("moran")
 
     @property
     def _overall_rate(self) -> float:

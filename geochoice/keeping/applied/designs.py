@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from geochoice.formula.context import fixed_scope
 from geochoice.geometry.places import Places, joined_layers
 from geochoice.geometry.shapes import has_geometry
 from geochoice.keeping.applied.graphs import graphs_on
-from geochoice.keeping.applied.places import DesignElsewhere, beside
-from geochoice.keeping.applied.review import review_ranges
+from geochoice.keeping.applied.places import DesignElsewhere, beside, containing
+from geochoice.keeping.applied.review import note, review_ranges, review_text
 from geochoice.keeping.kinds.shared import formula_columns, only_columns
 from geochoice.models.inputs import Inputs, index_design
 from geochoice.models.specification import Specification
@@ -48,20 +48,16 @@ def index_design_on(
     lag, error
         What the user gave in place of the graphs' recipes, or None.
     """
-    assert learned.codings is not None
-    absent = [name for name in formula_columns(learned.codings["response"]) if name not in layer.columns]
     if learned.sample_weight not in layer.columns:  # another layer need not be a sample
         learned = replace(learned, sample_weight=None)
-    frame = layer.copy()
-    for name in absent:
-        if name not in formula_columns(learned.codings["regressors"]):
-            frame[name] = np.nan
+    frame = _with_outcome_columns(layer, learned)
     near = None if fitted is None else beside(fitted.frame, frame)
     rows = frame if near is None else near
+    notes: list[str] = []
     if fitted is not None and fitted.panel is not None:
         _refuse_other_units(fitted, rows)
         if near is not None or not has_geometry(frame):
-            rows = _after_history(fitted, rows)
+            rows = _after_history(fitted, rows, notes)
     lags, error = graphs_on(rows, learned, fitted, lag, error)
     with fixed_scope(context):
         design = index_design(learned, Inputs(rows, lags, error, None))
@@ -69,10 +65,23 @@ def index_design_on(
         design = _last_rows(design, frame.index)
     if design.timing is not None and design.timing.neighbors_before:
         frame[NEIGHBORS_BEFORE] = design.frame[NEIGHBORS_BEFORE].to_numpy()
+    design.notes.extend(notes)
     review_ranges(design.regressors, frame[design.kept], design.notes)
-    parts = {each.name: getattr(design, each.name) for each in fields(design)} | {"frame": frame}
+    if design.response is not None:
+        review_text(design.response.side, frame[design.kept], design.notes)
     fitted_units = None if fitted is None or near is None else only_columns(fitted.frame, [])[fitted.kept]
-    return DesignElsewhere(**parts, fitted_units=fitted_units)
+    return DesignElsewhere.of(replace(design, frame=frame), fitted_units)
+
+
+def _with_outcome_columns(layer: pd.DataFrame, learned: Specification) -> pd.DataFrame:
+    """A copy of the layer, with missing values in any columns that it lacks and only the outcome reads."""
+    assert learned.codings is not None
+    of_regressors = formula_columns(learned.codings["regressors"])
+    frame = layer.copy()
+    for name in formula_columns(learned.codings["response"]):
+        if name not in layer.columns and name not in of_regressors:
+            frame[name] = np.nan
+    return frame
 
 
 def _refuse_other_units(fitted: ChoiceDesign, rows: pd.DataFrame) -> None:
@@ -84,9 +93,8 @@ def _refuse_other_units(fitted: ChoiceDesign, rows: pd.DataFrame) -> None:
     ids = key_values(rows, panel.unit)
     units, _ = level_codes(ids, list(panel.units))
     known = np.flatnonzero(units < len(panel.units))
-    moved = known[
-        Places(panel.unit_layer(fitted.frame).geometry).elsewhere(rows.geometry.iloc[known], units[known])
-    ]
+    places = Places(panel.unit_layer(fitted.frame).geometry)
+    moved = known[places.elsewhere(rows.geometry.iloc[known], units[known])]
     if len(moved):
         raise InputError(
             f"In {len(moved):,} rows, {panel.unit!r} names a unit that was at another place in the fit "
@@ -95,7 +103,7 @@ def _refuse_other_units(fitted: ChoiceDesign, rows: pd.DataFrame) -> None:
         )
 
 
-def _after_history(fitted: ChoiceDesign, rows: pd.DataFrame) -> pd.DataFrame:
+def _after_history(fitted: ChoiceDesign, rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Where rows depend on earlier outcomes: the fitted rows of the periods that they lack, and then they."""
     panel = fitted.panel
     assert panel is not None and fitted.timing is not None
@@ -103,7 +111,29 @@ def _after_history(fitted: ChoiceDesign, rows: pd.DataFrame) -> pd.DataFrame:
     is_history = ~np.isin(panel.frame_period, period)
     if not (fitted.timing.looks_back and is_history.any()):
         return rows
+    _review_new_units(fitted, rows, notes)
     return joined_layers(fitted.frame[is_history], rows)
+
+
+def _review_new_units(fitted: ChoiceDesign, rows: pd.DataFrame, notes: list[str]) -> None:
+    """Warn of ids that have no history, unless they are known to be on ground that the fit did not cover."""
+    panel = fitted.panel
+    assert panel is not None and panel.unit is not None and panel.units is not None
+    ids = key_values(rows, panel.unit)
+    units, _ = level_codes(ids, list(panel.units))
+    new = np.flatnonzero(units >= len(panel.units))
+    if len(new) and has_geometry(rows):
+        shapes = np.asarray(rows.geometry.array)[new]
+        fitted_units = panel.unit_layer(fitted.frame).geometry
+        is_within = containing(shapes, np.asarray(fitted_units.array)) >= 0
+        new = new[is_within | (Places(fitted_units).find(rows.geometry.iloc[new]) >= 0)]
+    if len(new):
+        note(
+            f"In {len(new):,} rows, {panel.unit!r} has an id that the fit lacks ({listing(ids[new].unique())}). They "
+            "count as further units, to which nothing has happened yet. If they are fitted ones that were "
+            "renumbered, give them their old ids, or add their rows for the earlier periods.",
+            notes,
+        )
 
 
 def _last_rows(design: ChoiceDesign, labels: pd.Index) -> ChoiceDesign:

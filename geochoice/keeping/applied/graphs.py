@@ -14,6 +14,7 @@ from geochoice.design.choice import OnUnits
 from geochoice.design.graphs import Source
 from geochoice.design.rows import fitted_rows
 from geochoice.models.specification import GraphRecipe, Part, Specification
+from geochoice.values.names import counted
 from geochoice.weights._origin import Origin, Recipe, origin_of
 from geochoice.weights._spec import GraphSpec
 
@@ -35,9 +36,8 @@ def graphs_on(
     recipes = list(specification.lags)
     given = [None] * len(recipes) if lag is None else _as_list(lag)
     if len(given) != len(recipes):
-        raise InputError(
-            "The fit has ", str(len(recipes)), " graphs in ", Option("lag"), f", not {len(given)}."
-        )
+        count = counted(len(recipes), "graph")
+        raise InputError(f"The fit has {count} in ", Option("lag"), f", not {len(given)}.")
     names = ["lag"] * len(recipes)
     if specification.error is not None:
         recipes.append(specification.error)
@@ -49,8 +49,9 @@ def graphs_on(
         _rebuilt(units, recipe, fitted, position, name) if graph is None else graph
         for position, (recipe, graph, name) in enumerate(zip(recipes, given, names, strict=True))
     ]
-    count = len(specification.lags)
-    return graphs[:count] or None, graphs[count] if count < len(graphs) else None
+    if specification.error is not None:
+        error = graphs.pop()
+    return graphs or None, error
 
 
 def _as_list(graphs: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import geopandas as gpd
@@ -53,6 +53,11 @@ class DesignElsewhere(ChoiceDesign):
     """
 
     fitted_units: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, design: ChoiceDesign, fitted_units: pd.DataFrame | None) -> DesignElsewhere:
+        parts = {each.name: getattr(design, each.name) for each in fields(design)}
+        return cls(**parts, fitted_units=fitted_units)
 
     @cached_property
     def shapes(self) -> gpd.GeoSeries:

@@ -80,12 +80,15 @@ class AppliedResult(Result):
         >>> fit.apply(districts.iloc[::4]).score().columns.tolist()
         ['log_loss', 'brier', 'auc']
         """
-        if not self._has_outcomes:
-            raise InputError(
-                "The layer has no outcomes to score the predictions on. Give it the outcome's column, under the name "
-                "that it had in the fit."
-            )
+        self._require_outcomes("score")
         return self._scores()
+
+    def _require_outcomes(self, method: str) -> None:
+        if not self._has_outcomes:
+            raise _NotForApplied(
+                f"The layer has no outcomes to score the predictions on, so {method} has nothing to compare. Give it "
+                "the outcome's column, under the name that it had in the fit."
+            )
 
     def _scores(self) -> pd.DataFrame:
         raise NotImplementedError

@@ -25,7 +25,7 @@ _TOLERANCE = 1e-6  # of a quantity's size: far above another machine's rounding,
 # The options of a specification whose text is a choice, a class or a result's name, and never a column's name.
 _NOT_COLUMNS = {
     "base", "codings", "column", "dispersion", "error", "formula", "graph", "key", "kind", "lags", "link",
-    "method", "option", "scale", "tree",
+    "method", "neighbors_before", "option", "scale", "tree",
 }  # fmt: skip
 
 

@@ -23,6 +23,7 @@ from geochoice._errors import (
 from geochoice._options import require_memory
 from geochoice._typing import Array, Seed
 from geochoice.design.graphs import graph_facts
+from geochoice.formula.context import fixed_scope
 from geochoice.inference.estimate import Estimate
 from geochoice.maps import Theme
 from geochoice.models.change._demand import checked_demand, unmet_demand
@@ -445,8 +446,10 @@ class TransitionResult(Result):
         history = self._history
         if len(self.years) > 2:
             with withheld(), suppress(GeochoiceError):  # the earlier dates may hold too little change
-                setting = without_last_date(self._setting)
-                projection = TransitionResult(setting, fit_origins(setting)).project(self.years[-1])
+                with fixed_scope(self._setting.regressors.side.context):  # the fit's names, not the caller's
+                    setting = without_last_date(self._setting)
+                    earlier = TransitionResult(setting, fit_origins(setting))
+                projection = earlier.project(self.years[-1])
                 observed = pd.Series(history.labels(history.states[-1]), history.layer.index)
                 return hindcast_skill(history, projection.validate(observed))
         return fitted_skill(history, self._origins)
