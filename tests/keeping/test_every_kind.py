@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -35,15 +36,25 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
+def loaded(folder):
+    """Gives a case's loaded fit, which the tests share."""
+    return cache(lambda name: gc.load(folder / f"{name}.geochoice"))
+
+
+@cache
+def expected_in_brief(name):
+    return answers(fitted(name)[1], brief=True)
+
+
+@pytest.fixture(scope="module")
 def in_fresh_process(folder):
     subprocess.run([sys.executable, "-c", _ANSWER, str(folder)], check=True, cwd=Path(__file__).parents[1])
     return pickle.loads((folder / "answers.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in MODELS])
-def test_a_fit_by_any_method_or_option_loads_as_it_was(folder, name):
-    loaded = gc.load(folder / f"{name}.geochoice")
-    assert_same_answers(answers(loaded, brief=True), answers(fitted(name)[1], brief=True))
+def test_a_fit_by_any_method_or_option_loads_as_it_was(loaded, name):
+    assert_same_answers(answers(loaded(name), brief=True), expected_in_brief(name))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -63,10 +74,10 @@ def test_a_file_holds_json_and_parquet_and_no_unused_column(folder, name):
 
 @pytest.mark.filterwarnings("ignore::geochoice.GeochoiceWarning")
 @pytest.mark.parametrize("name", CASES)
-def test_applied_to_its_own_layer_shuffled_and_reprojected_it_reproduces_the_fit(folder, name):
+def test_applied_to_its_own_layer_shuffled_and_reprojected_it_reproduces_the_fit(loaded, name):
     data, fit = fitted(name)
     moved = data.sample(frac=1, random_state=0).to_crs(4326)
-    applied = gc.load(folder / f"{name}.geochoice").apply(moved)
+    applied = loaded(name).apply(moved)
     pd.testing.assert_frame_equal(applied.tidy(), fit.tidy())
     if hasattr(fit, "project"):
         found, expected = (each.project(2030, draws=20).probabilities for each in (applied, fit))
@@ -83,12 +94,11 @@ def test_applied_to_its_own_layer_shuffled_and_reprojected_it_reproduces_the_fit
             )
 
 
-@pytest.mark.filterwarnings("ignore::geochoice.EstimationWarning")  # half of so few units is too few
 def test_loading_fits_nothing_and_the_loaded_fit_can_fit_again(folder, monkeypatch):
-    _, fit = fitted("probit")
+    _, fit = fitted("linear")
     with monkeypatch.context() as patch:
         patch.setattr("geochoice.linalg.Pattern.factor", _only_small(len(fit.predict())))
-        loaded = gc.load(folder / "probit.geochoice")
+        loaded = gc.load(folder / "linear.geochoice")
     pd.testing.assert_frame_equal(loaded.cross_validate(2).scores, fit.cross_validate(2).scores)
     pd.testing.assert_frame_equal(loaded.check(), fit.check())
 
@@ -107,9 +117,9 @@ def _only_small(units):
 
 
 @pytest.mark.parametrize("name", ["sequential_probit", "clustered_effects", "history", "transitions"])
-def test_a_loaded_fit_can_be_saved_again(folder, name, tmp_path):
-    again = gc.load(gc.load(folder / f"{name}.geochoice").save(tmp_path / "again.geochoice"))
-    assert_same_answers(answers(again, brief=True), answers(fitted(name)[1], brief=True))
+def test_a_loaded_fit_can_be_saved_again(loaded, name, tmp_path):
+    again = gc.load(loaded(name).save(tmp_path / "again.geochoice"))
+    assert_same_answers(answers(again, brief=True), expected_in_brief(name))
 
 
 @pytest.mark.parametrize("part", ["pooled", "within", "bootstrap"])
