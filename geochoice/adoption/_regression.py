@@ -20,6 +20,7 @@ from geochoice.formula.columns import blanks_as_missing, require_columns
 from geochoice.formula.evaluate import ModelData, Regressors, evaluate_formula
 from geochoice.inference.estimate import Estimate
 from geochoice.post.measures import r_squared
+from geochoice.values.ids import id_codes
 
 _WEAK_F = 10
 _FEW_CLUSTERS = 20
@@ -187,7 +188,7 @@ def _clusters(data: pd.DataFrame, name: Any, rows: Array, instruments: int) -> A
     if not pd.api.types.is_scalar(name):
         raise InputError(f"cluster must be the name of one column, not a {type(name).__name__}.")
     require_columns(data, [name])
-    codes, groups = pd.factorize(blanks_as_missing(data[name]).iloc[rows])
+    codes, groups = id_codes(blanks_as_missing(data[name]).iloc[rows], sort=False)
     lacking = codes < 0
     if lacking.any():
         raise InputError(

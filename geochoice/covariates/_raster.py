@@ -61,6 +61,10 @@ class Band:
             band for band, kind in enumerate(data.colorinterp, 1) if kind.name == "alpha" and band != number
         ]
         self._stated = NoData.parse(_stated_codes(data, number))
+        # GDAL follows netCDF's valid_range, but not one of its ends alone.
+        tags = data.tags(number) if data.driver == "netCDF" else {}
+        self._valid_min = _number_in(tags, "valid_min", -np.inf)
+        self._valid_max = _number_in(tags, "valid_max", np.inf)
 
     def warn_of_other_times(self) -> None:
         """A netCDF variable has a band for each time or level, of which the first is seldom the one meant."""
@@ -92,7 +96,15 @@ class Band:
         for alpha in self._alphas:
             missing |= self._data.read(alpha, window=window)[places] == 0
         missing |= self._stated.matches(stored) | codes.matches(stored) | ~np.isfinite(stored)
+        missing |= (stored < self._valid_min) | (stored > self._valid_max)
         return np.where(missing, np.nan, stored.astype(float))
+
+
+def _number_in(tags: dict[str, str], name: str, default: float) -> float:
+    try:
+        return float(tags[name])
+    except (KeyError, ValueError):
+        return default
 
 
 def _stated_codes(data: Any, number: int) -> list[float]:

@@ -103,7 +103,7 @@ def zonal(
         pieces = _on_grid(geometry, data)
         summary, watch = _measure(geometry, pieces, data, stat, codes)
         if na is None or codes.codes:
-            certain, doubtful = watch.verdict()
+            certain, doubtful = watch.verdict(are_classes=stat in ("majority", "shares"))
             _warn_of_codes(certain, doubtful)
             if certain:
                 summary, _ = _measure(geometry, pieces, data, stat, codes.including(certain))

@@ -10,21 +10,18 @@ from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.multinomial.units import class_codes
 from geochoice.formula.columns import blanks_as_missing
+from geochoice.values.ids import level_codes
 
 _MOST_LISTED = 20  # classes in a line of the summary
 
 
 def class_positions(classes: pd.Index, outcome: pd.Series) -> Array:
     """Each outcome's position among the classes of a fit, and NaN where it is missing."""
-    values = outcome.astype(object)
-    if classes.inferred_type == "string":  # as they are for a column of numbers among words
-        values = values.map(str, na_action="ignore")
-    codes = classes.astype(object).get_indexer(values)
-    unknown = (codes < 0) & outcome.notna().to_numpy()
-    if unknown.any():
+    codes, unknown = level_codes(outcome, list(classes))
+    if unknown:
         raise InputError(
             f"The outcome {outcome.name!r} has classes that the fit did not see: "
-            f"{listing(outcome[unknown].unique())}. Code it as in the fit, or set them to missing."
+            f"{listing(unknown)}. Code it as in the fit, or set them to missing."
         )
     return np.where(codes < 0, np.nan, codes)
 

@@ -12,10 +12,11 @@ from pandas.api import types
 
 from geochoice._errors import Advice, InputError, Message, listing, warn
 from geochoice._typing import Array
+from geochoice.values.ids import id_codes, spellings
 
 _NUMBER = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\)?")
 _FEW_CODES = 12  # digits in text are taken for class codes up to so many values, as of the months
-_MANY_LEVELS = 200  # text with more values than any zoning code has is an id or an address
+MANY_LEVELS = 200  # text with more values than any zoning code has is an id or an address
 _LARGEST = 1e150  # whose square is still a number
 BYTES_PER_CELL = 32.0  # of a matrix of regressors: four copies of a float while it is built
 TO_NUMERIC = Advice("with pandas.to_numeric", "in the file")
@@ -77,8 +78,18 @@ def plain(column: pd.Series) -> pd.Series:
     if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
     if kind.startswith("mixed"):
-        return column.map(str, na_action="ignore").astype(object)
+        texts = column.to_numpy(object, copy=True)
+        texts[column.notna()] = spellings(column.dropna())
+        return pd.Series(texts, column.index, object, column.name)
     return column.astype(object) if kind == "string" else column
+
+
+def spelled_alike(column: pd.Series) -> pd.Series:
+    """A plain column in which each level has one spelling, by the rule for ids."""
+    if column.dtype != object:
+        return column
+    codes, levels = id_codes(column)
+    return pd.Series(np.r_[levels.to_numpy(object), [np.nan]][codes], column.index, object, column.name)
 
 
 def refuse_infinite(name: str, column: pd.Series) -> None:
@@ -139,7 +150,7 @@ def check_regressor(name: str, column: pd.Series) -> None:
         if len(levels) > _FEW_CODES or not all(level.strip().isdigit() for level in levels):
             raise InputError(f"{name!r} holds numbers stored as text ({listing(levels, 3)}). ", way_out)
         warn(f"{name!r} holds digits stored as text ({listing(levels, 3)}), taken as a category. " + way_out)
-    elif len(levels) > _MANY_LEVELS:
+    elif len(levels) > MANY_LEVELS:
         raise InputError(
             f"{name!r} is text with {len(levels):,} different values ({listing(levels, 3)}). ", way_out
         )

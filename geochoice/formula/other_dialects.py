@@ -10,6 +10,8 @@ from geochoice.formula.quoting import with_names
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _RANDOM_TERM = re.compile(r"(?:^|[~+])\s*(\(([^()|]+)\|\|?([^()|]+)\))")
 _SMOOTH = re.compile(r"(?<![\w.])s\(([^,]+),.*?\b(by|bs)\s*=\s*([^,)]+)")
+_ALL_COLUMNS = re.compile(r"[~+]\s*\.\s*($|[-+])")
+_ABSORBED = re.compile(rf"~.*\|\s*({_NAME})[^()]*$")
 _CALL = re.compile(r"(?<![\w.])([\w.]+)\(")
 
 _SURFACE = Message(
@@ -43,6 +45,17 @@ def refuse_r_syntax(text: str) -> None:
     smooth = _SMOOTH.search(text)
     if smooth:
         raise InputError(f"{text} has mgcv's syntax. ", _smooth(*(part.strip() for part in smooth.groups())))
+    if _ALL_COLUMNS.search(text):
+        raise InputError(f"In {text!r}, the dot is R's word for all other columns. Name the regressors.")
+    absorbed = _ABSORBED.search(text)
+    if absorbed:
+        group = absorbed.group(1)
+        raise InputError(
+            f"The formula {text!r} must have the form 'outcome ~ x1 + x2'. For fixest's | {group}, write "
+            f"+ C({group}), or for many small groups give ",
+            Option("random", group.strip("`")),
+            ".",
+        )
     for function in _CALL.findall(text):
         if function in _FUNCTIONS:
             raise InputError(f"{function}() is a function of R. ", _FUNCTIONS[function])

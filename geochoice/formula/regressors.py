@@ -22,6 +22,7 @@ from geochoice.formula.columns import (
     refuse_infinite,
     refuse_undefined,
     require_frame,
+    spelled_alike,
 )
 from geochoice.formula.expressions import as_array
 from geochoice.formula.factors import Side, variables_of
@@ -284,6 +285,8 @@ def checked_columns(side: Side, frame: pd.DataFrame) -> pd.DataFrame:
         refuse_infinite(name, frame[name])
         if name in column_terms:
             check_regressor(name, frame[name])
+        if name in column_terms or name in side.categories:
+            frame[name] = spelled_alike(frame[name])
     return frame
 
 

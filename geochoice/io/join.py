@@ -42,9 +42,9 @@ def _partners(left: _Keys, right: _Keys) -> tuple[Array, list[str]]:
     if (positions < 0).any():
         lower = [keys.in_lower_case() for keys in (left, right)]
         if all(len(set(ids)) == len(ids) for ids in lower):
-            loose = match_ids(*lower).positions
-            if (loose >= 0).sum() > (positions >= 0).sum():
-                positions = loose
+            loose = match_ids(*lower)
+            if (loose.positions >= 0).sum() > (positions >= 0).sum():
+                positions, notes = loose
     return np.r_[positions, -1][left.codes], notes
 
 

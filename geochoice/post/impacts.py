@@ -20,6 +20,7 @@ from geochoice.post.description import Description
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.impacts_table import impacts_table
 from geochoice.post.selection import Where, chosen_rows, on_index
+from geochoice.values.ids import id_codes
 
 _MOST_GROUPS = 1_000  # each costs a pass over the layer, and more are nearly always an id or a measurement
 _MOST_LISTED = 6  # discrete changes in the summary's footnote
@@ -77,7 +78,8 @@ def _group_codes(layer: pd.DataFrame, groups: str | pd.Series, rows: Array) -> t
             f"{missing.sum():,} rows have no group ({listing(values.index[missing])}), and count toward none."
         )
     codes = np.full(len(rows), -1)
-    codes[rows], levels = pd.factorize(values, sort=True)
+    is_declared = isinstance(values.dtype, pd.CategoricalDtype)  # and so keeps its order
+    codes[rows], levels = pd.factorize(values, sort=True) if is_declared else id_codes(values)
     if len(levels) > _MOST_GROUPS:
         raise InputError(
             Option("groups"),

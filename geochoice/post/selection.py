@@ -11,6 +11,7 @@ import pandas as pd
 from geochoice._errors import InputError, Option, listing
 from geochoice._typing import Array
 from geochoice.formula.columns import plain
+from geochoice.values.ids import label_positions
 
 #: Some units: a mask of booleans or of 0 and 1, or one or more labels. None is all.
 Where: TypeAlias = pd.Series | Iterable[Hashable] | Hashable | None
@@ -39,14 +40,17 @@ def chosen_rows(where: Any, index: pd.Index, option: str = "where") -> Array:
         raise InputError(Option(option), " takes a mask or labels, not a list of lists or of arrays.")
     if _is_mask(given):
         return on_index(where, index, option).astype(object).isin([1]).to_numpy()
-    unknown = pd.Index(where).difference(index)
+    labels = pd.Index(where).unique()
+    known = index.unique()
+    positions = label_positions(labels, known)
+    unknown = labels[positions < 0]
     if len(unknown):
         raise InputError(Option(option), f" names labels that are not in the layer: {listing(unknown)}.")
     if len(where) == len(index) and not given.is_unique:
         raise InputError(
             Option(option), f" is a column with the values {listing(given.unique())}. Compare it with one."
         )
-    return index.isin(where)
+    return index.isin(known[positions])
 
 
 def _is_mask(given: pd.Series) -> bool:
@@ -59,9 +63,10 @@ def _is_mask(given: pd.Series) -> bool:
 def on_index(values: Any, index: pd.Index, name: str) -> pd.Series:
     """A Series matched by label; other sequences by position; one value repeated."""
     if isinstance(values, pd.Series) and not values.index.equals(index):
-        if not values.index.is_unique or len(index.difference(values.index)):
+        positions = label_positions(index, values.index) if values.index.is_unique else None
+        if positions is None or (positions < 0).any():
             raise InputError(f"{name} is matched by label, and must have each of the units' labels once.")
-        return values.loc[index]
+        return values.iloc[positions].set_axis(index)
     if pd.api.types.is_list_like(values) and len(values) != len(index):
         raise InputError(f"{name} has {len(values):,} values for {len(index):,} units.")
     return pd.Series(values, index)

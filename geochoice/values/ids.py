@@ -2,13 +2,13 @@
 
 Files change how an id is spelled: 7 becomes ``7.0``, ``"7"`` or ``"7.0"``, and ``"007"`` becomes 7. So:
 
-1. Equal values are the same id, and so are values that are written alike but for outer spaces and the encoding
-   of accents. A number is written with all its digits, and no others.
-2. Between two columns, a number is also the text that reads as that number. Two texts that read as one whole
+1. Equal values are the same id, and so are values that are written alike but for outer spaces, invisible marks and
+   the encoding of accents. A number is written with all its digits, and no others.
+2. A number is also the text that reads as that number. Between two columns, two texts that read as one whole
    number are the same id too, unless both columns have leading zeros, which shows that neither lost them.
 3. The second step is left out if either column has ids that differ only in such ways, as do ``"1.1"`` and ``"1.10"``.
 
-Ids that read as one number and are kept apart get a warning, and so do floats too large to hold every digit.
+Ids that look alike and are kept apart get a warning, and so do floats too large to hold every digit.
 """
 
 from __future__ import annotations
@@ -30,6 +30,8 @@ from geochoice._typing import Array
 # An exponent needs a sign or a decimal point, as programs print it, since "12E3" is more often a lot's code.
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*([eE][+-]?\d{1,2})?|[eE][+-]\d{1,2})?", re.ASCII)
 _PADDED = re.compile(r"0\d", re.ASCII)
+_INVISIBLE = "\ufeff\u200b\u200e\u200f"  # a byte-order mark, a space of no width, and the marks of direction
+_THOUSANDS = re.compile(r"(?<=\d)[, '](?=\d{3}\b)")
 _DOUBLE_DIGITS = 15  # that every double holds; those after them are left by arithmetic
 _LONGEST_TYPED = 13  # characters; a longer decimal that fits single precision exactly was widened from it
 _EXACT_BELOW = {4: 2.0**24, 8: 2.0**53}  # by a float's bytes: from here on, it skips whole numbers
@@ -49,7 +51,7 @@ def spelling(value: Any) -> str:
     ('7', '007', '250173531.09')
     """
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value).strip()
+        return unicodedata.normalize("NFC", value).strip().strip(_INVISIBLE).strip()
     if isinstance(value, Decimal) and value.is_finite():
         return _shortest(value)
     if not isinstance(value, float | np.floating) or not np.isfinite(value):
@@ -98,6 +100,10 @@ def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> Matches:
                 positions[i] = alike[0]
         if positions[i] < 0 or isinstance(value, Number):
             kept_apart += [(value, known[j]) for j in alike if j != positions[i]]
+    unmatched = [i for i in np.flatnonzero(positions < 0) if numbers[i] not in candidates]
+    if unmatched:
+        by_look = dict(zip(map(_look, known_texts), known, strict=True))
+        kept_apart += [(ids[i], by_look[_look(texts[i])]) for i in unmatched if _look(texts[i]) in by_look]
     return Matches(positions, warnings + _kept_apart(kept_apart))
 
 
@@ -138,14 +144,28 @@ def id_codes(values: Any, name: str | None = None, *, sort: bool = True) -> tupl
     codes, distinct = column.factorize(sort=sort)
     warnings = _lost_digits(distinct)
     if distinct.dtype.kind in "OU":
-        merged, texts = pd.factorize(np.array([spelling(value) for value in distinct], object))
+        merged, texts = pd.factorize(spellings(distinct))
         distinct = distinct[np.unique(merged, return_index=True)[1]]
         codes = np.r_[merged, -1][codes]
         first: dict[str, int] = {}
-        twins = [first.setdefault(_number(text), j) for j, text in enumerate(texts)]
+        twins = [first.setdefault(_look(text), j) for j, text in enumerate(texts)]
         warnings += _kept_apart([(distinct[twin], distinct[j]) for j, twin in enumerate(twins) if twin != j])
     _warn_of(name or column.name, warnings)
     return codes, distinct
+
+
+def spellings(ids: Collection[Any]) -> Array:
+    """One column's ids as text. A number is spelled as the only text that reads as it, if there is one."""
+    texts = np.array([spelling(value) for value in ids], object)
+    is_number = np.array([isinstance(value, Number) for value in ids], bool)
+    if is_number.any():
+        written = defaultdict(set)
+        for text in texts[~is_number]:
+            written[_number(text)].add(text)
+        for j in np.flatnonzero(is_number):
+            if len(written[texts[j]]) == 1:
+                [texts[j]] = written[texts[j]]
+    return texts
 
 
 def _comparable(ids: Iterable[Any]) -> list[Any]:
@@ -155,7 +175,7 @@ def _comparable(ids: Iterable[Any]) -> list[Any]:
 
 def _shortest(number: Decimal) -> str:
     """The digits of a number, without an exponent or zeros at either end."""
-    text = f"{number:f}"
+    text = f"{number:f}" if number else "0"  # zero may have a sign
     return text.rstrip("0").removesuffix(".") if "." in text else text
 
 
@@ -164,6 +184,13 @@ def _number(text: str) -> str:
     if text.isdigit():
         return text.lstrip("0") or "0"
     return _shortest(Decimal(text)) if _NUMBER.fullmatch(text) else text
+
+
+def _look(text: str) -> str:
+    """An id without its letter case, wide letters, marks of thousands or a spreadsheet's apostrophe."""
+    if not (text.isascii() and text.isalnum()):
+        text = _THOUSANDS.sub("", unicodedata.normalize("NFKC", text)).removeprefix("'")
+    return _number(text).casefold()
 
 
 def _same_kind(ids: list[Any], known: list[Any]) -> bool:

@@ -22,6 +22,54 @@ _FLOAT32_LIMIT = 3e38  # just under the largest 32-bit float, which rasters use 
 _PLAUSIBLE = (-999, 32767)
 _APART = 2  # a code is apart if it is this many times as far from zero as any other value on its side
 _USUAL = (-9999, -32768)  # reported even among values like them
+# Any other number is suspect if several rows hold it, and it lies this many ranges beyond all other values.
+_LONE_GAP = 10
+_LONE_ROWS = 3
+_LONE_SIZE = 99  # a smaller number, such as 0 or 9, cannot be told from data
+_YEARS = (1500, 2200)  # of buildings, sales and plans
+_NEAR_YEARS = (1000, 5000)  # a column with other values in here holds amounts
+_MOST_CODES = 5  # that one column of years mixes
+
+
+class _End:
+    """The lowest of the values seen so far, how often it came, and the next lowest."""
+
+    def __init__(self) -> None:
+        self.value = np.inf
+        self.count = 0
+        self.next = np.inf
+
+    def see(self, values: Array) -> None:
+        lowest = values.min(initial=self.value)
+        if lowest < self.value:
+            self.next = self.value
+            self.count = 0
+        self.value = lowest
+        self.count += int((values == lowest).sum())
+        self.next = values.min(initial=self.next, where=values > lowest)
+
+
+class _LoneValues:
+    """Finds codes that are on no list, such as -3000 or 8888, by how far they lie from all other values."""
+
+    def __init__(self) -> None:
+        self._low = _End()
+        self._high = _End()  # of the values with their signs turned
+
+    def see(self, values: Array) -> None:
+        self._low.see(values)
+        self._high.see(-values)
+
+    def found(self) -> list[float]:
+        if not self._low.next < -self._high.next:  # three values or fewer
+            return []
+        codes = []
+        for sign, end, other in ((1, self._low, self._high), (-1, self._high, self._low)):
+            others_range = -other.value - end.next
+            is_far = end.next - end.value > _LONE_GAP * others_range
+            if is_far and end.count >= _LONE_ROWS and abs(end.value) >= _LONE_SIZE:
+                codes.append(float(sign * end.value))
+        return codes
 
 
 class CodeWatch:
@@ -31,6 +79,7 @@ class CodeWatch:
         self._candidates: set[float] = set()
         self._low = np.inf
         self._high = -np.inf
+        self._lone = _LoneValues()
 
     def see(self, values: Array) -> None:
         """Take note of finite values."""
@@ -38,11 +87,12 @@ class CodeWatch:
         self._candidates.update(np.unique(values[coded]).tolist())
         self._low = values[~coded].min(initial=self._low)
         self._high = values[~coded].max(initial=self._high)
+        self._lone.see(values[~coded])
 
-    def verdict(self) -> tuple[list[float], list[float]]:
-        """The codes that cannot be values, and those that may be."""
+    def verdict(self, *, are_classes: bool = False) -> tuple[list[float], list[float]]:
+        """The codes that cannot be values, and those that may be. A legend of classes may have gaps of any size."""
         certain = []
-        doubtful = []
+        doubtful = [] if are_classes else self._lone.found()
         is_mask = self._low == self._high == 0 and len(self._candidates) == 1  # such as 0 and 255
         for code in sorted(self._candidates):
             plausible = _PLAUSIBLE[0] < code < _PLAUSIBLE[1] or (is_mask and 0 < code <= 65535)
@@ -72,7 +122,7 @@ def no_data_note(
     fitted: tuple[float, float] | None = None,
     counts: Array | int = 1,
 ) -> list[Message]:
-    """A warning if a column's extreme values are well-known codes that lie apart from its other values.
+    """A warning if a column's extreme values look like codes, and lie apart from its other values.
 
     New data is judged against the ``fitted`` range. A code that the formula spells out is taken as handled.
     ``counts`` says how many rows each one stands for.
@@ -91,6 +141,8 @@ def no_data_note(
         codes += found
         rest = rest[~np.isin(rest, found)]
     codes += _heaped_codes(rest)
+    unlisted = _unlisted_codes(values[np.isfinite(values) & ~np.isin(values, codes)])
+    codes += [code for code in unlisted if fitted is None or not fitted[0] <= code <= fitted[1]]
     spelled = {float(number) for number in re.findall(r"(?<![\w.])\d+\.?\d*", formula)}
     codes = sorted(code for code in codes if abs(code) not in spelled and code not in (fitted or ()))
     if not codes:
@@ -107,6 +159,18 @@ def no_data_note(
             topic="no-data",
         )
     ]
+
+
+def _unlisted_codes(values: Array) -> list[float]:
+    """Values such as 0, 1 or 87 in a column of years, and in any other column those that lie alone."""
+    is_year = (values >= _YEARS[0]) & (values <= _YEARS[1])
+    if 2 * is_year.sum() > len(values) and not (values % 1).any():
+        others = np.unique(values[~is_year])
+        if len(others) <= _MOST_CODES and not ((others > _NEAR_YEARS[0]) & (others < _NEAR_YEARS[1])).any():
+            return others.tolist()
+    lone = _LoneValues()
+    lone.see(values)
+    return lone.found()
 
 
 def _heaped_codes(values: Array) -> list[float]:

@@ -167,3 +167,16 @@ def test_shares_of_a_measurement_are_refused(tmp_path):
     path = save(tmp_path / "a.tif", np.random.default_rng(0).normal(size=(20, 20)))
     with pytest.raises(gc.InputError, match="needs classes"):
         zonal(LOT.buffer(300), path, "shares")
+
+
+def test_one_end_of_a_valid_range(tmp_path):
+    with netcdf_file(tmp_path / "a.nc", "w") as file:
+        for name, units in (("lat", "degrees_north"), ("lon", "degrees_east")):
+            file.createDimension(name, 2)
+            axis = file.createVariable(name, "d", (name,))
+            axis[:] = [0.5, 1.5]
+            axis.units = units
+        cover = file.createVariable("cover", "h", ("lat", "lon"))
+        cover[:] = [[2, 4], [6, 200]]
+        cover.valid_max = np.int16(100)
+    assert zonal(gpd.GeoSeries([shapely.box(0, 0, 2, 2)], crs=4326), tmp_path / "a.nc").item() == 4

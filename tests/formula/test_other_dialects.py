@@ -24,6 +24,8 @@ def town():
         ("s(district, bs='re')", "random='district'"),
         ("s(slope, k=5, bs='cr')", "leave out bs="),
         ("s(slope, by=district)", "bs(slope, df=4):C(district)"),
+        (".", "Name the regressors"),
+        ("slope | district", "+ C(district)"),
         ("te(slope, year_built)", "s(x, z)"),
         ("factor(district)", "C(x)"),
         ("as.factor(district)", "C(x)"),

@@ -119,3 +119,32 @@ def test_only_predictions_that_use_a_group_need_one(lots):
     assert np.allclose(fit.predict(further.drop(columns="ward"), new=True), fit.predict(further, new=True))
     with pytest.raises(gc.InputError, match="'ward'"):
         fit.predict(further.drop(columns="ward"), kind="regional", new=True)
+
+
+def test_marks_that_cannot_be_seen_and_the_sign_of_zero_do_not_count():
+    assert list(match_ids(["\ufeff7", "8\u200b", "-0.0"], [0, 7, 8]).positions) == [1, 2, 0]
+
+
+@pytest.mark.parametrize(("spelled", "known"), [("12a", "12A"), ("'07", 7), ("1,200", 1200), ("７", 7)])
+def test_an_id_that_only_looks_like_a_known_one_is_reported(spelled, known):
+    with pytest.warns(gc.GeochoiceWarning, match="look alike"):
+        assert level_codes(pd.Series([spelled]), [known])[1] == [spelled]
+
+
+@pytest.mark.parametrize("name", ["float text", "padded", "spaced"])
+def test_a_column_that_stacks_numbers_and_text_has_each_id_once(name, lots):
+    spelled = SPELLINGS[name](lots["ward"]).astype(object)
+    mixed = lots.assign(ward=spelled.mask(lots["x"] > 0, lots["ward"]))
+    assert np.array_equal(id_codes(mixed["ward"], sort=False)[0], pd.factorize(lots["ward"])[0])
+    fit = gc.linear("x ~ y", mixed)
+    assert len(fit.impacts(groups="ward")) == lots["ward"].nunique()
+    assert gc.linear("x ~ C(ward)", mixed).llf == pytest.approx(gc.linear("x ~ C(ward)", lots).llf)
+
+
+def test_rows_and_classes_take_any_spelling(lots):
+    fit = gc.mlogit("ward ~ x", lots)
+    padded = lots.assign(ward=SPELLINGS["padded"](lots["ward"]))
+    pd.testing.assert_frame_equal(fit.apply(padded).score(), fit.apply(lots).score())
+    as_text = (lots["x"] + 1).set_axis(lots.index.astype(str))[::-1]
+    found = fit.scenario({"x": as_text}, where=["003", "005"]).summary()
+    assert found.equals(fit.scenario({"x": lots["x"] + 1}, where=[3, 5]).summary())

@@ -18,6 +18,7 @@ from geochoice.design.rows import positions_of
 from geochoice.design.weights import Weights
 from geochoice.formula.columns import plain
 from geochoice.formula.regressors import Regressors
+from geochoice.values.class_codes import no_data_labels
 from geochoice.values.names import fold
 
 _MOST_CLASSES = 100  # of an outcome column; with more it is surely an id or a measurement
@@ -171,6 +172,13 @@ def class_codes(column: pd.Series, notes: list[str] | None) -> tuple[Array, pd.I
         notes.append(
             f"In {column.name!r}, {listing(alike, 8)} differ only in case or spaces, but are taken as different "
             "classes. If they are not, spell them alike."
+        )
+        warn(notes[-1])
+    words = [label for label in no_data_labels(list(classes))[0] if isinstance(label, str)]
+    if words and notes is not None:  # codes that are numbers have had their warning
+        notes.append(
+            f"In {column.name!r}, {listing(words)} looks like a code for no data, but is taken as a class. If it is "
+            "one, set it to missing."
         )
         warn(notes[-1])
     return codes, pd.Index(classes, name=column.name)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geochoice._errors import EstimationError, Option
-from geochoice._options import progress_bar
+from geochoice._options import progress_bar, require_memory
 from geochoice._typing import Array
 from geochoice.inference.estimate import Estimate
 from geochoice.linalg import serial_blas
@@ -19,6 +19,8 @@ _FAILURES_TO_WARN = 0.05
 _FAILURES_TO_REFUSE = 0.5
 # A worker analyzes the sparse pattern again for each task, so it gets only enough to balance the load.
 _TASKS_PER_WORKER = 4
+_BYTES_PER_DRAW = 250  # the headers of two arrays: its batch and its estimates
+_COPIES = 2  # of its estimates
 
 
 class Draw(NamedTuple):
@@ -83,6 +85,8 @@ def replicated(
     with_bias
         Whether to take the mean squared deviation from the estimate, and not the draws' covariance.
     """
+    draw_size = _BYTES_PER_DRAW + _COPIES * estimate.params.nbytes
+    require_memory(draws * draw_size, f"Keeping {draws:,} bootstrap draws", "Ask for fewer.")
     rows = []
     extras_total = np.zeros(())
     for draw in _successful_draws(replicate, draws, seed, n_jobs):

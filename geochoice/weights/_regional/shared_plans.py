@@ -15,7 +15,7 @@ from geochoice._errors import InputError, listing, warn
 from geochoice._typing import Array, Graph, LabeledGraph, LayerLike, Sparse
 from geochoice.geometry.projection import Ruler, flatten, in_degrees, ruler_for
 from geochoice.geometry.shapes import has_geometry, repair
-from geochoice.values.ids import label_positions
+from geochoice.values.ids import id_codes, label_positions
 from geochoice.weights._alignment import units_by_place
 from geochoice.weights._checks import both_extents, column_of, in_one_crs, units_of
 from geochoice.weights._convert import among, check_labels, to_graph, to_matrix
@@ -153,7 +153,7 @@ def _listed(column: pd.Series) -> tuple[Array, Array]:
     values = column.reset_index(drop=True).astype(object).explode().dropna()
     values = values.map(lambda value: value.strip() if isinstance(value, str) else value)
     values = values[values != ""]
-    plan, names = pd.factorize(values)
+    plan, names = id_codes(values, sort=False)
     for name, count in zip(names, np.bincount(plan), strict=True):
         if 2 * count > len(column) and str(name).lower() in _PLACEHOLDERS:
             warn(

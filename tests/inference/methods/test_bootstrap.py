@@ -100,3 +100,8 @@ def test_draws_without_an_estimate_are_counted(world):
         assert gc.logit("y ~ rare", rare, cov="bootstrap", draws=40).bse.max() < 2
     with pytest.raises(gc.EstimationError, match="5 of the 5"):
         bootstrapped(Estimate(np.ones(1), np.eye(1), "", ""), lambda rng: np.array([np.nan]), 5, 0)
+
+
+def test_draws_past_the_memory_limit_are_refused():
+    with pytest.raises(gc.MemoryLimitError, match="bootstrap draws"):
+        gc.probit("adopted ~ owners", gc.datasets.town_districts(), cov="bootstrap", draws=10**11)
