@@ -24,6 +24,8 @@ from geochoice.latent.lattice import Census, Lattice
 
 _COARSER = 2.0  # than the lasting field's knots; the factor's cost rises with the cube of a period's knots
 _PERSISTENCE_SD = 1.5  # of the prior on logit φ, which is nearly flat in φ. Two periods say nothing of it
+# A prior proportional to the variance (Chung and others, "A nondegenerate penalized likelihood estimator").
+_FROM_ZERO = np.array([-0.5, -0.5, 0.0])
 _COMPLEX_STEP = 1e-20  # a derivative by a complex step takes no difference, so any tiny step is exact
 
 
@@ -38,22 +40,28 @@ class Drift(Component):
         That of the lasting field, in meters. By default it follows from the units' places.
     coarser
         The drift's spacing over that.
+    may_vanish
+        Whether "no drift" is an answer, as suits a forecast. Otherwise it is kept from zero: a drift that is too faint
+        to prove can still mislead a test, and the likelihood alone often puts it at zero.
     """
 
     key = "drift"
     role = "change"
     column = "drift"
     title = "Drift between periods"
-    negligible_df = 0.0
     start = np.r_[Field.start + 1, 0.0]  # a little smaller than the lasting field, and φ = ½
     hyperprior_precision = linalg.block_diag(Field.hyperprior_precision, _PERSISTENCE_SD**-2)
-    # A drift that is too faint to prove can still mislead, and the likelihood alone often puts it at zero. So its
-    # prior is proportional to its variance (Chung and others, "A nondegenerate penalized likelihood estimator").
-    hyperprior_slope = np.array([-0.5, -0.5, 0.0])
 
     def __init__(
-        self, design: ChoiceDesign, noise_size: float, spacing: float | None = None, coarser: float = _COARSER
+        self,
+        design: ChoiceDesign,
+        noise_size: float,
+        spacing: float | None = None,
+        coarser: float = _COARSER,
+        may_vanish: bool = False,
     ) -> None:
+        self.negligible_df = Field.negligible_df if may_vanish else 0.0
+        self.hyperprior_slope = 0.0 if may_vanish else _FROM_ZERO
         panel = design.panel
         assert panel is not None
         xy = unit_places(design)

@@ -47,7 +47,7 @@ def linear(
     --------
     >>> import geochoice as gc
     >>> sales = gc.datasets.baltimore()
-    >>> gc.linear("np.log(PRICE) ~ NROOM + AGE", sales, error="knn:5").params.index.tolist()
-    ['Intercept', 'NROOM', 'AGE', 'lambda', 'sigma']
+    >>> gc.linear("np.log(PRICE) ~ NROOM + CITCOU", sales, error="knn:5").params.index.tolist()
+    ['Intercept', 'NROOM', 'CITCOU', 'lambda', 'sigma']
     """
     return fit_arguments("linear", **locals())

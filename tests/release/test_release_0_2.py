@@ -11,6 +11,8 @@ from release.test_release import assert_same_calls
 
 RECORD = json.loads(calls.RECORD.read_text())
 
+UNLIKE_THEMES = "one value had different colors in different themes"
+
 # Wrong results of the release, which are no longer compared. A key is "case/entry/column/row", in which * stands
 # for any text, and its value says what was wrong. The right result has a test of its own.
 CORRECTED: dict[str, str] = {
@@ -21,6 +23,12 @@ CORRECTED: dict[str, str] = {
     "transitions field/*": "all periods shared one field, so change that passed was charged to the neighbors",
     "*transitions*/plan *": "uncertainty in the pace raised the expected total",
     "probit field/* far/*": "beyond a field, predictions were drawn toward a half",
+    "probit all/* far/*": "beyond a field, predictions were drawn toward a half",
+    "ordered lag/styles/p_*/c*": UNLIKE_THEMES,
+    "ordered lag/styles/entr*/classes": UNLIKE_THEMES,
+    "sequential lag/styles/p_*/c*": UNLIKE_THEMES,
+    "sequential lag/styles/entr*/classes": UNLIKE_THEMES,
+    "tobit lag/styles/exp*/classes": UNLIKE_THEMES,
 }
 
 # A number may move by this share of itself plus this share of its column's largest number. That is room for a

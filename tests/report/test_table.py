@@ -80,6 +80,7 @@ def test_a_fit_that_did_not_converge_says_so(fits, monkeypatch):
     assert ["Converged", "yes", "NO"] in rows_of(*fits, what="impacts")
 
 
+@pytest.mark.filterwarnings("ignore:.GAR. looks like a count")
 def test_what_has_no_estimate_is_still_named(districts, fits):
     sales = gc.datasets.baltimore()
     smooth = gc.tobit("GAR ~ s(np.log(LOTSZ)) + AGE", sales, field=True)

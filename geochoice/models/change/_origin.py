@@ -193,7 +193,7 @@ def _drift(design: ChoiceDesign, field: Component) -> Drift:
     """
     assert design.panel is not None
     coarser = min(np.sqrt(len(design.panel.fitted) / 2), _COARSEST_DRIFT)
-    return Drift(design, 1.0, field.learned_options["spacing"], coarser)
+    return Drift(design, 1.0, field.learned_options["spacing"], coarser, may_vanish=True)
 
 
 def fit_origins(setting: Setting) -> list[Origin]:
