@@ -144,17 +144,19 @@ def coverage_rows(draws: int, n: int = 400) -> Iterator[list[object]]:
             limits = fit.conf_int().reindex(truth.index)
             covered = truth.between(limits[0], limits[1])
             rates = fit.rates()
+            is_true_kind = fit.dispersion == name.split()[-1]
             records.append(
                 [
                     covered[["x1", "x2"]].mean(),
                     covered["Intercept"],
+                    covered["Intercept"] if is_true_kind else np.nan,
                     covered.iloc[len(BETA)],
                     layer["rate"].between(rates["rate_low"], rates["rate_high"]).mean(),
-                    fit.dispersion == name.split()[-1],
+                    is_true_kind,
                     fit.converged,
                 ]
             )
-        yield [name, *(f"{share:.1%}" for share in np.mean(records, axis=0))]
+        yield [name, *(f"{share:.1%}" for share in np.nanmean(records, axis=0))]
 
 
 if __name__ == "__main__":
@@ -170,6 +172,7 @@ if __name__ == "__main__":
             "design",
             "slopes",
             "intercept",
+            "intercept, true dispersion",
             "rho or lambda",
             "rates",
             "true dispersion chosen",
