@@ -152,7 +152,18 @@ def test_a_coefficient_that_varies_has_no_one_ratio(layer, read):
         "count ~ x", layer.assign(count=count, group=group), dispersion="none", varying={"x": "group"}
     )
     text = read(fit)[FOUND]
-    assert findings(text) and "times as high" not in text
+    assert findings(text) and "times as high" not in text and "x is not the same everywhere" in text
+    steady = gc.linear("amount ~ x", layer.assign(group=group), varying={"x": "group"}, random="size")
+    found = read(steady, labels={"size": "lots"})
+    assert "x does not clearly differ" in found[FOUND] and "differences by lots" in found[MODELED]
+
+
+def test_rows_without_an_exposure_do_not_lower_the_means(layer, read):
+    gaps = layer.index < layer.index[100]
+    with_gaps = layer.assign(size=layer["size"].mask(gaps), count=layer["count"].mask(gaps))
+    fit = gc.poisson("count ~ yes", with_gaps, exposure="size", dispersion="none")
+    (found,) = findings(read(fit)[FOUND])
+    assert float(found["size"]) == pytest.approx(fit.impacts(by="variable")["total"].iloc[0], abs=0.05)
 
 
 def test_a_logarithm_is_given_as_a_ratio(layer, read):

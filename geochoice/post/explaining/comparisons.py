@@ -91,7 +91,7 @@ def differences(
         By name, columns of the design that rise and fall together. Each set has one pair, whose values are tuples.
     """
     surface = replace(fitted.baseline, nudges=list(fitted.baseline.nudges()).copy)  # each costs a factor
-    weights = mean_weights(fitted.observations)
+    weights = mean_weights(fitted.observations, fitted.has_size())
     outcomes = list(chosen_outputs(fitted).values())
     found = []
     with withheld():  # a term that depends on other rows would warn once for each value

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from geochoice.design.time.history import NEIGHBORS_BEFORE
+from geochoice.latent.varying import Varying
 from geochoice.post.explaining.comparisons import ALPHA, Difference, Pair, differences
 from geochoice.post.fitted.base import Fitted
+from geochoice.post.fitted.latent import LatentFit
 from geochoice.post.intervals import critical_value
 from geochoice.report import parts
 from geochoice.report.opening.measure import Measure, measure_of
@@ -45,7 +47,7 @@ def choice_findings(fitted: Fitted, reader: Reader) -> str:
     """The section for a model of a choice."""
     reader = reader.with_defaults(DEFAULT_LABELS)
     found = differences(fitted)
-    further = _neighbor_sentences(fitted)
+    further = [*_variation_sentences(fitted, reader), *_neighbor_sentences(fitted)]
     if any(abs(each.indirect) > _NOTABLE_SPILLOVER * abs(each.estimate) for each in found):
         further.append(
             "The figures are for a unit and its neighbors all having the value, and not the unit alone."
@@ -169,6 +171,22 @@ def _interval_picture(estimate: float, margin: float, reach: float) -> str:
         '<svg aria-hidden="true"><line class="zero" x1="50%" x2="50%" y2="100%"/>'
         f'<line x1="{low}" x2="{high}" y1="50%" y2="50%"/><circle cx="{center}" cy="50%" r="4.5"/></svg>'
     )
+
+
+def _variation_sentences(fitted: Fitted, reader: Reader) -> list[str]:
+    """For each coefficient that was allowed to vary, whether it does."""
+    latent_fits = [part for part in fitted.parts.values() if isinstance(part, LatentFit)]
+    shown = [component for part in latent_fits for component in part.solution.system.components]
+    varies = {component.name for component in shown if isinstance(component, Varying)}
+    sought = [component.name for component in fitted.components if isinstance(component, Varying)]
+    sentences = []
+    for name in dict.fromkeys(sought):
+        link = f"The link with {reader.term(name)}"
+        if name in varies:
+            sentences.append(f"{link} is not the same everywhere, and its figure is an average.")
+        else:
+            sentences.append(f"{link} does not clearly differ from place to place.")
+    return sentences
 
 
 def _neighbor_sentences(fitted: Fitted) -> list[str]:

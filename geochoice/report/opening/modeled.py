@@ -8,6 +8,7 @@ import numpy as np
 
 from geochoice.families.censored import Censored
 from geochoice.families.counts.base import Counts
+from geochoice.latent.component import Component
 from geochoice.post.description import Description
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit
@@ -17,7 +18,6 @@ from geochoice.report.opening.words import Reader, joined, number, percent, quot
 
 _ROLES = {
     "region": "differences between regions",
-    "group": "differences between groups of rows",
     "slope": "patterns that differ from place to place",
     "change": "regions that change in their own ways",
 }
@@ -32,7 +32,7 @@ def choice_modeled(fitted: Fitted, reader: Reader) -> list[str]:
         sentences.append(_outcome_sentence(fitted, reader))
     if fitted.is_weighted:
         sentences.append(
-            "The rows are weighted, so that shares, averages and effects are those of the population."
+            "The rows are weighted, so that shares, averages and differences are those of the population."
         )
     if not fitted.seen.all():
         sentences.append(
@@ -40,10 +40,10 @@ def choice_modeled(fitted: Fitted, reader: Reader) -> list[str]:
         )
     panel = fitted.design.panel
     if panel is not None and fitted.design.timing.once:
-        sentences.append("It can happen only once, so a unit is followed until it does.")
+        sentences.append("The outcome can happen only once, so a unit is followed until it does.")
     allowed = ["links between neighbors"] if fitted.design.weights.first is not None else []
     for part in fitted.parts.values():
-        allowed += [_ROLES.get(component.role, component.title.lower()) for component in part.components]
+        allowed += [_component_words(component, reader) for component in part.components]
     if panel is not None and panel.has_effects:
         allowed.append("differences between periods")
     if allowed:
@@ -51,6 +51,12 @@ def choice_modeled(fitted: Fitted, reader: Reader) -> list[str]:
     else:
         sentences.append("The model treats each unit as unrelated to its neighbors.")
     return sentences
+
+
+def _component_words(component: Component, reader: Reader) -> str:
+    if component.role == "group" and component.parameter:
+        return f"differences by {reader.name(component.parameter.removeprefix('sd_'))}"
+    return _ROLES.get(component.role, component.title.lower())
 
 
 def plain_modeled(description: Description, variables: Collection[str] | None, reader: Reader) -> str:
@@ -96,7 +102,7 @@ def _outcome_sentence(fitted: Fitted, reader: Reader) -> str:
     family = fitted.family if isinstance(fitted, LatentFit) else None
     if isinstance(family, Counts) and family.size_columns:
         rate = mean / fitted.mean_of(Counts.sizes(fitted.observations))
-        text += f", or {number(rate)} for each one of {reader.name(family.size_columns[0])}"
+        text += f". Divided by {reader.name(family.size_columns[0])}, that is a rate of {number(rate)}"
     if isinstance(family, Censored):
         for limit in filter(np.isfinite, family.limits):
             share = fitted.mean_of(fitted.y == limit)
