@@ -257,7 +257,7 @@ def test_it_warns_of_text_that_a_formula_tests_and_of_an_exposure_in_other_units
     assert "'zone' has values that the fit did not see" in of_text and "'Town'" in of_text
     assert "median of 'lots'" in of_exposure
     fit = gc.probit("I(use == 'shop') ~ x", parcels)
-    assert "'SHOP'" in fit.apply(parcels.assign(use=parcels["use"].str.upper())).warnings[0]
+    assert "'SHOP'" in fit.apply(parcels.assign(use=parcels["use"].str.upper())).warnings[-1]
 
 
 @pytest.mark.parametrize("name", ["history", "once"])
