@@ -6,15 +6,12 @@ import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse, special
 
 import geochoice as gc
 from benchmarks.common import print_table, standard_design
-from geochoice.inference.likelihood import search as _search
-from geochoice.latent import log_determinant
 
 _NAMES = {"rho": "lag", "lam": "error"}
 
@@ -86,22 +83,6 @@ def integral() -> Iterator[list[object]]:
         yield [f"{rho:g}", np.mean(gaps), np.max(gaps), np.mean(noise)]
 
 
-def shortcuts() -> Iterator[list[object]]:
-    """The default fit against one with a hundredth of the tolerance and a five times finer grid for log|A|."""
-    for rho in (0.5, 0.85):
-        fit = _fit(100_000, "rho", rho, 0)[0]
-        with (
-            patch.object(_search, "TOLERANCE", _search.TOLERANCE / 100),
-            patch.object(log_determinant, "_SPACING", log_determinant._SPACING / 5),
-        ):
-            strict = _fit(100_000, "rho", rho, 0)[0]
-        moved, errors = (
-            ((fit.params - strict.params) / fit.bse).abs().max(),
-            (fit.bse / strict.bse - 1).abs().max(),
-        )
-        yield [f"{rho:g}", f"{moved:.4f}", f"{errors:.2%}"]
-
-
 def main() -> None:
     draws = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     warnings.simplefilter("ignore", gc.EstimationWarning)  # counted in the table
@@ -113,8 +94,6 @@ def main() -> None:
     print_table(header, convergence(draws // 5))
     print("The log-likelihood at the estimate against sequential Monte Carlo, n = 100, 5 draws.\n")
     print_table(["rho", "mean gap", "largest gap", "Monte Carlo error"], integral())
-    print("n = 100,000: the effect of the default tolerances.\n")
-    print_table(["rho", "estimates move by (std errs)", "std errs change by"], shortcuts())
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ class Case:
     name: str
     prepare: Callable[[int], Callable[[], Any]]
     sizes: tuple[int, ...]
-    warm_up: int | None = 2_000
+    warm_up: int | None = 3_000
     yardsticks: float | None = None
     gb: float | None = None
     real_data: bool = False

@@ -13,6 +13,7 @@ import geochoice as gc
 from benchmarks.cases import Case
 from benchmarks.common import standard_design
 from benchmarks.contiguity import voronoi
+from benchmarks.real import CAMBRIDGE, complete_rows
 
 
 def _fit(n: int, *, threads: int | None = None, field: bool = False, **design: Any) -> Callable[[], Any]:
@@ -42,18 +43,33 @@ def _whole_path(n: int) -> Callable[[], Any]:
     return work
 
 
+def _cambridge(n: int) -> Callable[[], Any]:
+    """The model that the manual recommends, from the polygons."""
+    formula = "single ~ " + " + ".join(f"s({term})" for term in CAMBRIDGE.regressors)
+    return partial(gc.probit, formula, complete_rows(CAMBRIDGE).iloc[:n], lag="queen:20", field=True)
+
+
 _SIZES = (100_000, 1_000_000)
 
 CASES = [
-    Case("probit ml, rho = 0.5", partial(_fit, rho=0.5), _SIZES, yardsticks=4.5, gb=1.5),
+    Case("probit ml, rho = 0.5", partial(_fit, rho=0.5), _SIZES, yardsticks=3, gb=1.5),
     Case("probit ml, rho = 0.5, one thread", partial(_fit, rho=0.5, threads=1), _SIZES[:1]),
     Case("probit ml, rho = 0.85", partial(_fit, rho=0.85), _SIZES[:1], yardsticks=25),
     Case("probit ml, lambda = 0.5", partial(_fit, lam=0.5), _SIZES[:1]),
-    Case("probit ml, 15 neighbors", partial(_fit, rho=0.5, k=15), _SIZES[:1], yardsticks=22),
-    Case("probit ml, rho = lambda = 0.4", partial(_fit, rho=0.4, lam=0.4), _SIZES[:1], yardsticks=25),
+    Case("probit ml, 15 neighbors", partial(_fit, rho=0.5, k=15), _SIZES[:1], yardsticks=12),
+    Case("probit ml, rho = lambda = 0.4", partial(_fit, rho=0.4, lam=0.4), _SIZES[:1], yardsticks=15),
+    Case("probit ml, a field alone", partial(_fit, regional=0.7, field=True), _SIZES[:1], yardsticks=2),
     Case("probit ml, lag and field", partial(_fit, rho=0.5, regional=0.7, field=True), _SIZES, yardsticks=13),
     Case(
         "probit ml, lag and field, no pattern", partial(_fit, rho=0.5, field=True), _SIZES[:1], yardsticks=13
     ),
-    Case("polygons to queen, fit, impacts, write-back", _whole_path, _SIZES[::-1], yardsticks=200, gb=5),
+    Case("polygons to queen, fit, impacts, write-back", _whole_path, _SIZES[::-1], yardsticks=100, gb=4),
+    Case(
+        "Cambridge: three smooths, queen:20, a field",
+        _cambridge,
+        (12_340,),
+        4_000,
+        yardsticks=2,
+        real_data=True,
+    ),
 ]

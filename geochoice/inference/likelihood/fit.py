@@ -20,6 +20,7 @@ from geochoice.inference.likelihood.objective import Objective, Optimum, Vanishe
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.random_effects import RandomEffects
 from geochoice.inference.likelihood.search import maximize
+from geochoice.inference.likelihood.warm_start import Trail
 from geochoice.inference.newton import Maximum
 from geochoice.inference.ordinary import (
     in_original_units,
@@ -50,14 +51,16 @@ def fit_full_likelihood(problem: Problem, *, keep: bool = False) -> Solution:
     if problem.is_weighted and problem.weight_scale is None:
         problem = with_weight_scale(problem, fit_full_likelihood)
     with progress_bar(f"Fitting the spatial {problem.family.name}", unit=" iterations") as bar:
-        fit = partial(_fit_one_family, keep=keep, show_progress=bar.update)
+        fit = partial(_fit_one_family, keep=keep, show_progress=bar.update, trail=Trail(problem.start))
         if problem.is_weighted:
             fit = partial(fit_weighted, fit=fit)
         return fit_dispersed(problem, fit) if isinstance(problem.family, Dispersed) else fit(problem)
 
 
-def _fit_one_family(problem: Problem, keep: bool, show_progress: Callable[[], object]) -> Solution:
-    fitter = Fitter(problem, keep, show_progress)
+def _fit_one_family(
+    problem: Problem, keep: bool, show_progress: Callable[[], object], trail: Trail
+) -> Solution:
+    fitter = Fitter(problem, keep, show_progress, trail)
     solution = fitter.best(list(problem.components))
     if fitter.sweeps:
         solution.estimate.iterations = fitter.sweeps
@@ -65,14 +68,17 @@ def _fit_one_family(problem: Problem, keep: bool, show_progress: Callable[[], ob
 
 
 class Fitter:
-    """Fits a problem with some of its components. Every search starts from the fit of independent units.
+    """Fits a problem with some of its components. A search starts from the ``trail``, or from independent units.
 
     Searches work in an orthonormal basis of the regressors, measured in units of the family's noise.
     """
 
-    def __init__(self, problem: Problem, keep: bool, show_progress: Callable[[], object]) -> None:
+    def __init__(
+        self, problem: Problem, keep: bool, show_progress: Callable[[], object], trail: Trail | None = None
+    ) -> None:
         self._problem = problem
         self._keep = keep
+        self._trail = trail or Trail()
         self._show_progress = show_progress
         self._log_det = LogDeterminant(problem.process)
         self.sweeps = 0
@@ -161,7 +167,7 @@ class Fitter:
         # With no priors, the ordinary fit is the special case θ = 0, so the maximum cannot be lower.
         has_priors = components or problem.smooths or problem.prior is not None
         floor = -np.inf if has_priors else self._ordinary.llf
-        return self._solution(system, maximize(objective, start, floor, self._count_sweep))
+        return self._solution(system, maximize(objective, start, floor, self._count_sweep, self._trail))
 
     def _penalty(self) -> Array:
         """The present precision of the priors on β, in the regressors' own units."""

@@ -93,7 +93,7 @@ class Objective:
         self.smooths = smooths
         self.log_det = log_det
         self._observations = observations
-        self._family = family
+        self.family = family
         k = x.shape[1]
         self.coefficients = slice(0, k)
         self.of_system = slice(k, k + len(system.start))
@@ -107,13 +107,13 @@ class Objective:
         """What a ``Posterior`` needs besides its sites: the prior, the index Xβ and the likelihood."""
         prior = self.system.at(params[self.of_system])
         index = self.x @ params[self.coefficients]
-        return prior, index, Likelihood(self._family, self._observations, params[self.ancillary])
+        return prior, index, Likelihood(self.family, self._observations, params[self.ancillary])
 
     def first_sites(self, params: Array) -> Array:
         """The sites with which a search starts."""
         prior, index, likelihood = self.model(params)
         sd = prior.scale
-        if isinstance(self._family, Dispersed) and prior.components:
+        if isinstance(self.family, Dispersed) and prior.components:
             sd = max(sd, _FIRST_SD)
         return matching_sites(likelihood, index, np.full(len(index), sd))
 
@@ -146,7 +146,7 @@ class Objective:
         For such a dispersion, raise ``DispersionVanished``.
         """
         own = self.dispersions
-        raise_if_dispersion_vanishes(self._family, self._observations, params[own], gradient[own])
+        raise_if_dispersion_vanishes(self.family, self._observations, params[own], gradient[own])
         self.raise_if_component_vanishes(params, gradient, posterior.prior.effective_df(posterior.covariance))
 
     def raise_if_component_vanishes(self, params: Array, gradient: Array, effective_df: list[float]) -> None:

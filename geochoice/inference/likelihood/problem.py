@@ -18,6 +18,7 @@ from geochoice.families.likelihood import Likelihood
 from geochoice.inference.estimate import Estimate
 from geochoice.inference.likelihood.propagation import Posterior, converge
 from geochoice.inference.likelihood.random_effects import RandomEffects
+from geochoice.inference.likelihood.warm_start import Waypoint
 from geochoice.inference.ordinary import orthonormal
 from geochoice.inference.sampling.thinned import Thinned
 from geochoice.inference.sampling.weighted import Weighted
@@ -45,6 +46,8 @@ class Problem:
         The factor by which sampling weights become powers of the likelihood. A fit chooses it if it is None.
     uses_pairs
         Whether a weighted fit with a lag or an error learns from pairs of neighbors, or from single units alone.
+    start
+        Where a like fit of the same units ended. It saves time, and changes no result beyond the search's tolerance.
     """
 
     x: Array
@@ -57,6 +60,7 @@ class Problem:
     spatial_prior_sd: float | None = None
     weight_scale: float | None = None
     uses_pairs: bool = True
+    start: Waypoint | None = None
 
     @property
     def y(self) -> Array:
@@ -164,6 +168,14 @@ class Solution:
         """β, the system's parameters and the ancillary ones: of the estimate, or of a vector like it."""
         k = self.problem.x.shape[1]
         return np.split(self.estimate.params if params is None else params, [k, k + len(self.system.start)])
+
+    def waypoint(self) -> Waypoint | None:
+        """A start for a like fit, if this one has converged by expectation propagation."""
+        if self.cavity is None or not self.estimate.converged:
+            return None
+        beta, *others = self.split()
+        index = self.problem.x @ beta
+        return Waypoint.of(self.system, self.problem.family, index, np.concatenate(others), self.cavity)
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -25,7 +25,7 @@ from geochoice.inference.likelihood.anderson import Anderson
 from geochoice.latent.system import Prior
 from geochoice.linalg import Factor, FactorSlot
 
-#: The sites' remaining change at convergence, per unit and in its standard deviations. benchmarks/probit_accuracy.py
+#: The sites' remaining change at convergence, per unit and in its standard deviations. benchmarks/strict_fit.py
 #: compares the estimates with those at a hundredth of it.
 TOLERANCE = 1e-5
 #: The share of its change that a site takes at once. All move together, and full steps would overshoot.

@@ -36,6 +36,7 @@ from geochoice.inference.likelihood.propagation import (
     converge,
 )
 from geochoice.inference.likelihood.site_response import AncillaryResponse
+from geochoice.inference.likelihood.warm_start import LARGE, Trail
 from geochoice.inference.limits import LOG_STEP
 from geochoice.inference.ordinary import maximize_penalized, tune_smoothness
 from geochoice.linalg import FactorSlot
@@ -45,7 +46,6 @@ _JOINT_SWEEPS = 80  # about ten are usual; after this many the safeguarded searc
 # On a large layer the search ends within this many standard errors of the maximum, in all parameters together.
 # benchmarks/strict_fit.py measures what that leaves.
 _CLOSE_ENOUGH = 0.02
-_LARGE = 5_000  # units; with fewer, the last sweeps take no time to speak of
 
 # The stages of the joint search, by the residual below which each begins.
 _JUDGE_COMPONENTS = 3e-2  # the gradient can be trusted to say that a variance is heading for zero
@@ -66,7 +66,9 @@ _SAFEGUARDED_GAIN = 5e-7  # of the log-likelihood: a step of a thousandth of a s
 _SAFEGUARDED_NOISE = 1e-5  # in a log-likelihood whose sites have converged to TOLERANCE
 
 
-def maximize(objective: Objective, start: Array, floor: float, on_sweep: Callable[[], object]) -> Optimum:
+def maximize(
+    objective: Objective, start: Array, floor: float, on_sweep: Callable[[], object], trail: Trail
+) -> Optimum:
     """The joint search, and if that fails, the safeguarded one. Either may raise ``Vanished``.
 
     Parameters
@@ -75,19 +77,23 @@ def maximize(objective: Objective, start: Array, floor: float, on_sweep: Callabl
         A log-likelihood that the maximum is known to reach.
     on_sweep
         Called at each iteration, to show progress.
+    trail
+        A start that is tried first. The joint search leaves its own way there.
     """
     smoothness = objective.smooths.log_precisions
-    with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        optimum = JointSearch(objective, start).run(on_sweep)
-        if optimum is not None and optimum.converged and optimum.llf > floor - _LLF_ROUNDING:
-            return optimum
-    objective.smooths.log_precisions = smoothness
+    resumed = trail.resume(objective, start)
+    for params, sites in [(start, None)] if resumed is None else [resumed, (start, None)]:
+        with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            optimum = JointSearch(objective, params, sites).run(on_sweep, trail)
+            if optimum is not None and optimum.converged and optimum.llf > floor - _LLF_ROUNDING:
+                return optimum
+        objective.smooths.log_precisions = smoothness
     return safeguarded_search(objective, start, on_sweep)
 
 
 def _tolerance(n: int) -> float:
     """The residual at which the search of n units ends."""
-    return TOLERANCE if n < _LARGE else max(TOLERANCE, _CLOSE_ENOUGH / np.sqrt(n))
+    return TOLERANCE if n < LARGE else max(TOLERANCE, _CLOSE_ENOUGH / np.sqrt(n))
 
 
 class _NewtonStep(NamedTuple):
@@ -102,17 +108,17 @@ class _NewtonStep(NamedTuple):
 class JointSearch:
     """Updates the parameters and the sites together, with one sweep for each step."""
 
-    def __init__(self, objective: Objective, start: Array) -> None:
+    def __init__(self, objective: Objective, start: Array, sites: Array | None = None) -> None:
         self._objective = objective
         self._params = start
-        self._sites = objective.first_sites(start)
+        self._sites = objective.first_sites(start) if sites is None else sites
         self._accelerator = Anderson()
         self._best_residual = np.inf
         self._kept_information: Array | None = None
         self._step_length = 1.0  # the share of Newton's step that is taken
         self._last_step = np.zeros(len(start))
 
-    def run(self, on_sweep: Callable[[], object]) -> Optimum | None:
+    def run(self, on_sweep: Callable[[], object], trail: Trail) -> Optimum | None:
         """The maximum, or None if the search strays to a bound, swings on a ridge, or runs out of sweeps."""
         objective = self._objective
         objective.log_det.fine = False
@@ -130,6 +136,8 @@ class JointSearch:
             variances_settled = np.abs(newton.step[logarithms]).max(initial=0) < _SETTLED_LOG_PRECISION
             tolerance = _tolerance(len(posterior.mean)) if variances_settled else TOLERANCE
 
+            if residual < _JUDGE_COMPONENTS:
+                trail.mark(objective, self._params, posterior)
             if residual < tolerance and objective.log_det.fine:
                 del self._accelerator  # frees its history before the observed information, where memory peaks
                 return objective.optimum(self._params, posterior, converged=True)

@@ -95,7 +95,8 @@ def _latent_fit(record: Record, asked: Specification, learned: Specification, in
     design = index_design(learned, inputs)
     problem = LatentModel(learned).problem(design)
     [stored] = record["solutions"]
-    return LatentFit(solution_from(stored, problem), design, LatentModel(asked, Template(design, problem)))
+    solution = solution_from(stored, problem)
+    return LatentFit(solution, design, LatentModel(asked, Template(design, problem, solution)))
 
 
 def _tree_fit(record: Record, asked: Specification, learned: Specification, inputs: Inputs) -> TreeFit:

@@ -13,11 +13,13 @@ from geochoice.design.covariance import CovarianceRequest
 from geochoice.design.sampling import require_weights, weighted
 from geochoice.families.base import Family
 from geochoice.formula.factors import smooths_refused
-from geochoice.inference.likelihood.problem import Problem
+from geochoice.inference.likelihood.problem import Problem, Solution
+from geochoice.inference.likelihood.warm_start import Waypoint
 from geochoice.inference.likelihood.weak_prior import weak_prior
 from geochoice.latent.autoregressive import Process
 from geochoice.latent.component import Component
 from geochoice.latent.varying import refuse_repeats
+from geochoice.models.index.cost import review_cost
 from geochoice.models.index.identification import Identification, period_prior
 from geochoice.models.index.method import check_method, default_covariance, latent_process
 from geochoice.models.index.sampling import check_weighted, review_small_groups
@@ -41,18 +43,26 @@ def fit_index(specification: Specification, inputs: Inputs) -> LatentFit:
     default = default_covariance(specification.method, problem.is_weighted) if graphs else None
     request = requested_covariance(specification.covariance, inputs.groups, design, graphs, default)
     Identification(problem, design.regressors, design.names).check(problem.y)
+    review_cost(problem, design)
     solution = solve(problem, design, specification.method, request, keep=request.kind is None)
-    return LatentFit(solution, design, LatentModel(specification, Template(design, problem)))
+    return LatentFit(solution, design, LatentModel(specification, Template(design, problem, solution)))
 
 
 class Template(NamedTuple):
     """A fitted design and its problem.
 
     Refits on the same units, such as folds, share its process and components, and with them the costly ordering.
+    They start from its ``solution``, if it has one.
     """
 
     design: ChoiceDesign
     problem: Problem
+    solution: Solution | None = None
+
+    def start_for(self, design: ChoiceDesign) -> Waypoint | None:
+        """Where the fit ended, if the design has its units and weights."""
+        is_alike = design.weights is self.design.weights and design.kept is self.design.kept
+        return self.solution.waypoint() if self.solution and is_alike else None
 
     def suits(self, design: ChoiceDesign) -> bool:
         """Whether the design differs from the fitted one in its outcomes at most."""
@@ -62,7 +72,7 @@ class Template(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LatentModel:
-    """What a fit keeps so that it can fit again. The ``template`` saves time, and changes no result."""
+    """What a fit keeps so that it can fit again. The ``template`` only saves time."""
 
     specification: Specification
     template: Template | None = None
@@ -93,6 +103,7 @@ class LatentModel:
         """Coefficients that these data alone would send to infinity get a weak prior, where the method has one."""
         method = self.specification.method
         problem = self.problem(design)
+        problem.start = self.template.start_for(design) if self.template else None
         try:
             Identification(problem, design.regressors, design.names).check(problem.y)
         except InputError:

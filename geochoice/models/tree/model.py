@@ -15,6 +15,7 @@ from geochoice.design.tree import Split, Tree
 from geochoice.families.branch import Branch
 from geochoice.families.classes import note_lost_classes
 from geochoice.inference.likelihood.problem import Problem
+from geochoice.models.index.cost import review_cost
 from geochoice.models.index.identification import unpenalized_columns
 from geochoice.models.index.model import LatentModel, Template, with_learned, without_dependence
 from geochoice.models.index.sampling import check_weighted, review_small_groups
@@ -40,6 +41,7 @@ def fit_tree(specification: Specification, inputs: Inputs) -> TreeFit:
     request = requested_covariance(specification.covariance, inputs.groups, design, graphs, default)
     if not shared.is_weighted:
         check_likelihood_covariance(request.kind, shared)
+    review_cost(shared, design)
     model = TreeModel(specification, tree, Template(design, shared))
     return fit_splits(tree, design, shared, model, request=request)
 
