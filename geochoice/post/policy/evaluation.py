@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from geochoice._errors import EstimationWarning, InputError, Option, listing, warn, withheld
 from geochoice._typing import Array
@@ -229,15 +228,15 @@ def _warnings(refit: Fitted, pre_trend: Test | None, buffer: float | None, spill
 
 def effect_table(means: Mapping[Any, Mean], labels: pd.Index | None, alpha: float) -> pd.DataFrame:
     """A row for each key, or for each class and key, with the estimate, its error, interval and p-value."""
-    estimate = np.array([mean.estimate for mean in means.values()]).T.ravel()
-    error = np.array([mean.error for mean in means.values()]).T.ravel()
-    margin = critical_value(alpha) * error
+    estimate = np.ravel([mean.estimate for mean in means.values()], order="F")
+    error = np.ravel([mean.error for mean in means.values()], order="F")
+    margin = np.ravel([mean.margin(alpha) for mean in means.values()], order="F")
     index = pd.Index(list(means)) if labels is None else pd.MultiIndex.from_product([labels, list(means)])
     columns = {
         "estimate": estimate,
         "std_error": error,
         "low": estimate - margin,
         "high": estimate + margin,
-        "p_value": 2 * special.ndtr(-np.abs(estimate) / error),
+        "p_value": np.ravel([mean.p_value for mean in means.values()], order="F"),
     }
     return pd.DataFrame(columns, index)

@@ -10,21 +10,34 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from geochoice._typing import Array
 from geochoice.design.sampling import mean_weights
 from geochoice.inference.estimate import delta_errors
+from geochoice.inference.likelihood.problem import Solution
 from geochoice.post.fitted.base import Fitted
 from geochoice.post.fitted.latent import LatentFit, family_link
 
 _DRAWS = 64  # of each row's outcome; only the sum of many rows' variances is used
+_FEWEST_DF = 3.0  # the fewest with which t has a variance; the delta method overstates what ψ's error can do
+_MOST_DF = 1e9  # with which t is normal
 
 
 class Mean(NamedTuple):
-    """A mean effect and its standard error, each with an entry for every measure."""
+    """A mean effect, its standard error and that error's degrees of freedom, with an entry for every measure."""
 
     estimate: Array
     error: Array
+    df: Array | float = np.inf
+
+    def margin(self, alpha: float) -> Array:
+        """Half the width of the interval."""
+        return special.stdtrit(self.df, 1 - alpha / 2) * self.error
+
+    @property
+    def p_value(self) -> Array:
+        return 2 * special.stdtr(self.df, -np.abs(self.estimate) / self.error)
 
 
 def measure_weights(fitted: Fitted) -> Array:
@@ -64,7 +77,8 @@ class Imputation:
         """The mean difference over some of the rows that the refit lacked.
 
         Its variance is the model's, with any noise that the differences show beyond it. If clustering the
-        differences by unit gives more, as it does for errors that last, then that is taken.
+        differences by unit gives more, as it does for errors that last, then that is taken. The model's variance
+        is itself an estimate, and has Satterthwaite's degrees of freedom.
 
         Parameters
         ----------
@@ -78,10 +92,13 @@ class Imputation:
         residuals = weights[rows, None] * _centered(self.differences[rows], cells[rows], weights[rows])
         expected_noise = weights[rows] ** 2 @ self._outcome_variances[rows]
         observed_noise = (residuals**2).sum(axis=0)
-        by_model = np.maximum(expected_noise, observed_noise) + self._covariances(weights)
+        covariances, variance_of_variance = self._covariances(weights)
+        by_model = np.maximum(expected_noise, observed_noise) + covariances
         variance = np.maximum(by_model, self._clustered(residuals, rows))
         by_output = np.array([weights @ self._surface.gradient(j) for j in range(len(self._measures))])
-        return Mean(estimate, delta_errors(self._measures.T @ by_output, self._refit.cov, variance))
+        error = delta_errors(self._measures.T @ by_output, self._refit.cov, variance)
+        inverse_df = np.nan_to_num(variance_of_variance / (2 * error**4))
+        return Mean(estimate, error, 1 / inverse_df.clip(1 / _MOST_DF, 1 / _FEWEST_DF))
 
     def _clustered(self, weighted: Array, rows: Array) -> Array:
         """The variance of a sum whose terms are independent between units only."""
@@ -90,16 +107,20 @@ class Imputation:
             return (weighted**2).sum(axis=0)
         return np.array([(np.bincount(units[rows], column) ** 2).sum() for column in weighted.T])
 
-    def _covariances(self, weights: Array) -> Array:
-        """What the rows' latent values add to the sum's variance by moving together: g'P⁻¹g less its diagonal."""
+    def _covariances(self, weights: Array) -> tuple[Array, Array]:
+        """What the rows' latent values add to the sum's variance by moving together, which is g'P⁻¹g less its
+        diagonal; and the variance of that estimate."""
         slopes = self._surface.link.slopes(self._surface.mean)
         total = np.zeros(self._measures.shape[1])
+        variance_of_total = np.zeros_like(total)
         for index, part in enumerate(self._refit.parts.values()):
             assert isinstance(part, LatentFit)
             posterior = part.solution.posterior
             g = weights[:, None] * (slopes[:, :, index] @ self._measures)
-            total += (g * posterior.respond(g)[: len(g)]).sum(axis=0) - posterior.variance @ g**2
-        return total
+            response = posterior.respond(g)
+            total += (g * response[: len(g)]).sum(axis=0) - posterior.variance @ g**2
+            variance_of_total += [_variance_of_form(part.solution, column) for column in response.T]
+        return total, variance_of_total
 
     @cached_property
     def _outcome_variances(self) -> Array:
@@ -116,6 +137,22 @@ class Imputation:
             drawn = likelihood.draw(mean[order] + link.sd[order] * rng.standard_normal(len(mean)), rng)
             squares[order] += (drawn - self.predicted[order, 0]) ** 2
         return squares[:, None] / _DRAWS
+
+
+def _variance_of_form(solution: Solution, response: Array) -> float:
+    """The variance of g'P⁻¹g that comes from estimating the components' parameters ψ, by the delta method.
+
+    Its derivative is −u'(dR/dψ)u, where u is a component's part of the ``response`` P⁻¹g.
+    """
+    prior = solution.posterior.prior
+    gradient = np.zeros(len(solution.estimate.params))
+    _, of_system, _ = solution.split(gradient)
+    for component, rows, where in zip(
+        prior.components, prior.system.state_slices, prior.system.parameter_slices, strict=True
+    ):
+        u = response[rows]
+        of_system[where] = -u @ component.penalty_products(u) @ component.weight_slopes
+    return float(gradient @ solution.estimate.cov @ gradient)
 
 
 def _centered(values: Array, cells: Array, weights: Array) -> Array:

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from functools import cache, partial
 
-import numpy as np
 import pandas as pd
 
 from geochoice.post.checks.review import check
 from geochoice.post.checks.verdict import FAILS
-from geochoice.post.intervals import critical_value
 from geochoice.post.policy.evaluation import Evaluation
 from geochoice.post.policy.imputation import Mean
 from geochoice.report import parts
@@ -108,7 +106,7 @@ def _sentences(evaluation: Evaluation, mean: Mean, where: str, reader: Reader) -
         in_classes = "" if fitted.classes is None else ", counted in classes,"
         words = f"the average of {outcome_of(fitted, reader)}{in_classes}"
         measure = measure._replace(words=words, is_chance=False)
-    margins = critical_value(evaluation.alpha) * np.asarray(mean.error)
+    margins = mean.margin(evaluation.alpha)
     sentences = []
     for label, estimate, margin in zip(
         [""] if classes is None else classes, mean.estimate, margins, strict=True

@@ -8,6 +8,7 @@ import geochoice as gc
 from benchmarks.panels import simulated_panel
 from geochoice.cli import main
 from geochoice.models.registry import MODELS
+from geochoice.post.policy.imputation import _variance_of_form
 
 pytestmark = pytest.mark.filterwarnings("ignore:One slope:geochoice.EstimationWarning")
 PERIODS = {"time": "year", "unit": "parcel"}
@@ -169,3 +170,22 @@ def test_the_published_effect_of_minimum_wages(real_data):
     assert np.allclose(
         effect.by_period.loc[0:, "estimate"], [-0.03107, -0.05223, -0.13608, -0.10471], atol=0.001
     )
+
+
+def test_the_variance_of_a_variance_agrees_with_differences(long):
+    fit = gc.probit("y ~ x1 + x2", long, field=True, **PERIODS)
+    solution = fit._fitted.solution
+    posterior = solution.posterior
+    g = (long.geometry.x < long.geometry.x.median()).to_numpy(float)
+
+    def form(at):
+        return g @ at.respond(g)[: len(g)]
+
+    gradient = np.zeros(len(solution.estimate.params))
+    _, of_system, _ = solution.split(gradient)
+    for j in range(len(of_system)):
+        moved, step = posterior.nudged(j)
+        of_system[j] = (form(moved) - form(posterior)) / step
+    expected = gradient @ solution.estimate.cov @ gradient
+    assert expected > 0
+    assert _variance_of_form(solution, posterior.respond(g)) == pytest.approx(expected, rel=0.01)
