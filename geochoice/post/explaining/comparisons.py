@@ -218,11 +218,12 @@ def _changing(
     columns = np.compress(moves, variable.columns).tolist()
     for after, before in values:
         try:
-            shifts = [variable.shift(value)[:, moves] for value in (after, before)]
+            to_after = variable.shift(after)[:, moves]
+            to_before = variable.shift(before)[:, moves]
         except InputError:
             continue
-        if not np.array_equal(*shifts):
-            yield Pair(variable.name, after, before), Change(variable.name, columns, *shifts)
+        if not np.array_equal(to_after, to_before):
+            yield Pair(variable.name, after, before), Change(variable.name, columns, to_after, to_before)
 
 
 def _level_pairs(values: pd.Series, levels: list[Any]) -> list[tuple[Any, Any]]:
