@@ -76,7 +76,7 @@ def paint_outlined(
     ax: Axes, shapes: np.ndarray, marked: np.ndarray, codes: np.ndarray, colors: list[str], **style: Any
 ) -> None:
     """Draw the ``marked`` shapes with a wide dark edge, and then again as they were, which leaves their outer edge."""
-    strokes = take_apart(np.where(marked, shapes, None))
+    strokes = take_apart(np.where(marked, shapes, np.array(None)))
     for dimension, part in strokes.items():
         width = 3.5 if dimension == LINES else 2.4
         edge: dict[str, Any] = {"edgecolor": BORDER_COLOR, "linewidth": width, "antialiased": True}
