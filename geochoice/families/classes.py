@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from geochoice._errors import InputError, listing, warn
+from geochoice._errors import InputError, listing, warn, withheld
 from geochoice._typing import Array
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.multinomial.units import class_codes
@@ -17,7 +17,8 @@ _MOST_LISTED = 20  # classes in a line of the summary
 
 def class_positions(classes: pd.Index, outcome: pd.Series) -> Array:
     """Each outcome's position among the classes of a fit, and NaN where it is missing."""
-    codes, unknown = level_codes(outcome, list(classes))
+    with withheld():  # a class that only looks like a known one is refused
+        codes, unknown = level_codes(outcome, list(classes))
     if unknown:
         raise InputError(
             f"The outcome {outcome.name!r} has classes that the fit did not see: "
