@@ -1,7 +1,7 @@
 """Coverage of 95% intervals when the rare outcome was oversampled, on simulated populations.
 
 Each draw makes a population, and samples 80% of its ones and 15% of its zeros. The unsampled units stay in the layer,
-with no outcome and no weight.
+with no outcome and no weight. The case ``real`` samples Cambridge's parcels, and weights the states of ``castle``.
 
     python -m benchmarks.sampling [--draws 300] [CASE ...]
 """
@@ -21,6 +21,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import geochoice as gc
+from benchmarks.common import REAL_DATA
 
 SIDE = 50  # of the square of cells, which are 100 m apart
 RATES = np.array([0.15, 0.8])  # at which zeros and ones are sampled
@@ -154,14 +155,41 @@ def run(name: str, draws: int) -> None:
     print(pd.DataFrame(table).round(3).to_string(), flush=True)
 
 
+def real() -> None:
+    """Cambridge's apartment buildings: all parcels, against one sample with and without its weights."""
+    parcels = gpd.read_file(REAL_DATA / "cambridge" / "parcels_fy2014.gpkg").dropna(subset="year_built")
+    parcels = parcels.assign(y=(parcels["land_use"] == "apartment").astype(int))
+    sample = sampled(Population(parcels, {}, {}), np.random.default_rng(0))
+    print(f"\nones: {parcels['y'].mean():.1%}; of {sample['y'].count():,} sampled {sample['y'].mean():.1%}")
+    fits = {"all": (parcels, None), "unweighted": (sample, None), "weighted": (sample, "w")}
+    models: list[dict[str, Any]] = [{}, {"field": True}, {"lag": "knn:6"}]
+    for options in models:
+        for name, (layer, weight) in fits.items():
+            fit = gc.probit("y ~ np.log(lot_m2) + subway_km", layer, sample_weight=weight, **options)
+            estimates = ", ".join(
+                f"{term} {fit.params[term]:.3f} ({fit.bse[term]:.3f})" for term in fit.bse.index
+            )
+            print(f"{options} {name}: predicted {fit.predict().mean():.1%}; {estimates}", flush=True)
+
+    states = pd.read_csv(REAL_DATA / "castle" / "castle.csv")
+    fit = gc.linear("l_homicide ~ 1", states, time="year", unit="state", sample_weight="popwt")
+    effect = fit.policy_effect("post")
+    print(
+        f"castle: {effect.estimate:.5f} ({(effect.high - effect.low) / 3.92:.4f}); published 0.07514 (0.0354)"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, "real"]))
     parser.add_argument("--draws", type=int, default=300)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in args.cases or CASES:
-        run(name, args.draws)
+        if name == "real":
+            real()
+        else:
+            run(name, args.draws)
 
 
 if __name__ == "__main__":
