@@ -53,7 +53,11 @@ class Terms(NamedTuple):
 
 
 def composite_terms(problem: Problem) -> Terms:
-    """The terms for a problem. If all units are sampled, half of a unit's weight goes to its pairs."""
+    """The terms for a problem.
+
+    Half of all weight goes to the pairs, as in the pairwise likelihood of a whole layer. A model that is not quite true
+    then has the same estimand at any rate of sampling. Where pairs are scarce, each gets half of a unit's weight.
+    """
     observations = problem.observations
     seen = observations.seen
     powers = problem.weighted_family().powers(observations)
@@ -71,8 +75,9 @@ def composite_terms(problem: Problem) -> Terms:
         )
     units = links.row[used]
     neighbors = links.col[used]
-    mean_degree = links.nnz / len(seen)
-    pair_weights = powers[units] * powers[neighbors] / (2 * powers[seen].mean() * mean_degree)
+    pair_weights = powers[units] * powers[neighbors]
+    if len(units):
+        pair_weights *= min(len(units), len(singles)) * powers[seen].mean() / (2 * pair_weights.sum())
     single_weights = powers - np.bincount(units, pair_weights, len(seen))
     weights = np.r_[single_weights[seen], pair_weights]
     return Terms(np.r_[singles, units], np.r_[singles, neighbors], weights, len(singles))
