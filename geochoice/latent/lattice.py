@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 
@@ -94,7 +95,7 @@ def default_spacing(xy: Array, *, is_panel: bool = False) -> float:
 
     A panel sees its places several times, so a cell needs only 10 rows, from two places or more.
     """
-    distinct = np.unique(xy @ [1, 1j])
+    distinct = pd.unique(xy[:, 0] + 1j * xy[:, 1])
     n = len(distinct)
     most_cells = min(len(xy) / 10, n / 2) if is_panel else None
     xy = np.array([distinct.real, distinct.imag]).T  # by columns, on which the arithmetic is quicker
