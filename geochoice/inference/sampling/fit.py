@@ -141,7 +141,8 @@ def _maximized(problem: Problem, criterion_in: Callable[[Array], Composite | Who
     def derivatives(params: Array) -> tuple[float, Array, Array]:
         value, gradient, information = criterion.derivatives(params)
         prior_slope = of_theta * params
-        return value - prior_slope @ params / 2, gradient - prior_slope, information + np.diag(of_theta)
+        value -= float(prior_slope @ params) / 2
+        return value, gradient - prior_slope, information + np.diag(of_theta)
 
     limits = Limits(k, problem.process.bounds, len(problem.components), problem.family)
     found = maximize_penalized(derivatives, start, smooths, limits, gain=_GAIN, noise=_NOISE * len(basis))

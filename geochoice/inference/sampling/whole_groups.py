@@ -153,7 +153,7 @@ class WholeGroups:
         def evaluate(others: Array) -> tuple[float, Array]:
             values = self._values(index, others, nodes)
             by_beta = (self._row_weights * self._averaged(values, values.slopes)) @ x
-            return self._weights @ values.log_likelihood, np.r_[by_beta, values.log_likelihood]
+            return float(self._weights @ values.log_likelihood), np.r_[by_beta, values.log_likelihood]
 
         steps = np.r_[STEP, own_steps(self._family, others[1:])]
         slopes, hessian = central_differences(evaluate, others, steps)
