@@ -68,6 +68,7 @@ class Gram:
 
         self._powers = np.array(list(pairs_by_powers), int)
         self._coefficients = np.array(run_all(coefficient, list(pairs_by_powers.values())))
+        self.pattern.release()
 
     def __call__(self, theta: Array) -> Array:
         """The values on the pattern."""

@@ -137,6 +137,10 @@ class Pattern:
         weighted[self.diagonal] /= 2
         return a @ weighted
 
+    def release(self) -> None:
+        """Free the index that ``products``, ``locate`` and ``matrix`` use. It is made again when it is needed."""
+        vars(self).pop("_positions", None)
+
     @cached_property
     def _positions(self) -> Sparse:
         """Each entry's position plus one, as a full symmetric matrix."""

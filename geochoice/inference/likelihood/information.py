@@ -18,7 +18,9 @@ from geochoice._typing import Array
 from geochoice.inference.likelihood.propagation import Posterior
 from geochoice.inference.likelihood.site_response import AncillaryResponse, SiteResponse
 
-_COLUMNS_AT_ONCE = 4  # bounds the memory of the response's iteration
+# These bound the memory of the response's iteration, which takes about 200 bytes a cell.
+_COLUMNS_AT_ONCE = 4
+_CELLS_AT_ONCE = 1_500_000
 _STRONG_DEPENDENCE = (
     0.25  # the distance from the bounds, as at θ = 0.75, within which the response to θ is corrected
 )
@@ -125,8 +127,9 @@ def observed_information(
     # What the sites' response adds.
     response = SiteResponse(at)
     followed = k if followed is None else followed
-    for first in range(0, followed, _COLUMNS_AT_ONCE):
-        columns = slice(first, min(first + _COLUMNS_AT_ONCE, followed))
+    at_once = int(np.clip(_CELLS_AT_ONCE // n, 1, _COLUMNS_AT_ONCE))
+    for first in range(0, followed, at_once):
+        columns = slice(first, min(first + at_once, followed))
         change = response.to(mean_slopes[:, columns], variance_slopes[:, columns])
         hessian[:, columns] += score_change(change.tau, change.nu)
     columns = slice(k, first_ancillary)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from geochoice._typing import Array
 from geochoice.inference.likelihood.anderson import Anderson
@@ -76,20 +77,25 @@ class SiteResponse:
         self._at = at
         pattern = at.prior.system.pattern
         n = len(at.mean)
+        # One triangle, on the pattern's own arrays unless there are effects to leave out.
         squares = at.covariance**2
         squares[pattern.diagonal] = 0
-        self._squared_covariances = pattern.matrix(squares)
-        if pattern.n > n:
-            self._squared_covariances = self._squared_covariances[:n, :n]
+        links = slice(None) if pattern.n == n else np.flatnonzero(np.maximum(pattern.rows, pattern.cols) < n)
+        entries = pattern.rows[links], pattern.cols[links]
+        self._squares = sparse.coo_array((squares[links], entries), (n, n))
         variance_ratio = at.cavity_variance / at.variance
         self._skewness = (at.tilted.third * variance_ratio**1.5)[:, None]
         self._kurtosis = (at.tilted.fourth * variance_ratio**2)[:, None]
         self._variance = at.variance[:, None]
 
+    def _from_neighbors(self, tau: Array) -> Array:
+        """Σⱼ (P⁻¹)ᵢⱼ² τⱼ over the other units on the pattern, for each column."""
+        return self._squares @ tau + self._squares.T @ tau
+
     def beyond_pattern(self, tau: Array) -> Array:
         """The change of the variances, for each column of changes of τ, that the squares in use miss."""
         at = self._at
-        missed = self._squared_covariances @ tau + self._variance**2 * tau
+        missed = self._from_neighbors(tau) + self._variance**2 * tau
         for j, change in enumerate(tau.T):
             step = NUDGE / max(np.abs(change * at.variance).max(), 1e-9)
             sites = np.array([at.sites[0] + step * change, at.sites[1]])
@@ -118,9 +124,7 @@ class SiteResponse:
         unknowns = np.zeros((2, *mean_change.shape))
         accelerator = Anderson(_DEPTH)
         for _ in range(_MOST_ITERATIONS):
-            precision_change = (
-                self._squared_covariances @ (unknowns[0] / variance) - variance_change
-            ) / variance
+            precision_change = (self._from_neighbors(unknowns[0] / variance) - variance_change) / variance
             nu = direct_nu - self._skewness * precision_change / 2
             cavity_mean_change = (mean_change + self._at.respond(nu / sd)[: len(sd)]) / sd - nu
             tau = direct_tau + self._kurtosis * precision_change / 2 - self._skewness * cavity_mean_change
