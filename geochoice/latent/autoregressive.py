@@ -24,6 +24,8 @@ from geochoice.linalg import Factor, FactorSlot, Pattern
 
 #: Estimates stay within this share of a parameter's stable range.
 EDGE = 0.999
+#: Units, from which a factor takes long enough to be worth sparing for a few thousandths of a standard error.
+LARGE = 5_000
 
 _BYTES_PER_ENTRY = 100  # of Q, measured at the peak of the analysis
 _SAMPLED_ROWS = 100  # from which the size of Q is judged
@@ -90,14 +92,9 @@ class Process:
         return {name: (-bound, bound) for name, bound in zip(self.names, self.bounds.tolist(), strict=True)}
 
     @cached_property
-    def mutual(self) -> dict[tuple[int, int], Sparse]:
-        """For each pair of matrices W and M, alike or not, the products wᵢⱼmⱼᵢ of weights that link units both ways."""
-        products = {}
-        for j, m in enumerate(self.weights):
-            transpose = m.T.tocsr()
-            for i, w in enumerate(self.weights[: j + 1]):
-                products[i, j] = products[j, i] = w.multiply(transpose).tocsr()
-        return products
+    def mutual(self) -> list[Sparse]:
+        """For each matrix, the products wᵢⱼwⱼᵢ of the weights that link two units both ways."""
+        return [w.multiply(w.T).tocsr() for w in self.weights]
 
     def is_stable(self, theta: Array) -> bool:
         return bool((np.abs(theta) < self.bounds).all())

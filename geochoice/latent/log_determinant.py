@@ -6,14 +6,14 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from geochoice._typing import Array, Sparse
-from geochoice.latent.autoregressive import Process
+from geochoice.latent.autoregressive import LARGE, Process
 
 # Of the nodes in atanh(θ/bound). A cubic through the four around θ then misses the slope of log|I − θW| by about
 # 1e-6 per unit, which moves an estimate by a thousandth of a standard error at a million units.
 _SPACING = 1 / 32
 _NODES_USED = 4
-# Up to this many nodes from zero, which is θ = 0.85, one of the four may be far away. In trials that moved an estimate
-# by at most 0.003 standard errors at a million units.
+# On a large layer, up to this many nodes from zero (θ = 0.85), one of the four may be far away. In trials that moved
+# an estimate by at most 0.003 standard errors at a million units.
 _GENTLE = 40
 
 
@@ -27,7 +27,7 @@ class _Curve:
     def __init__(self, process: Process) -> None:
         self._process = process
         self._bound = process.bounds[0]
-        self._ratios = process.memo.setdefault("log-determinants", {0: -process.mutual[0, 0].sum() / 2})
+        self._ratios = process.memo.setdefault("log-determinants", {0: -process.mutual[0].sum() / 2})
         self._visited = {0}  # by this fit, so that its path does not depend on earlier ones
 
     def _position(self, theta: float) -> float:
@@ -46,7 +46,7 @@ class _Curve:
         below = int(np.floor(center))
         beyond = [below - 1, below + 2]
         self._visited.update([below, below + 1])
-        if abs(center) > _GENTLE:
+        if abs(center) > _GENTLE or self._process.n < LARGE:
             self._visited.update(beyond)
         elif self._visited.isdisjoint(beyond):
             self._visited.add(beyond[round(center) - below])

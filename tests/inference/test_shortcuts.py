@@ -5,6 +5,7 @@ import pytest
 
 import geochoice as gc
 from geochoice.inference.likelihood import search, warm_start
+from geochoice.latent import log_determinant
 from geochoice.models.index import cost
 
 N = 600
@@ -26,8 +27,8 @@ def layer():
 
 
 def treat_as_large(monkeypatch):
-    monkeypatch.setattr(search, "LARGE", 0)
-    monkeypatch.setattr(warm_start, "LARGE", 0)
+    for module in (search, warm_start, log_determinant):
+        monkeypatch.setattr(module, "LARGE", 0)
 
 
 def assert_sooner_and_alike(quick, strict):

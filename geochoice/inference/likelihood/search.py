@@ -36,9 +36,10 @@ from geochoice.inference.likelihood.propagation import (
     converge,
 )
 from geochoice.inference.likelihood.site_response import AncillaryResponse
-from geochoice.inference.likelihood.warm_start import LARGE, Trail
+from geochoice.inference.likelihood.warm_start import Trail
 from geochoice.inference.limits import LOG_STEP
 from geochoice.inference.ordinary import maximize_penalized, tune_smoothness
+from geochoice.latent.autoregressive import LARGE
 from geochoice.linalg import FactorSlot
 
 _JOINT_SWEEPS = 80  # about ten are usual; after this many the safeguarded search takes over
@@ -174,10 +175,9 @@ class JointSearch:
         # The share of each cavity's variance that the unit's own site removes.
         explained = posterior.sites[0] * posterior.variance
         distance_to_bound = 1 - (posterior.prior.latent.theta / process.bounds).clip(min=0)
-        first = objective.of_system.start
-        for (i, j), mutual in process.mutual.items():
-            distance = np.sqrt(distance_to_bound[i] * distance_to_bound[j])
-            information[first + i, first + j] += explained @ (mutual @ explained) / distance
+        for j, mutual in enumerate(process.mutual):
+            position = objective.of_system.start + j
+            information[position, position] += explained @ (mutual @ explained) / distance_to_bound[j]
         return information
 
     def _anticipated_gradient(self, posterior: Posterior, ancillary: AncillaryResponse) -> Array:
@@ -221,10 +221,10 @@ class JointSearch:
         return brake
 
     def _with_bounded_variances(self, curvature: Array, gradient: Array) -> Array:
-        """The curvature with as little of the brake as will do. All of it would slow steps along a ridge."""
+        """The curvature with the brake. That slows steps along a ridge, so a large layer takes as little as will do."""
         psi = self._objective.log_precisions
         brake = self._brake(gradient)
-        for share in _BRAKE_SHARES:
+        for share in _BRAKE_SHARES if len(self._objective.x) >= LARGE else [1.0]:
             braked = curvature + share * brake
             if np.abs(np.linalg.solve(braked, gradient)[psi]).max(initial=0) < LOG_STEP:
                 break

@@ -17,10 +17,8 @@ from geochoice._typing import Array
 from geochoice.families.base import Family
 from geochoice.inference.likelihood.objective import Objective
 from geochoice.inference.likelihood.propagation import Posterior, matching_sites
+from geochoice.latent.autoregressive import LARGE
 from geochoice.latent.system import System
-
-#: Units, from which a sweep takes long enough to be worth sparing.
-LARGE = 5_000
 
 
 def _keys(system: System, family: Family, count: int) -> list[Hashable]:
