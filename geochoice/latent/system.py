@@ -258,6 +258,18 @@ class Prior:
             directions[:, -1] = latent.b(errors)
         return directions / self.scale
 
+    def direction_products(self, innovations: Array, states: Array, indexes: Array) -> Array:
+        """u' times the ``directions`` of θ, with a row for each column of ``states`` and of ``indexes``."""
+        latent = self.latent
+        products = np.empty((states.shape[1], len(latent.theta)))
+        for j in range(len(latent.theta)):
+            if j < len(latent.process.lags):
+                by_units = latent.s(latent.b(innovations, transpose=True), by=j, transpose=True)
+                products[:, j] = -by_units @ states[: self._n]
+            else:
+                products[:, j] = -latent.b(innovations, by=j, transpose=True) @ self._errors(states, indexes)
+        return products / self.scale
+
     def _quadratic_forms(self, state: Array) -> Array:
         """z'Rⱼz for each penalty."""
         each = zip(self.components, self.system.state_slices, strict=True)

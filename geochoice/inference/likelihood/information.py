@@ -27,11 +27,15 @@ _STRONG_DEPENDENCE = (
 _CORRECTIONS = 2  # rounds of that correction
 
 
-def average_information(at: Posterior, x: Array, ancillary: AncillaryResponse) -> Array:
+def average_information(
+    at: Posterior, x: Array, ancillary: AncillaryResponse, *, crossed: bool = False
+) -> Array:
     """Near minus the Hessian, never indefinite, and with no further factor. It overstates θ's errors.
 
     It is the information that each parameter would have if the state were known, less the part that is missing
     because the state is not: C'P⁻¹C, where C holds the log-density's second derivatives by state and parameter.
+
+    If ``crossed``, the entries of β with θ are exact at fixed sites, which saves about one sweep in six.
     """
     prior = at.prior
     system = prior.system
@@ -55,7 +59,21 @@ def average_information(at: Posterior, x: Array, ancillary: AncillaryResponse) -
     last = slice(first_ancillary, None)
     cross[:n, last] = ancillary.nu / np.sqrt(at.variance)[:, None]
     complete[last, last] = ancillary.nu.T @ ancillary.nu - ancillary.hessian
-    return complete - cross.T @ at.solve(cross)
+    state_slopes = at.solve(cross)
+    information = complete - cross.T @ state_slopes
+    if not crossed or not len(prior.latent.theta):
+        return information
+    correction = np.zeros_like(information)
+    products = prior.direction_products(at.innovations, state_slopes[:, :k], x)
+    correction[:k, k : k + products.shape[1]] = -products
+    return _safely_corrected(information, correction + correction.T)
+
+
+def _safely_corrected(information: Array, correction: Array) -> Array:
+    """With as much of the correction as takes at most half of the information in any direction."""
+    relative = np.linalg.lstsq(information, correction, rcond=None)[0]
+    largest_loss = -np.linalg.eigvals(relative).real.min()
+    return information + correction / max(1, 2 * largest_loss)
 
 
 class Curvature(NamedTuple):

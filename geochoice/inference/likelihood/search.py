@@ -113,6 +113,7 @@ class JointSearch:
         self._objective = objective
         self._params = start
         self._sites = objective.first_sites(start) if sites is None else sites
+        objective.log_det.fine = sites is not None  # a search that is given its sites starts near its end
         self._accelerator = Anderson()
         self._best_residual = np.inf
         self._kept_information: Array | None = None
@@ -122,7 +123,6 @@ class JointSearch:
     def run(self, on_sweep: Callable[[], object], trail: Trail) -> Optimum | None:
         """The maximum, or None if the search strays to a bound, swings on a ridge, or runs out of sweeps."""
         objective = self._objective
-        objective.log_det.fine = False
         slot = FactorSlot()
         for _ in range(_JOINT_SWEEPS):
             on_sweep()
@@ -171,7 +171,9 @@ class JointSearch:
             return self._kept_information
         objective = self._objective
         process = objective.system.process
-        information = average_information(posterior, objective.x, ancillary)
+        information = average_information(
+            posterior, objective.x, ancillary, crossed=len(objective.x) >= LARGE
+        )
         # The share of each cavity's variance that the unit's own site removes.
         explained = posterior.sites[0] * posterior.variance
         distance_to_bound = 1 - (posterior.prior.latent.theta / process.bounds).clip(min=0)
