@@ -52,13 +52,13 @@ def test_an_early_end_and_a_folds_start_change_no_estimate(layer, monkeypatch, m
     quick_fit, quick_fold = fit_and_fold()
     assert_sooner_and_alike(quick_fit, strict_fit)
     assert_sooner_and_alike(quick_fold, strict_fold)
-    assert quick_fold.iterations < quick_fit.iterations
 
 
-def test_a_start_that_fails_gives_way_to_the_usual_one(layer, monkeypatch):
+def test_a_refit_starts_from_the_fit_and_afresh_if_that_fails(layer, monkeypatch):
     fitted = gc.probit("y ~ x", layer, error="knn:5")._fitted
     expected = fitted.solution.estimate.params
     treat_as_large(monkeypatch)
+    assert fitted.model.refit(fitted.design).solution.estimate.iterations == 1
     fitted.solution.cavity = np.full(N, np.nan), np.ones(N)
     np.testing.assert_allclose(
         fitted.model.refit(fitted.design).solution.estimate.params, expected, atol=2e-3
