@@ -42,7 +42,7 @@ def review_cost(problem: Problem, design: ChoiceDesign) -> None:
     note = (
         f"{worst.title}: its {worst.describe()} are scattered over the map, which is costly beside a lag or an error. "
         f"The fit takes roughly {duration} on one core, and twice the units would take up to eight times as long. "
-        "A field in place of the lag or error avoids that, and so do fewer or more compact groups."
+        "A field in place of the lag or error costs less, and so do fewer or more compact groups."
     )
     warn(note)
     design.notes.append(note)
