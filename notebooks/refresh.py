@@ -11,6 +11,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 SETUP = "import geochoice; geochoice.options.progress = False"
+COMPILING = "geochoice: compiling its kernels"
 
 
 def smaller(png):
@@ -31,6 +32,7 @@ def refresh(path):
     notebook.metadata, notebook.cells = metadata, notebook.cells[1:]
     for number, cell in enumerate((cell for cell in notebook.cells if cell.cell_type == "code"), 1):
         cell.execution_count = number
+        cell.outputs = [output for output in cell.outputs if COMPILING not in output.get("text", "")]
         for output in cell.outputs:
             if "execution_count" in output:
                 output.execution_count = number

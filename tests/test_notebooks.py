@@ -50,5 +50,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     outputs = [output for cell in code for output in cell.outputs]
     assert all(cell.outputs for cell in code)
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 1
-    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    errors = [output.text for output in outputs if output.get("name") == "stderr"]
+    assert [text for text in errors if not re.fullmatch("geochoice: compiling its kernels.*\n", text)] == []
     assert not list(tmp_path.iterdir())

@@ -26,7 +26,7 @@ from geochoice.families.truncated_normal import TruncatedNormal
 from geochoice.formula.regressors import Regressors
 
 _MOST_CLASSES = 50  # an outcome with more is a measurement
-_SURVEY_UNKNOWN = 99  # the usual code on a scale of few points; too small to be noticed as a no-data code
+_SURVEY_UNKNOWN = 99  # the usual code on a scale of few points, and too near a long scale to pass for no data
 _LONGEST_SCALE = 20
 
 

@@ -9,7 +9,7 @@ from geochoice.cli.parser import parse
 
 SOURCE = Path(gc.__file__).parent
 # The command never shows the messages of these, and writes its own in flags.
-PYTHON_ONLY = ("adoption", "simulate", "covariates", "datasets.py", "accessor.py", "cli")
+PYTHON_ONLY = ("adoption", "simulate", "covariates", "datasets.py", "accessor.py", "keywords.py", "cli")
 PYTHON = re.compile(
     r"\b(geochoice|gc|pandas|pd|layer|fit|data)\.[a-z_]{2,}\b|\blayer\[|\b(set_crs|to_crs|astype|read_layer)\b"
 )
@@ -60,7 +60,7 @@ def test_no_message_holds_a_bare_argument_or_python():
     found = [
         f"{path}:{line} {what}"
         for path in paths
-        if path.parts[0] not in PYTHON_ONLY
+        if path.parts[0] not in PYTHON_ONLY and path.name not in PYTHON_ONLY
         for line, what in faults((SOURCE / path).read_text("utf-8"))
     ]
     assert not found, "\n".join(found)

@@ -435,6 +435,7 @@ def test_a_class_that_no_row_has_is_left_out_with_a_warning():
     assert any("classes 1 of 'grade'" in str(warning.message) for warning in said)
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a no-data code")
 def test_a_code_for_unknown_is_warned_of():
     with pytest.warns(gc.InputWarning, match="99 counts as the highest class"):
         fitted("grade", LAYER.replace({"grade": {3: 99}}))

@@ -51,7 +51,7 @@ def sections(tmp_path):
 def plotted(monkeypatch):
     """The probabilities and outcomes of each calibration plot."""
     calls = []
-    monkeypatch.setattr(report_plots, "calibration", lambda *pair: calls.append(pair) or "")
+    monkeypatch.setattr(report_plots, "calibration", lambda prob, y, weights: calls.append((prob, y)) or "")
     return calls
 
 
