@@ -16,7 +16,7 @@ from geochoice._errors import InputError
 from geochoice._typing import Array
 from geochoice.formula.quoting import alias
 from geochoice.formula.regressors import Regressors
-from geochoice.formula.smooth import smooth_slopes
+from geochoice.formula.smooth import chord_ends, smooth_slopes
 
 FEW = 4  # the most states or jumps that get a row each, unless the formula has a column for each
 SEVERAL = 12  # the most values of a text column that get a row each
@@ -32,6 +32,7 @@ _NEGLIGIBLE = 1e-9  # of a range or a size: far above rounding, and far below wh
 _GRID = 256  # intervals, both even and geometric, in which jumps are sought
 _LEAST_JUMP = 1e-4  # of a column's size
 _HALVINGS = 44  # which bring an interval of the grid down to rounding
+_CHORD_HALVINGS = 30  # which find a chord's end to a billionth of the variable's range
 _OTHER_VALUES = 5  # of another number in the same factor, at which the factor is tried
 
 
@@ -100,8 +101,49 @@ class Variable:
         rate[:, ~is_smooth] = differenced[:, : len(plain)]
         for code, inner in zip(arguments, differenced.T[len(plain) :], strict=True):
             outer = smooth_slopes(regressors.smooths, readings, code)[:, np.isin(of_smooths, self.columns)]
-            rate[:, is_smooth] += outer * inner[:, None]
+            rate[:, is_smooth] += outer * self._along_chords(code, readings[code], inner)[:, None]
         return rate
+
+    def _along_chords(self, code: str, argument: Array, tangents: Array) -> Array:
+        """The slopes of a smooth's argument by the variable: its ``tangents``, but in a heap over the smooth's chord.
+
+        The chain rule holds for chords only if both span the same stretch.
+        """
+        if code == alias(self.name):
+            return tangents
+        heaped, start, end = chord_ends(argument)
+        rows = np.flatnonzero(heaped & (tangents != 0))
+        if not len(rows):
+            return tangents
+        frame = self._frame.iloc[rows]
+        values = self.values.to_numpy(float, na_value=np.nan)
+
+        def argument_at(tried: Array) -> Array:
+            changed = self._regressors.changed(frame, self.name, tried)
+            return self._regressors.readings(changed, [code])[code][:, 0]
+
+        def farthest_on_chord(limit: float) -> Array:
+            """By bisection, from each row's value toward this end of the data."""
+            inside = values[rows]
+            outside = np.full(len(rows), limit)
+            for _ in range(_CHORD_HALVINGS):
+                middle = (inside + outside) / 2
+                reached = argument_at(middle)
+                is_on_chord = (start[rows] <= reached) & (reached <= end[rows])
+                inside = np.where(is_on_chord, middle, inside)
+                outside = np.where(is_on_chord, outside, middle)
+            return inside
+
+        with np.errstate(all="ignore"):
+            try:
+                low = farthest_on_chord(np.nanmin(values))
+                high = farthest_on_chord(np.nanmax(values))
+            except InputError:  # such as an operation for integers only
+                return tangents
+            chords = (argument_at(high) - argument_at(low)) / (high - low)
+        slopes = tangents.copy()
+        slopes[rows] = np.where(np.isfinite(chords), chords, tangents[rows])
+        return slopes
 
     def _differenced(self, columns: list[int], arguments: list[str]) -> Array:
         """The difference quotients of these columns of the matrix, and then of these arguments of smooths."""

@@ -205,19 +205,19 @@ def smooth_slopes(smooths: Sequence[Smooth], values: Mapping[str, Array], code: 
     """The derivatives of all ``smooth_columns`` by one argument, whose code is given.
 
     A smooth may step between a heap of ties and the next value, however near that is, so its derivative there is
-    noise. The rows of a heap get the slope of a chord instead: see ``_chord_ends``.
+    noise. The rows of a heap get the slope of a chord instead: see ``chord_ends``.
     """
     here = values[code]
     lower, upper = np.quantile(np.unique(here), [0.25, 0.75])
     step = _STEP * (upper - lower) + _LEAST_STEP * np.abs(here)
-    heaped, chord_start, chord_end = _chord_ends(here)
+    heaped, chord_start, chord_end = chord_ends(here)
     down = np.where(heaped, chord_start, np.maximum(here - step, here.min()))
     up = np.where(heaped, chord_end, np.minimum(here + step, here.max()))
     below, above = (np.hstack(smooth_columns(smooths, {**values, code: end})) for end in (down, up))
     return np.asarray((above - below) / (up - down)[:, None])
 
 
-def _chord_ends(values: Array) -> tuple[Array, Array, Array]:
+def chord_ends(values: Array) -> tuple[Array, Array, Array]:
     """Which rows lie in a heap, and the two ends of each row's chord.
 
     On each side a chord passes half as many rows as the heap has, and at most half of those on that side. So its

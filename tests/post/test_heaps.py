@@ -34,12 +34,11 @@ def test_a_smooth_of_a_line_has_the_impact_of_the_line(kind, seed):
     assert fit.impacts(by="variable").loc["w", "total"] == pytest.approx(curve["total"], rel=1e-4)
 
 
-def test_a_heap_under_a_transform():
+@pytest.mark.parametrize("argument", ["np.log1p(w)", "np.sqrt(w)", "np.exp(-w / 4)", "np.log1p(w / size)"])
+def test_a_heap_under_a_transform_has_the_chord_of_the_variable(argument):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"w": rng.exponential(3, 4000) * (rng.random(4000) < 0.3)})
-    data["y"] = np.log1p(data["w"]) - 0.5 + rng.normal(size=4000) > 0
-    line, curve = (
-        gc.probit(formula, data).impacts(by="variable").loc["w", "total"]
-        for formula in ("y ~ np.log1p(w)", "y ~ s(np.log1p(w))")
-    )
-    assert curve == pytest.approx(line, rel=0.25)
+    data = pd.DataFrame({"w": rng.uniform(0, 10, 1500) * (rng.random(1500) < 0.1)})
+    data["size"] = rng.uniform(0.9, 1.1, 1500)
+    data["y"] = 0.2 * data["w"] + 0.1 * rng.normal(size=1500)
+    impacts = gc.linear(f"y ~ s({argument})", data).impacts(by="variable")
+    assert impacts.loc["w", "total"] == pytest.approx(0.2, rel=0.1)
