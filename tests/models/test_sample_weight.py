@@ -145,6 +145,66 @@ def test_impacts_scores_and_totals_are_weighted(sample):
     )
 
 
+@pytest.mark.parametrize("name", OUTCOMES)
+def test_a_row_counts_as_its_copies_would(name, sample):
+    """The weights make the sample's commonest class the rarest."""
+    sample = sample.drop(columns="geometry").assign(w=np.array([3, 2, 1])[sample["grade"].astype(int)])
+    copies = sample.loc[sample.index.repeat(sample["w"])]
+    found = fit(name, sample)
+    expected = fit(name, copies.reset_index(drop=True), sample_weight=None)
+    pd.testing.assert_series_equal(found.params, expected.params, atol=1e-4)
+    np.testing.assert_allclose(found.impacts()["total"], expected.impacts()["total"], atol=1e-4)
+    on = {"ordered_probit": 2, "sequential_probit": "shop"}.get(name)
+    first_copies = ~copies.index.duplicated()
+    np.testing.assert_allclose(found.explain(on=on), expected.explain(on=on)[first_copies], atol=1e-4)
+
+
+def test_noise_has_no_importance():
+    """A charge for 40 levels by the number of rows, and not by the effective size, would leave a gain."""
+    rng = np.random.default_rng(3)
+    rows = pd.DataFrame({"y": rng.normal(size=1000), "kind": rng.integers(40, size=1000)})
+    rows["w"] = np.where(rng.random(1000) < 0.2, 20, 1)
+    found = gc.linear("y ~ C(kind)", rows, sample_weight="w")
+    assert found.importance().loc["kind", "loss"] < 0
+
+
+def test_a_curve_a_varying_slope_and_trees_describe_the_population():
+    rng = np.random.default_rng(4)
+    x, z = rng.normal(size=(2, 2000))
+    ward = rng.integers(8, size=2000)
+    slopes = np.linspace(-1, 1, 8)
+    mean = slopes[ward] * x + np.sin(2 * z)
+    y = mean + rng.normal(size=2000)
+    chance = np.where(y > 0, 0.9, 0.3)
+    rows = gpd.GeoDataFrame(
+        {"x": x, "z": z, "ward": ward},
+        geometry=gpd.points_from_xy(*rng.uniform(0, 5000, (2, 2000))),
+        crs=32619,
+    )
+    rows = rows.join(pd.DataFrame({"y": y, "w": 1 / chance})[rng.random(2000) < chance])
+    assert rows["y"].mean() > 0.4
+    found = gc.linear("y ~ x + s(z)", rows, varying={"x": "ward"}, sample_weight="w")
+    assert np.std(found.predict(kind="conditional") - mean) < 0.25
+    assert found.predict().mean() == pytest.approx(mean.mean(), abs=0.1)
+    np.testing.assert_allclose(found.local_params["x"], slopes[ward], atol=0.25)
+    boosted = gc.linear("y ~ x + z", rows, sample_weight="w").boost()
+    assert boosted.predict().mean() == pytest.approx(mean.mean(), abs=0.1)
+
+
+def test_sampled_rows_are_not_taken_for_sampled_groups():
+    """A change of the weights by a thousandth must not change the method."""
+    rng = np.random.default_rng(5)
+    ward = np.repeat(np.arange(30), 30)
+    x = rng.normal(size=900)
+    yes = x + rng.normal(size=30)[ward] + rng.normal(size=900) > 0.5
+    rows = pd.DataFrame({"yes": yes, "x": x, "ward": ward})[yes | (rng.random(900) < 0.5)]
+    below, above = (
+        fit("probit", rows.assign(w=np.where(rows["yes"], 1, weight)), random="ward")
+        for weight in (1.999, 2.001)
+    )
+    np.testing.assert_allclose(below.params, above.params, atol=0.005)
+
+
 def test_a_layer_of_the_population_counts_each_row_once(layer):
     scenario = fit("probit", layer).scenario({"x": lambda x: x + 1})
     assert scenario.summary().loc["all", "change"] == pytest.approx(scenario.table["change"].sum())

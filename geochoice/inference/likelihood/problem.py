@@ -77,6 +77,14 @@ class Problem:
         """Whether the units have unequal sampling weights."""
         return self.observations.weight is not None
 
+    @property
+    def effective_size(self) -> float:
+        """How many unweighted units would say as much as those that have an outcome."""
+        seen = self.observations.seen
+        if not self.is_weighted:
+            return float(seen.sum())
+        return float(self.weighted_family().powers(self.observations)[seen].sum())
+
     def with_outcomes(self, y: Array) -> Problem:
         """The same model and units with other outcomes."""
         return replace(self, observations=self.observations.with_outcomes(y))
@@ -194,16 +202,15 @@ class Solution:
         """
         _, of_system, ancillary = self.split()
         fitted = self.problem
-        is_plain = not fitted.is_weighted or isinstance(fitted.family, Weighted)
-        if is_plain or whole_groups(fitted.components, fitted.observations) is not None:
+        family_suffices = not fitted.is_weighted or isinstance(fitted.family, Weighted)
+        if family_suffices or whole_groups(fitted.components, fitted.observations) is not None:
             return system.at(of_system), problem.likelihood(ancillary)
         if problem.process.names:
             return system.at(of_system), Thinned(problem.family, problem.observations, ancillary)
-        problem = replace(problem, family=fitted.weighted_family())
-        of_system, log_scale = np.split(of_system, [system.log_precisions.stop])
-        return problem.system(system.components).at(of_system), problem.likelihood(
-            np.r_[log_scale, ancillary]
-        )
+        raised = replace(problem, family=fitted.weighted_family())
+        of_components, log_scale = np.split(of_system, [system.log_precisions.stop])
+        prior = raised.system(system.components).at(of_components)
+        return prior, raised.likelihood(np.r_[log_scale, ancillary])
 
     def components_on(self, design: ChoiceDesign) -> list[Component]:
         """The components that the data showed, for predictions at changed or further units."""

@@ -63,7 +63,7 @@ def composite_terms(problem: Problem) -> Terms:
     powers = problem.weighted_family().powers(observations)
     singles = np.flatnonzero(seen)
     links = sparse.coo_array(sum(abs(w) + abs(w.T) for w in problem.process.weights))
-    used = seen[links.row] & seen[links.col] & problem.uses_pairs
+    used = seen[links.row] & seen[links.col] & problem.uses_pairs  # each pair twice, once from either end
     if problem.process.error is not None and used.sum() < 2 * _FEWEST_PAIRS:
         raise InputError(
             f"Only {used.sum() // 2:,} pairs of neighbors were both sampled, which is too few to estimate a spatial "
@@ -78,6 +78,7 @@ def composite_terms(problem: Problem) -> Terms:
     pair_weights = powers[units] * powers[neighbors]
     if len(units):
         pair_weights *= min(len(units), len(singles)) * powers[seen].mean() / (2 * pair_weights.sum())
+    # A pair's term divides by its unit's own probability, which takes that much weight off the unit alone.
     single_weights = powers - np.bincount(units, pair_weights, len(seen))
     weights = np.r_[single_weights[seen], pair_weights]
     return Terms(np.r_[singles, units], np.r_[singles, neighbors], weights, len(singles))
@@ -92,7 +93,7 @@ class _AtTheta(NamedTuple):
 
 
 class _Values(NamedTuple):
-    """For each term, with its weight: the log-likelihood, and its slopes by the unit's and the neighbor's mean.
+    """For each term: the log-likelihood, and its slopes by the unit's and the neighbor's mean.
 
     ``information`` is by the term's own mean, and ``carry_over`` is that mean's slope by the neighbor's.
     """
@@ -102,6 +103,17 @@ class _Values(NamedTuple):
     by_neighbor: Array
     information: Array
     carry_over: Array
+
+    def followed_by(self, other: _Values) -> _Values:
+        return _Values(*np.hstack([self, other]))
+
+    def times(self, weights: Array) -> _Values:
+        return self._replace(
+            log_likelihood=weights * self.log_likelihood,
+            by_unit=weights * self.by_unit,
+            by_neighbor=weights * self.by_neighbor,
+            information=weights * self.information,
+        )
 
 
 class Composite:
@@ -130,7 +142,7 @@ class Composite:
         return _AtTheta(latent.solve_s(self._x), latent.sd, correlations)
 
     def _values(self, beta: Array, others: Array) -> tuple[_Values, Array]:
-        """Also returns S⁻¹X. ``others`` are all parameters after β."""
+        """The weighted terms, and S⁻¹X. ``others`` are all parameters after β."""
         family = self._problem.family
         theta, own = np.split(others, [len(self._problem.process.names)])
         x, relative_sd, r = self._at_theta(*theta)
@@ -142,9 +154,12 @@ class Composite:
 
         single_sd = sd[self._singles]
         alone = likelihood(self._singles).tilted(mean[self._singles], single_sd)
-        zeros = np.zeros(len(single_sd))
-        values = np.array(
-            [alone.log_z, alone.mean / single_sd, zeros, (1 - alone.variance) / single_sd**2, zeros]
+        values = _Values(
+            log_likelihood=alone.log_z,
+            by_unit=alone.mean / single_sd,
+            by_neighbor=np.zeros(len(single_sd)),
+            information=(1 - alone.variance) / single_sd**2,
+            carry_over=np.zeros(len(single_sd)),
         )
         if len(self._units):
             of_neighbor = self._neighbor_terms
@@ -160,9 +175,8 @@ class Composite:
             carry_over = -r * unit_sd * explained / neighbor_sd
             variance_slope = (r * unit_sd) ** 2 * alone.third[of_neighbor] / neighbor_sd
             by_neighbor = by_mean * carry_over + by_variance * variance_slope
-            values = np.c_[values, np.array([given.log_z, by_mean, by_neighbor, information, carry_over])]
-        values[:-1] *= self._terms.weights
-        return _Values(*values), x
+            values = values.followed_by(_Values(given.log_z, by_mean, by_neighbor, information, carry_over))
+        return values.times(self._terms.weights), x
 
     def _by_means(self, values: _Values) -> Array:
         """The criterion's slope by each unit's mean."""
@@ -186,7 +200,8 @@ class Composite:
 
         steps = np.r_[STEP * (problem.process.bounds - np.abs(theta)), own_steps(problem.family, own)]
         slopes, hessian = central_differences(evaluate, others, steps)
-        cross, term_scores = np.split(np.reshape(slopes, (len(others), k + len(terms.units))).T, [k])
+        by_others = np.reshape(slopes, (len(others), k + len(terms.units))).T
+        cross, term_scores = np.split(by_others, [k])
 
         values, x = self._values(beta, others)
         rows = np.tile(np.arange(len(terms.units)), 2)

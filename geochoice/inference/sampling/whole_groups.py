@@ -26,25 +26,39 @@ from geochoice.inference.sampling.weighted import own_steps
 from geochoice.latent.component import Component
 
 _FEWEST_GROUPS = 30  # fewer say too little for a sandwich over groups
-_LARGEST_RATIO = (
-    2.0  # of two weights in a group; it allows for a population's growth, but not for sampled rows
-)
+_LARGEST_RATIO = 2.0  # of two weights in a group; it allows for a population's growth
+# Of the log-weights' variance. Where rows were sampled, nearly all of it lies within the groups.
+_MOST_WITHIN = 0.1
 _NODES = 12
 _MODE_STEPS = 100  # three or four are usual
 _MODE_TOLERANCE = 1e-6  # of the effect's posterior standard deviation
 
 
 def whole_groups(components: Sequence[Component], observations: Observations) -> Array | None:
-    """The group of each unit with an outcome, numbered from 0, if the one component's groups were sampled whole."""
+    """The group of each unit with an outcome, numbered from 0, if the one component's groups were sampled whole.
+
+    Where rows were sampled by their outcome, a group's mean weight follows its effect. To take that for the group's
+    own weight would bias the intercept, however little the weights differ.
+    """
     if observations.weight is None or [component.role for component in components] != ["group"]:
         return None
     seen = observations.seen
     _, groups = np.unique(components[0].loadings.argmax(axis=1)[seen], return_inverse=True)
-    weights = observations.weight[seen]
-    least = np.full(groups.max(initial=0) + 1, np.inf)
+    sizes = np.bincount(groups)
+    if len(sizes) < _FEWEST_GROUPS:
+        return None
+    return groups if _share_their_weight(groups, sizes, observations.weight[seen]) else None
+
+
+def _share_their_weight(groups: Array, sizes: Array, weights: Array) -> bool:
+    least = np.full(len(sizes), np.inf)
     np.minimum.at(least, groups, weights)
-    is_whole = len(least) >= _FEWEST_GROUPS and (weights <= _LARGEST_RATIO * least[groups]).all()
-    return groups if is_whole else None
+    if (weights > _LARGEST_RATIO * least[groups]).any():
+        return False
+    log_ratios = np.log(weights / least[groups])
+    deviations = log_ratios - (np.bincount(groups, log_ratios) / sizes)[groups]
+    within_variance = deviations @ deviations / max(len(groups) - len(sizes), 1)
+    return bool(within_variance <= _MOST_WITHIN * np.log(weights).var())
 
 
 class EffectsVanished(Exception):

@@ -30,16 +30,18 @@ def check_weighted(specification: Specification, problem: Problem) -> None:
         return
     weights = Option("sample_weight")
     method = specification.method
-    cov = Option("cov", specification.covariance.kind)
-    if specification.covariance.kind == "bootstrap":
+    covariance = specification.covariance
+    cov = Option("cov", covariance.kind)
+    if covariance.kind == "bootstrap":
         raise InputError(
             cov,
             " draws outcomes from the model, and not samples, so it cannot go with ",
             weights,
             ". Leave it out.",
         )
-    covariance = specification.covariance
-    is_asked = (covariance.kind, covariance.bandwidth) != (None, None) or covariance.groups is not None
+    is_asked = any(
+        option is not None for option in (covariance.kind, covariance.bandwidth, covariance.groups)
+    )
     if specification.components and is_asked:
         raise InputError(
             component_option(specification.components[0]),
@@ -79,7 +81,7 @@ def check_weighted(specification: Specification, problem: Problem) -> None:
             Option("method", "marginal"),
             ".",
         )
-    if specification.covariance.kind == "robust":
+    if covariance.kind == "robust":
         raise InputError(
             cov, " takes units as independent, but this model relates them. Use 'hac' or 'cluster'."
         )

@@ -11,6 +11,7 @@ from geochoice._errors import InputError, Message, check_choice, warn
 from geochoice.design.choice import ChoiceDesign
 from geochoice.design.identification import check_rank
 from geochoice.design.multinomial.units import check_classes, class_codes
+from geochoice.design.sampling import unequal_weights
 from geochoice.design.tree import Split, Tree
 from geochoice.families.branch import Branch
 from geochoice.families.classes import note_lost_classes
@@ -91,7 +92,10 @@ def _learn_tree(family: Part, design: ChoiceDesign) -> Tree:
     if "classes" in family.options:
         return Tree.given(family.options["classes"], nested)
     codes, declared = class_codes(design.outcome, design.notes)
-    present, positions, counts = np.unique(codes[codes >= 0], return_inverse=True, return_counts=True)
+    seen = codes >= 0
+    present, positions = np.unique(codes[seen], return_inverse=True)
+    weights = unequal_weights(design)
+    counts = np.bincount(positions, None if weights is None else weights[seen])
     classes: pd.Index = declared[present]
     check_classes(str(design.outcome.name), classes, positions)
     note_lost_classes(design, classes)

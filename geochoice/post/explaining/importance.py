@@ -125,7 +125,8 @@ def _unit_losses(problems: list[Problem], sources: Sources, left_out: frozenset[
     """Each unit's log loss given all other outcomes, without these sources; and whether the fits converged.
 
     A unit's own outcome helped to estimate the parameters. Akaike's correction charges for that, so that a
-    category of many levels, or a smooth term, gains nothing from its freedom alone.
+    category of many levels, or a smooth term, gains nothing from its freedom alone. A weighted sample is charged
+    by its effective size.
     """
     losses = np.zeros(len(problems[0].y))
     converged = True
@@ -142,7 +143,7 @@ def _unit_losses(problems: list[Problem], sources: Sources, left_out: frozenset[
         losses -= family_link(surface).log_scores(surface.mean, problem.y)
         effective_df = len(solution.estimate.params) - len(problem.penalized) + sum(solution.smooth_df)
         seen = problem.observations.seen
-        losses[seen] += effective_df / seen.sum()
+        losses[seen] += effective_df / problem.effective_size
         converged &= bool(solution.estimate.converged)
     return losses, converged
 
