@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -140,6 +141,10 @@ def _main_script_hidden() -> Iterator[None]:
         main.__spec__ = spec
 
 
+def _held(*, value: Any) -> Any:
+    return value
+
+
 def _piece(split: dict[int, Any], *, key: int) -> Any:
     return split[key]
 
@@ -154,6 +159,12 @@ class Workers:
         """``near`` is the worker to prefer while it lives."""
         place = {} if near is None else {"workers": [near], "allow_other_workers": True}
         return self.client.submit(partial(work, **fixed), *inputs, pure=False, **place)
+
+    def share(self, value: Any) -> Future:
+        """A large constant, sent once. It is a task too, so that the scheduler keeps it if a worker is lost."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.submit(_held, value=value)
 
     def map(self, work: Callable[..., Any], *inputs: Iterable[Any], **fixed: Any) -> list[Future]:
         return self.client.map(partial(work, **fixed), *map(list, inputs), pure=False)

@@ -1,11 +1,12 @@
-"""One formula for all the chunks: the same transforms, levels and outcome coding on each.
+"""One formula for all the chunks: the same transforms, levels and smooth bases on each.
 
 Transforms such as ``scale`` learn from whole columns, on one worker. Levels are learned on the driver from
-witnesses: a few real rows among which every level occurs.
+witnesses: a few real rows among which every level occurs. For smooth terms, a sample of the layer joins them.
 """
 
 from __future__ import annotations
 
+import math
 from collections import ChainMap
 from dataclasses import replace
 from typing import Any
@@ -16,8 +17,8 @@ import pandas as pd
 from geochoice._errors import InputError, listing, withheld
 from geochoice._options import require_memory
 from geochoice._typing import Array
-from geochoice.design.binary import binary_outcome
 from geochoice.distributed._cluster import Future, Workers
+from geochoice.distributed._layer.partition import at_random
 from geochoice.distributed._recipe import ONE_PART, Recipe, Rows, on_a_piece
 from geochoice.formula.coding import category
 from geochoice.formula.columns import blanks_as_missing, plain, refuse_infinite
@@ -27,12 +28,14 @@ from geochoice.formula.expressions import as_array, read_expression
 from geochoice.formula.factors import Factor, Side
 from geochoice.formula.regressors import Regressors, checked_columns
 
+#: About how many rows the driver gets as a sample. A smooth's outer knots then have a hundred rows beyond them.
+SAMPLE_ROWS = 50_000
 _MOST_LEVELS = 2_000  # in one chunk; more would send the driver a large part of the layer as witnesses
 _USUAL_WIDTH = 3  # columns of an expression that does not say how many it has
 
 
 def learn_formula(workers: Workers, recipe: Recipe, chunks: list[Future], notes: list[str]) -> Recipe:
-    """The recipe with its transforms, levels and outcome codes."""
+    """The recipe with its transforms, levels and smooth bases."""
     require_regressors(recipe.right, recipe.formula)
 
     def state_of(factor: Factor, side: Side) -> dict[str, Any]:
@@ -50,20 +53,19 @@ def learn_formula(workers: Workers, recipe: Recipe, chunks: list[Future], notes:
     right = replace(recipe.right, factors=factors)
     recipe = replace(recipe, right=right)
 
-    witnesses, warnings = zip(*workers.collect(_level_witnesses, chunks, recipe=recipe), strict=True)
+    share = SAMPLE_ROWS / recipe.layout.rows
+    witnesses, warnings = zip(*workers.collect(_witnesses, chunks, recipe=recipe, share=share), strict=True)
     notes += warned([warning + ONE_PART for warning in ChainMap(*warnings).values()])
     frame = recipe.frame(Rows.joined(witnesses))
     checked = checked_columns(right, right.select(frame))
     with on_a_piece():
         regressors, _ = Regressors.learn(right, checked, [])
-    outcome = recipe.outcome(frame)
-    codes = dict(zip(outcome, binary_outcome(outcome, notes), strict=True))
-    return replace(recipe, regressors=regressors, codes=codes)
+    return replace(recipe, regressors=regressors)
 
 
 def _columns_for(rows: Rows, *, recipe: Recipe, side: Side, factor: Factor) -> Rows:
     """The columns that a factor reads, on the rows that a fit on one machine would give it."""
-    others = set(recipe.left.variables + recipe.right.variables) - set(factor.variables)
+    others = {*recipe.left.variables, *recipe.right.variables, *recipe.further} - set(factor.variables)
     return recipe.complete(rows.without([recipe.layout.geometry]), side).without(list(others))
 
 
@@ -108,10 +110,11 @@ def _learn_state(*pieces: Rows, recipe: Recipe, factor: Factor, keep: bool) -> d
     return state
 
 
-def _level_witnesses(rows: Rows, *, recipe: Recipe) -> tuple[Rows, dict[str, str]]:
-    """The first row of each value of the outcome, of each category, and of each column made into one.
+def _witnesses(rows: Rows, *, recipe: Recipe, share: float) -> tuple[Rows, dict[str, str]]:
+    """The first row of each value of each category, and of each column made into one.
 
-    Also a warning for each expression that draws one.
+    For smooth terms, this ``share`` of the rows too, and those at the ends of each number. Also a warning for each
+    expression that draws one.
     """
     rows = recipe.complete(rows.without([recipe.layout.geometry]))
     if not len(rows.numbers):
@@ -121,7 +124,8 @@ def _level_witnesses(rows: Rows, *, recipe: Recipe) -> tuple[Rows, dict[str, str
     warnings = dict[str, list[str]](outcome=[])
     ordered = {name: frame[name] for name in right.variables if getattr(frame[name].dtype, "ordered", False)}
     with on_a_piece():
-        columns = {"The outcome": recipe.outcome(frame, warnings["outcome"])} | ordered
+        recipe.outcome(frame, warnings["outcome"])
+        columns: dict[str, Any] = dict(ordered)
         typed = right.typed(right.select(frame)).assign(**ordered)  # with the levels that this piece lacks
         for name in typed:
             refuse_infinite(name, typed[name])
@@ -138,11 +142,20 @@ def _level_witnesses(rows: Rows, *, recipe: Recipe) -> tuple[Rows, dict[str, str
             checked_columns(right, right.select(frame))  # may have a more telling complaint
             shown = listing(np.asarray(columns[name])[places], 3)
             raise InputError(
-                f"{name} has more than {_MOST_LEVELS:,} different values ({shown}). A binary outcome needs "
-                "exactly two, and a category far fewer: merge levels, or use it as a number."
+                f"{name} has more than {_MOST_LEVELS:,} different values ({shown}). A category needs far "
+                "fewer: merge levels, or use it as a number."
             )
-    witnesses = rows.take(np.unique(np.concatenate(list(found.values()))))
+    chosen = [np.zeros(1, int), *found.values(), ends_of(typed)]
+    if right.smooths:
+        chosen.append(at_random(rows.numbers)[: math.ceil(share * len(rows.numbers))])
+    witnesses = rows.take(np.unique(np.concatenate(chosen)))
     return witnesses, {code: said[0] for code, said in warnings.items() if said}
+
+
+def ends_of(frame: pd.DataFrame) -> Array:
+    """Where each column of numbers is lowest and highest."""
+    numbers = frame.select_dtypes("number").dropna(axis=1, how="all").to_numpy(float, na_value=np.nan)
+    return np.r_[np.nanargmin(numbers, axis=0), np.nanargmax(numbers, axis=0)]
 
 
 def first_of_each(values: Any) -> Array:

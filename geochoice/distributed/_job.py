@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._fit.newton import Tiles
 from geochoice.distributed._fit.tile import Roles
+from geochoice.distributed._fit.tiling import Tiles
 from geochoice.distributed._layer.blocks import to_units
 from geochoice.distributed._layer.graph import Parts
 from geochoice.distributed._layer.links import Linker
@@ -15,12 +15,21 @@ from geochoice.distributed._layer.partition import partition
 from geochoice.distributed._layer.source import Source
 from geochoice.distributed._layer.space import Space
 from geochoice.distributed._recipe import Recipe
+from geochoice.families.base import Family
 from geochoice.weights._spec import GraphSpec
 
 
 @dataclass(frozen=True)
 class Job:
-    """``units`` counts the rows with complete regressors, and ``rules`` lists the distinct graphs."""
+    """All that a fit learned of its layer.
+
+    Attributes
+    ----------
+    rules, units
+        The distinct graphs, and the number of rows with complete regressors.
+    family_options
+        The user's, such as the exposure.
+    """
 
     source: Any  # a ``Source``, or until a loaded fit needs its files, a ``Closed``
     recipe: Recipe
@@ -29,6 +38,7 @@ class Job:
     roles: Roles
     units: int
     tile_size: int
+    family_options: dict[str, Any] = field(default_factory=dict)
 
     def opened(self) -> Job:
         """The job with its files' footers read."""
@@ -43,9 +53,9 @@ class Job:
         linkers = [Linker(rule, self.space, layout) for rule in self.rules]
         return Parts(workers, partition(workers, blocks, self.units, self.tile_size), linkers, layout)
 
-    def tiles(self, workers: Workers, halo: int) -> Tiles:
+    def tiles(self, workers: Workers, family: Family, halo: int) -> Tiles:
         parts = self.parts(workers, self.blocks(workers, read(workers, self.source, self.recipe)))
-        return Tiles(parts, self.roles, halo)
+        return Tiles(parts, self.roles, self.recipe, self.space, family, halo)
 
 
 def read(workers: Workers, source: Source, recipe: Recipe) -> list[Future]:

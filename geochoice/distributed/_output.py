@@ -1,4 +1,4 @@
-"""The layer with its probabilities, as a folder of GeoParquet files that appears whole or not at all."""
+"""The layer with its predictions, as a folder of GeoParquet files that appears whole or not at all."""
 
 from __future__ import annotations
 
@@ -15,15 +15,13 @@ import pyarrow.parquet as pq
 from geochoice._errors import InputError, warn
 from geochoice._typing import Array
 from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._fit.tile import Fitted
 from geochoice.distributed._layer.partition import groups_of
 from geochoice.distributed._layer.source import Chunk, Layout, Source
-from geochoice.families.links import PROBIT
+from geochoice.distributed._post.predictions import Predicted
 from geochoice.io.atomic import already_exists, publish, staging
 from geochoice.io.paths import FilePath, local_path
 from geochoice.post.layer.names import free_names
 
-_COLUMNS = ("prob", "prob_cond", "pred", "resid")
 _PART = re.compile(r"fitted-\d{5}\.parquet")
 
 
@@ -54,7 +52,7 @@ def write_output(
     """Each chunk of the input is read again and written with its results, so every row appears once."""
     target = check_output(path, source, overwrite=overwrite)
     chunks = source.chunks
-    names = free_names(_COLUMNS, source.layout.schema.names)
+    names = free_names(workers.submit(_column_names, results[0]).result(), source.layout.schema.names)
     if moved := [f"{old} as {new}" for old, new in names.items() if old != new]:
         warn(f"Some result names are taken by the layer's columns, so these are written: {', '.join(moved)}.")
     splits = workers.map(_by_chunk, results, firsts=np.array([chunk.first for chunk in chunks]))
@@ -62,7 +60,7 @@ def write_output(
         draft = scratch / "new"
         draft.mkdir()
         files = [draft / f"fitted-{number:05}.draft" for number in range(len(chunks))]
-        fixed: dict[str, Any] = {"layout": source.layout, "names": list(names.values())}
+        fixed: dict[str, Any] = {"layout": source.layout, "names": names}
         writes = [
             workers.submit(_write, *pieces, chunk=chunk, file=file, **fixed)
             for pieces, chunk, file in zip(workers.regroup(splits, len(chunks)), chunks, files, strict=True)
@@ -85,19 +83,25 @@ def write_output(
             raise
 
 
-def _by_chunk(fitted: Fitted, *, firsts: Array) -> dict[int, tuple[Array, Array]]:
-    prob = PROBIT.cdf(fitted.marginal)
-    values = np.array([prob, PROBIT.cdf(fitted.conditional), fitted.marginal > 0, fitted.y - prob])
-    groups = groups_of(np.searchsorted(firsts, fitted.numbers, side="right") - 1)
-    return {chunk: (fitted.numbers[which], values[:, which]) for chunk, which in groups.items()}
+def _column_names(predicted: Predicted) -> list[str]:
+    assert predicted.columns is not None
+    return list(predicted.columns)
 
 
-def _write(*pieces: tuple[Array, Array], chunk: Chunk, file: Path, layout: Layout, names: list[str]) -> None:
+def _by_chunk(predicted: Predicted, *, firsts: Array) -> dict[int, tuple[Array, Array]]:
+    values = np.asarray(predicted.columns, float).T
+    groups = groups_of(np.searchsorted(firsts, predicted.numbers, side="right") - 1)
+    return {chunk: (predicted.numbers[which], values[:, which]) for chunk, which in groups.items()}
+
+
+def _write(
+    *pieces: tuple[Array, Array], chunk: Chunk, file: Path, layout: Layout, names: dict[str, str]
+) -> None:
     table = layout.read(chunk, layout.schema.names)
     columns = np.full((len(names), len(table)), np.nan)
     for numbers, values in pieces:
         columns[:, numbers - chunk.first] = values
-    for kind, name, values in zip(_COLUMNS, names, columns, strict=True):
+    for (kind, name), values in zip(names.items(), columns, strict=True):
         column = pa.array(values, mask=np.isnan(values))
         table = table.append_column(name, column.cast(pa.int64()) if kind == "pred" else column)
     attempt = file.with_name(f"{uuid.uuid4().hex}.attempt")  # a worker thought lost may still be writing

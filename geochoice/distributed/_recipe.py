@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from geochoice._errors import InputError, withheld
+from geochoice._errors import InputError, Message, withheld
 from geochoice._typing import Array
+from geochoice.design.choice import ChoiceDesign, Weights
 from geochoice.distributed._layer.source import Chunk, Layout
-from geochoice.formula.columns import require_columns
+from geochoice.formula.columns import refuse_huge, require_columns
 from geochoice.formula.factors import Side
 from geochoice.formula.response import Response
 from geochoice.formula.syntax import parse_formula
 
 ONE_PART = " (The count is for one part of the layer; others may add to it.)"
+_COUNT = re.compile(r"\d (rows?|islands?|different values)\b")
 
 
 class Rows(NamedTuple):
@@ -49,8 +52,10 @@ class Recipe:
     ----------
     floats
         Integer columns with a gap somewhere, which pandas would read as floats throughout.
-    regressors, codes
-        What the right side has learned, and each value of the outcome as 0 or 1.
+    regressors
+        What the right side has learned.
+    further
+        The columns that the model reads besides the formula's, such as groups and an exposure.
     """
 
     formula: str
@@ -59,21 +64,22 @@ class Recipe:
     right: Side
     floats: tuple[str, ...] = ()
     regressors: Any = None
-    codes: dict[Any, float] = field(default_factory=dict)
+    further: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, formula: str, layout: Layout) -> Recipe:
+    def parse(cls, formula: str, layout: Layout, further: Sequence[str] = ()) -> Recipe:
         empty = layout.empty
-        left, right = (
-            Side.resolve(terms, empty.columns, layout.rows) for terms in parse_formula(formula, True)
-        )
+        left_terms, right_terms = parse_formula(formula, True)
+        left = Side.resolve(left_terms, empty.columns, layout.rows)
+        right = Side.resolve(right_terms, empty.columns, layout.rows, smooth=True)
+        further = [name for name in further if name in empty.columns or name not in empty.index.names]
         names = right.variables + left.variables
         if layout.geometry in names:
             raise InputError(
                 "A formula cannot read the geometry. Store what it needs, such as area, as a column."
             )
-        require_columns(empty, names)
-        return cls(formula, layout, left, right)
+        require_columns(empty, names + further)
+        return cls(formula, layout, left, right, further=tuple(further))
 
     @property
     def numbers(self) -> list[str]:
@@ -87,7 +93,7 @@ class Recipe:
     def read(self, chunk: Chunk) -> Rows:
         layout = self.layout
         index = [level for level in layout.index if isinstance(level, str)]
-        wanted = [*self.right.variables, *self.left.variables, *index, layout.geometry]
+        wanted = [*self.right.variables, *self.left.variables, *self.further, *index, layout.geometry]
         table = layout.read(chunk, list(dict.fromkeys(wanted)))
         return Rows(table, chunk.first + np.arange(len(table)))
 
@@ -105,15 +111,38 @@ class Recipe:
         """The left side's values. It learns nothing, so any rows can be taken alone."""
         return Response(self.left).outcome(frame, warnings)
 
-    def arrays(self, rows: Rows) -> tuple[Array, Array]:
-        """The regressors and the outcome, as 0, 1 and NaN, of complete rows."""
+    def matrix(self, rows: Rows) -> Array:
+        """The regressors of complete rows."""
         if not len(rows.numbers):
-            return np.empty((0, len(self.regressors.names))), np.empty(0)
+            return np.empty((0, len(self.regressors.names)))
+        with on_a_piece():
+            return self.regressors.matrix(self.frame(rows))
+
+    def design(self, rows: Rows, x: Array, weights: Weights | None = None) -> ChoiceDesign:
+        """Complete rows and their ``matrix`` as families and components read them. It has no geometry."""
         frame = self.frame(rows)
         with on_a_piece():
-            x = self.regressors.matrix(frame)
-            places, values = pd.factorize(self.outcome(frame))
-        return x, np.array([self.codes[value] for value in values] + [np.nan])[places]
+            outcome = self.outcome(frame)
+            if outcome.dtype.kind == "f":
+                refuse_huge(str(outcome.name), outcome.to_numpy(float, na_value=0), outcome.index)
+        return ChoiceDesign(
+            kept=np.ones(len(x), bool),
+            x=x,
+            names=self.regressors.names,
+            outcome=outcome,
+            regressors=self.regressors,
+            weights=weights or Weights(),
+            lagged=[],
+            notes=[],
+            frame=frame,
+            formula=self.formula,
+        )
+
+
+def of_one_part(text: str) -> str:
+    """A message on a piece of the layer, which says so if it counts rows."""
+    counts = getattr(text, "topic", None) == "rows" or _COUNT.search(text)
+    return Message(text, ONE_PART) if counts and ONE_PART not in text else text
 
 
 @contextmanager
@@ -123,6 +152,4 @@ def on_a_piece() -> Iterator[None]:
         with withheld():
             yield
     except InputError as error:
-        if error.message.topic == "rows":
-            raise InputError(error.message, ONE_PART) from None
-        raise
+        raise InputError(of_one_part(error.message)) from None

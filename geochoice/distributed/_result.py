@@ -1,4 +1,4 @@
-"""A probit fitted in tiles. It holds nothing for single units: those results go to GeoParquet."""
+"""A model fitted in tiles. It holds nothing for single units: those results go to GeoParquet."""
 
 from __future__ import annotations
 
@@ -7,33 +7,35 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, NoReturn
 
-import numpy as np
 import pandas as pd
 
 from geochoice._errors import Advice, InputError, check_choice, warn
 from geochoice._typing import Array, Client
 from geochoice.distributed._cluster import Workers, opened
-from geochoice.distributed._fit.impacts import AverageImpacts, Witnesses
-from geochoice.distributed._fit.newton import Tiles
-from geochoice.distributed._fit.tile import fitted
+from geochoice.distributed._fit.tiling import Tiles
 from geochoice.distributed._job import Job
 from geochoice.distributed._output import check_output, write_output
-from geochoice.inference.prediction.forecast import Kind
+from geochoice.distributed._post.estimated import settled
+from geochoice.distributed._post.impacts import AverageImpacts, Witnesses
+from geochoice.distributed._post.predictions import predict
+from geochoice.inference.likelihood.problem import Solution
 from geochoice.io.paths import FilePath
+from geochoice.post.checks.verdict import Verdict, verdict_table
 from geochoice.post.description import Description
 from geochoice.post.impacts import discrete_note
 from geochoice.post.impacts_table import impacts_table
-from geochoice.post.measures import binary_measures
+from geochoice.post.measures import binary_measures, summed_number_measures
 from geochoice.report import parts
 from geochoice.report.opening.found import impact_findings
 from geochoice.report.opening.measure import plain_measure
 from geochoice.report.opening.skill import AS_FITTED, hit_sentence
 from geochoice.report.opening.words import Reader
+from geochoice.report.summary import format_number
 from geochoice.results._base import Result
 
 
 class TiledResult(Result):
-    """A probit fitted in tiles. See ``Result`` for the estimates and tables.
+    """A model fitted in tiles. See ``Result`` for the estimates and tables.
 
     Attributes
     ----------
@@ -43,7 +45,7 @@ class TiledResult(Result):
         The width of their halos, in steps along the graph.
     approximation : float
         The most that any estimate moved, in standard errors, when the halos were last widened by half or
-        more. What remains is smaller. It is 0 where no link leaves any halo.
+        more. What remains is smaller. It is 0 where wider ones could change nothing.
     """
 
     _kind = "tiled"
@@ -52,16 +54,30 @@ class TiledResult(Result):
         self,
         description: Description,
         job: Job,
+        solution: Solution,
         *,
         tiles: int,
         halo: int,
         approximation: float,
-        scores: dict[Kind, Array],
+        scores: dict[Any, Array],
+        verdict: Verdict,
+        overall_rate: float,
         effects: dict[str, AverageImpacts],
         discrete: dict[str, str],
         client: Client | str | None = None,
     ) -> None:
-        """``effects`` has the impacts that are known so far, by their ``by``, and ``discrete`` their footnote's."""
+        """
+        Parameters
+        ----------
+        solution
+            From ``without_units``.
+        scores, verdict
+            The sums behind the measures of fit, and the check for a regional pattern.
+        overall_rate
+            The outcomes' total over that of their sizes.
+        effects, discrete
+            The impacts that are known so far, by their ``by``, and what their footnote says.
+        """
         import cloudpickle
 
         self.tiles = tiles
@@ -70,7 +86,11 @@ class TiledResult(Result):
         self._job = cloudpickle.dumps(job)
         self._client = client
         self._scores = scores
-        self._beta, self._theta = np.split(description.estimate.params, [len(job.recipe.regressors.names)])
+        self._solution = solution
+        self._verdict = verdict
+        self._overall_rate = overall_rate
+        self._is_binary = solution.problem.family.outcome_type == "binary"
+        self._has_field = any(component.role == "region" for component in solution.problem.components)
         self._effects = effects
         self._discrete = discrete
         super().__init__(description, pd.DataFrame())
@@ -94,17 +114,21 @@ class TiledResult(Result):
         if by not in self._effects:
             job = self._unopened_job().opened()
             with self._tiled(job, client) as tiles:
-                witnesses = Witnesses(tiles.workers, tiles.tiles, job.recipe)
-                self._effects[by] = witnesses.effects(tiles.workers, tiles.tiles, by, self._beta, self._theta)
-        names, values, jacobian, notes = self._effects[by]
+                self._effects[by] = Witnesses(tiles).effects(tiles, self._solution, by)
+        names, values, jacobian, notes, variance = self._effects[by]
         for note in notes:
             warn(note)
-        return impacts_table(pd.Index(names, name=by), values, jacobian, self._estimate.cov, alpha)
+        cov = self._solution.estimate.cov
+        return impacts_table(pd.Index(names, name=by), values, jacobian, cov, alpha, variance)
+
+    def check(self) -> pd.DataFrame:
+        """The row ``regional_pattern`` of ``geochoice.probit``'s ``check``, which was computed with the fit."""
+        return verdict_table({"regional_pattern": self._verdict})
 
     def to_parquet(
         self, path: FilePath, *, overwrite: bool = False, client: Client | str | None = None
     ) -> None:
-        """Write every input row once, with ``prob``, ``prob_cond``, ``pred`` and ``resid``, to a folder.
+        """Write every input row once, with the columns that a fit on one machine adds, to a folder.
 
         The layer is read and tiled again; ``output=`` in the fit spares that.
 
@@ -120,7 +144,9 @@ class TiledResult(Result):
         job = self._unopened_job().opened()
         check_output(path, job.source, overwrite=overwrite)
         with self._tiled(job, client) as tiles:
-            results = tiles.workers.map(fitted, tiles.tiles, tiles.passes, beta=self._beta, theta=self._theta)
+            results = predict(
+                tiles, settled(tiles, self._solution), self._solution, self._overall_rate, with_columns=True
+            )
             write_output(tiles.workers, job.source, results, path, overwrite=overwrite)
 
     @contextmanager
@@ -128,7 +154,7 @@ class TiledResult(Result):
         if client is None and getattr(self._client, "status", "running") == "running":
             client = self._client
         with opened(client) as live:
-            yield job.tiles(Workers(live), self.halo)
+            yield job.tiles(Workers(live), self._solution.problem.family, self.halo)
 
     def predict(self, *args: Any, **options: Any) -> NoReturn:
         """Not for a tiled fit: use ``to_parquet``."""
@@ -136,7 +162,7 @@ class TiledResult(Result):
 
     def _columns(self) -> NoReturn:
         raise InputError(
-            "A tiled fit keeps nothing for single units in this process. Write the probabilities with ",
+            "A tiled fit keeps nothing for single units in this process. Write the predictions with ",
             Advice(
                 "to_parquet(folder), then read the part that you need with geopandas.read_parquet.", "--out."
             ),
@@ -146,21 +172,28 @@ class TiledResult(Result):
         self._columns()
 
     def _measures(self) -> dict[str, object]:
-        return super()._measures() | binary_measures(
-            self._description, self._scores, independent=not len(self._theta)
-        )
+        if not self._is_binary:
+            return super()._measures() | summed_number_measures(self.nobs, self._scores)
+        independent = list(self._scores) == ["marginal"]
+        return super()._measures() | binary_measures(self._description, self._scores, independent)
 
     def _footnotes(self) -> list[str]:
-        return discrete_note(self._discrete)
+        return super()._footnotes() + discrete_note(self._discrete)
 
     def _findings(self, reader: Reader) -> str:
         return impact_findings(
-            self.impacts(), plain_measure(self._description, reader, is_chance=True), reader
+            self.impacts(), plain_measure(self._description, reader, is_chance=self._is_binary), reader
         )
 
     def _skill(self, reader: Reader) -> str:
         measures: dict[str, Any] = self._measures()
-        sentence = hit_sentence(measures["Hit rate"], measures["Hit rate, constant"])
+        if self._is_binary:
+            sentence = hit_sentence(measures["Hit rate"], measures["Hit rate, constant"])
+        else:
+            sentence = (
+                f"Its predictions typically miss by {format_number(measures['RMSE'])}, against "
+                f"{format_number(measures['RMSE, constant'])} with no regressors."
+            )
         return parts.paragraph(sentence) + parts.note(AS_FITTED)
 
     def _sections(self) -> parts.Sections:

@@ -1,1 +1,1 @@
-"""The numerical work on the tiles: the start, the Newton steps and the impacts."""
+"""The fit: the tiles and their passes on the workers, and the search and the shared effects on the driver."""

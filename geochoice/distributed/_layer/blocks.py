@@ -34,25 +34,24 @@ class Units:
 
     rows: Rows
     x: Array
-    y: Array
     places: Array
     boxes: Array
 
     def __len__(self) -> int:
-        return len(self.y)
+        return len(self.x)
 
     def __sizeof__(self) -> int:
         return self.rows.table.nbytes + sum(a.nbytes for a in (self.rows.numbers, *self._arrays))
 
     @property
     def _arrays(self) -> tuple[Array, ...]:
-        return self.x, self.y, self.places, self.boxes
+        return self.x, self.places, self.boxes
 
     def take(self, which: Array) -> Units:
         return Units(self.rows.take(which), *(array[which] for array in self._arrays))
 
     def without_geometry(self, name: str) -> Units:
-        return Units(self.rows.without([name]), self.x, self.y, *np.empty((2, len(self), 0)))
+        return Units(self.rows.without([name]), self.x, self.places, self.boxes[:, :0])
 
     @staticmethod
     def joined(*pieces: Units) -> Units:
@@ -117,4 +116,4 @@ def to_units(rows: Rows, *, recipe: Recipe, space: Space) -> Units:
     rows = recipe.complete(rows)
     name = recipe.layout.geometry
     located = space.locate(recipe.layout.shapes(rows.table[name]))
-    return Units(rows if space.contiguity else rows.without([name]), *recipe.arrays(rows), *located)
+    return Units(rows if space.contiguity else rows.without([name]), recipe.matrix(rows), *located)

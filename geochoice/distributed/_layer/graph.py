@@ -110,6 +110,11 @@ class Parts:
                 self._reached[t] |= found[t]
         return [known(t) for t in range(len(self.parts))]
 
+    @property
+    def mean_neighbors(self) -> float:
+        """The mean number of a unit's neighbors, in the densest of the graphs."""
+        return float(max(self.workers.total(_link_counts, self.parts), default=0) / self.starts[-1])
+
     def differ(self, one: int, other: int) -> bool:
         """Whether two of the graphs have different links."""
         return any(self.workers.collect(_differ, self.parts, one=one, other=other))
@@ -187,6 +192,10 @@ def _stacked(units: Units, part: Part, *, space: Space, layout: Layout) -> Messa
     marks = dots(xy[known], points=space.landmarks.geom_type.iloc[0] == "Point")
     places = gpd.GeoSeries(marks, layout.frame(*units.rows).index[known])
     return copies_note(stacked_rows(part.around[known][:, part.first + known], places), places)
+
+
+def _link_counts(part: Part) -> tuple[int, ...]:
+    return tuple(links.nnz for links in part.links)
 
 
 def _differ(part: Part, *, one: int, other: int) -> bool:

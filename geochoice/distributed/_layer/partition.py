@@ -76,6 +76,11 @@ def _split(units: Units, *, tree: _Cut | int, count: int) -> dict[int, Units]:
     return {tile: units.take(which) for tile, which in groups_of(tiles).items()}
 
 
+def at_random(numbers: Array) -> Array:
+    """An order of some rows that has nothing to do with their places, and is the same each time."""
+    return np.random.default_rng(numbers[:1]).permutation(len(numbers))
+
+
 def groups_of(keys: Array) -> dict[int, Array]:
     """For each distinct integer, the places where it occurs."""
     order = np.argsort(keys, kind="stable")

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from geochoice._typing import Array
-from geochoice.geometry.projection import Ruler, in_degrees
+from geochoice.geometry.projection import Ruler, flatten, in_degrees
 from geochoice.weights._geometric.points import Points
 
 
@@ -33,8 +33,14 @@ class Space:
         self.landmarks = landmarks
         self.contiguity = contiguity
         marks = Points.of(landmarks)
+        self._marks = marks.xyz
         self._resolution = marks.resolution
         self._ruler = Ruler(marks.ruler.unit, marks.ruler.geod)
+
+    @property
+    def frame(self) -> gpd.GeoDataFrame:
+        """The landmarks as a layer."""
+        return gpd.GeoDataFrame(geometry=self.landmarks)
 
     def marked(self, shapes: Array) -> gpd.GeoSeries:
         """The shapes, followed by the landmarks."""
@@ -61,6 +67,10 @@ class Space:
             radius = 0.55 * ruler.geod.a * np.radians((east - west) * widest + north - south)[:, None]
             boxes = np.c_[middle - radius, middle + radius]
         return places, np.where(np.isfinite(boxes).all(axis=1)[:, None], boxes, np.nan)
+
+    def plane(self, places: Array) -> Array:
+        """Located units in meters on a plane, which for the globe touches it amid the landmarks."""
+        return places if self._ruler.geod is None else flatten(coordinates(places), self._marks)
 
     def points(self, places: Array) -> Points:
         """Located units as the weights' builders see them."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -9,15 +10,13 @@ import numpy as np
 import pandas as pd
 
 from geochoice._errors import EstimationError, listing, withheld
-from geochoice.design.binary import meaning
 from geochoice.design.multinomial.long import LongDesign
 from geochoice.formula.evaluate import record_codings
 from geochoice.formula.response import Response
 from geochoice.geometry.shapes import has_geometry
-from geochoice.inference.likelihood.problem import Solution
 from geochoice.keeping.applied.designs import index_design_on, long_design_on, unit_design_on
 from geochoice.keeping.applied.latent import AppliedLatentFit
-from geochoice.keeping.applied.places import DesignElsewhere
+from geochoice.keeping.applied.places import DesignElsewhere, beside
 from geochoice.keeping.applied.result import AppliedResult, applied_description, only_for_the_fit
 from geochoice.keeping.applied.review import review_effects, review_sizes
 from geochoice.maps import Theme
@@ -35,7 +34,7 @@ from geochoice.report import parts
 from geochoice.report.opening.skill import APPLIED, choice_skill
 from geochoice.report.opening.words import Reader
 from geochoice.results._base import Result
-from geochoice.results._latent import BinaryResult
+from geochoice.results._factory import result_class
 
 
 def apply_choice(result: Any, layer: pd.DataFrame, lag: Any = None, error: Any = None) -> AppliedResult:
@@ -71,23 +70,27 @@ def _require_stable(fitted: MultinomialFit) -> None:
 
 
 def apply_tiled(result: Any, layer: pd.DataFrame, lag: Any = None, error: Any = None) -> AppliedResult:
-    """The layer is in memory, so the result is that of a probit on one machine."""
+    """The layer is in memory, so the result is that of the same model on one machine."""
     job = result._unopened_job()
     recipe = job.recipe
+    solution = result._solution
+    family = solution.problem.family
     graphs = [str(rule) for rule in job.rules]
     learned = Specification(
         recipe.formula,
-        Part("binary", {"coding": {meaning(value): code for value, code in recipe.codes.items()}}),
+        Part(family.key, job.family_options | family.learned_options),
         lags=tuple(graphs[position] for position in job.roles.lags),
         error=None if job.roles.error is None else graphs[job.roles.error],
         codings=record_codings(recipe.formula, recipe.regressors, Response(recipe.left)),
     )
     context = recipe.left.context | recipe.regressors.side.context
     design = index_design_on(layer, learned, None, context, lag, error)
-    model = LatentModel(learned)
-    problem = model.problem(design)
-    fitted = LatentFit(Solution(problem, result._estimate, problem.system(())), design, model)
-    return _result(result, BinaryResult, fitted, layer)
+    landmarks = job.space.frame  # the fit's plane is theirs
+    if solution.problem.components and beside(landmarks, design.frame) is not None:
+        design = replace(design, fitted_units=landmarks)
+    stand_in = replace(design, x=solution.problem.x, frame=landmarks)
+    fitted = _applied_index(LatentFit(solution, stand_in, LatentModel(learned)), design)
+    return _result(result, result_class(family), fitted, layer)
 
 
 def _applied_index(source: LatentFit, design: DesignElsewhere) -> AppliedLatentFit:

@@ -67,7 +67,7 @@ class AppliedLatentFit(LatentFit):
     def _given_outcomes(self, design: DesignElsewhere, problem: Problem) -> Forecast:
         """The forecast whose last units are the design's, and which knows all outcomes that count."""
         fitted = self.source.solution
-        if fitted.effects is not None:
+        if fitted.effects is not None and self.source.seen.any():  # a fit in tiles keeps no outcomes
             earlier = fitted.problem.observations.without_outcomes(superseded(self.source.design, design))
             if earlier.seen.any():
                 return Forecast(fitted, _side_by_side(fitted, earlier, problem), (), None)

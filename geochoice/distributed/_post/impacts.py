@@ -7,34 +7,38 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from geochoice._errors import Advice, InputError, Message, withheld
-from geochoice._typing import Array
+from geochoice._typing import Array, Sparse
 from geochoice.design.changes import Change, Changes, telling_rows
-from geochoice.design.observations import Observations
 from geochoice.design.variable import SEVERAL
-from geochoice.distributed._cluster import Future, Workers
-from geochoice.distributed._fit.tile import Tile
+from geochoice.distributed._fit.effects import LayerEffects
+from geochoice.distributed._fit.tile import Roles, Tile
+from geochoice.distributed._fit.tiling import Tiles
 from geochoice.distributed._formula import first_of_each
 from geochoice.distributed._layer.blocks import Units
+from geochoice.distributed._layer.space import Space
+from geochoice.distributed._post.estimated import on_tile
 from geochoice.distributed._recipe import Recipe
-from geochoice.families.binary import Binary
 from geochoice.formula.column_types import ColumnType
 from geochoice.formula.regressors import Regressors
-from geochoice.inference.estimate import Estimate
-from geochoice.inference.likelihood.problem import Problem, Solution
-from geochoice.inference.prediction.forecast import Forecast
+from geochoice.inference.likelihood.problem import Solution
 from geochoice.inference.prediction.impacts import Contrast, average_impacts
 from geochoice.linalg import serial_blas
 
 
 class AverageImpacts(NamedTuple):
-    """Direct and total effects, their derivatives by the parameters, and the warnings that go with them."""
+    """Direct and total effects, their derivatives by the parameters, and the warnings that go with them.
+
+    ``effects_variance`` is as for the engine's ``AverageImpacts``.
+    """
 
     names: list[str]
     values: Array
     jacobian: Array
     notes: list[Message]
+    effects_variance: Array | float = 0.0
 
 
 class Witnesses:
@@ -44,8 +48,9 @@ class Witnesses:
     together with these.
     """
 
-    def __init__(self, workers: Workers, tiles: list[Future], recipe: Recipe) -> None:
-        found = workers.collect(lambda tile: _telling(tile.units, recipe), tiles)
+    def __init__(self, tiles: Tiles) -> None:
+        recipe = tiles.recipe
+        found = tiles.workers.collect(lambda tile: _telling(tile.units, recipe), tiles.tiles)
         self._units = _telling(Units.joined(*found), recipe)
         self._recipe = recipe
 
@@ -69,22 +74,37 @@ class Witnesses:
             return self._changes("variable").discrete
         return {}
 
-    def effects(
-        self, workers: Workers, tiles: list[Future], by: str, beta: Array, theta: Array
-    ) -> AverageImpacts:
+    def effects(self, tiles: Tiles, solution: Solution, by: str) -> AverageImpacts:
         with withheld() as said:
             names = [change.name for change in self._changes(by)]
-        values, jacobian, n = workers.total(self._core_sums, tiles, by=by, beta=beta, theta=theta)
-        return AverageImpacts(
-            names, values / n, jacobian / n, [note for note in said if note.topic != "no-data"]
-        )
+        workers = tiles.workers
+        shared = [workers.share(solution)] * len(tiles)
+        fixed = {"by": by, "roles": tiles.roles, "space": tiles.space}
+        values, jacobian, by_effects, n = workers.total(self._core_sums, tiles.tiles, shared, **fixed)
+        variance = np.zeros((len(names), 3))
+        if isinstance(solution.effects, LayerEffects) and names:
+            variance = solution.effects.variance_of_sums(by_effects.toarray() / n).reshape(-1, 3)
+        notes = [note for note in said if note.topic != "no-data"]
+        return AverageImpacts(names, values / n, jacobian / n, notes, variance)
 
     @serial_blas()
-    def _core_sums(self, tile: Tile, *, by: str, beta: Array, theta: Array) -> tuple[Array, Array, int]:
+    def _core_sums(
+        self, tile: Tile, solution: Solution, *, by: str, roles: Roles, space: Space
+    ) -> tuple[Array, Array, Sparse | int, int]:
+        """The impacts, their derivatives by the parameters and by the effects, and the number of units."""
         extra = len(self._units)
-        in_core = (np.arange(len(tile.ids)) < tile.size).astype(float)
-        problem = Problem(tile.units.x, Observations(tile.units.y), Binary(), tile.process)
-        solution = Solution(problem, Estimate(np.r_[beta, theta], np.zeros(0), "", ""), problem.system(()))
+        fitted = on_tile(solution, tile, roles, self._recipe, space, None)
+        counted = (np.arange(len(tile.ids)) < tile.size) & fitted.has_size()
+        by_effects: list[Sparse] = []
+
+        def put_off(weights: Array) -> Array:
+            """The variance is that of the sum over all tiles."""
+            by_effects.append(sparse.csr_array(weights))
+            return np.zeros(weights.shape[1])
+
+        surface = fitted.baseline
+        for block in surface.blocks:
+            block.effects = block.effects and block.effects._replace(variance_of_sums=put_off)
         with withheld():
             changes = self._changes(by, tile.units)
             if changes.discrete != self._changes(by).discrete:
@@ -97,10 +117,9 @@ class Witnesses:
                 Contrast.of(Change(name, columns, after[extra:], None if before is None else before[extra:]))
                 for name, columns, after, before in changes
             )
-            found = average_impacts(
-                Forecast(solution, problem, (), None).surface("marginal"), contrasts, in_core
-            )
-        return found.values[:, 0], found.jacobian[:, 0], tile.size
+            found = average_impacts(surface, contrasts, counted.astype(float))
+        gradient = sparse.hstack(by_effects, format="csr") if by_effects else 0
+        return found.values[:, 0], found.jacobian[:, 0], gradient, int(counted.sum())
 
 
 def _telling(units: Units, recipe: Recipe) -> Units:
