@@ -1,6 +1,7 @@
-"""The tiled probit on two workers: time by the number of tiles, and each process's peak memory.
+"""Fits in tiles: how close they are to the whole fit, and their time and memory by the number of tiles.
 
-python -m benchmarks.distributed [UNITS ...]
+python -m benchmarks.distributed agreement
+python -m benchmarks.distributed scale [UNITS ...]
 """
 
 from __future__ import annotations
@@ -8,65 +9,153 @@ from __future__ import annotations
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pyarrow.dataset as ds
+from scipy import special
 
 import geochoice as gc
 from benchmarks.common import isolated, nearest, peak_gb, print_table, yardstick
+from benchmarks.real import LUCAS, complete_rows
 
-SIZES = (600_000, 1_200_000, 3_000_000)
+SIZES = (600_000, 3_000_000)
+WORKERS = 4
 RHO = 0.5
+FIELD_SD = 0.5
+WAVES = 40
+MODEL = {"lag": "knn:6", "field": True}
+
+
+def simulated(n: int) -> gpd.GeoDataFrame:
+    """The standard design with a field of random waves, its rows in random order.
+
+    ``y`` has straight effects. The other outcomes have a curve in x2. A series solves for y*, as LU would not fit.
+    """
+    rng = np.random.default_rng(0)
+    side = 30 * np.sqrt(n)
+    points = rng.uniform(0, side, (n, 2))
+    w = nearest(points)
+    x1, x2, noise = rng.standard_normal((3, n))
+    field = np.zeros(n)
+    for frequency in np.geomspace(3, 100, WAVES) / side:
+        field += np.cos(points @ rng.normal(0, frequency, 2) + rng.uniform(0, 2 * np.pi))
+    field *= FIELD_SD / np.sqrt(WAVES / 2)
+    latent = index = (x1 + field + noise)[:, None] - np.c_[x2, np.sin(1.5 * x2)]
+    for _ in range(40):
+        latent = index + RHO * (w @ latent)
+    straight, curved = latent.T
+    size = rng.integers(1, 30, n)
+    columns = {
+        "x1": x1,
+        "x2": x2,
+        "size": size,
+        "ward": (points // (side / 8) @ [1, 8]).astype(int),
+        "y": (straight > 0).astype(int),
+        "built": (curved > 0).astype(int),
+        "value": curved,
+        "permits": rng.poisson(size * np.exp(0.4 * curved - 2)),
+        "vacant": rng.binomial(size, special.expit(0.5 * curved)),
+    }
+    return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*points.T, crs=32619))
+
+
+def compared(name: str, layer: gpd.GeoDataFrame, model: str, formula: str, **options: Any) -> list[object]:
+    """One row of the table of agreement, with four tiles."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "layer.parquet"
+        layer.to_parquet(path)
+        tiled = getattr(gc.distributed, model)(
+            formula, path, tile_size=len(layer) // 4 + 1, **MODEL, **options
+        )
+    whole = getattr(gc, model)(formula, layer, **MODEL, **options)
+    if not (tiled.converged and whole.converged):
+        raise RuntimeError("A fit did not converge.")
+    impacts = whole.impacts()
+    gaps = [
+        ((tiled.params - whole.params) / whole.bse).abs().max(skipna=False),
+        ((tiled.impacts()["total"] - impacts["total"]) / impacts["total_se"]).abs().max(skipna=False),
+    ]
+    errors = (tiled.bse / whole.bse - 1).abs().max(skipna=False)
+    return [
+        name,
+        model,
+        *(f"{gap:.4f}" for gap in gaps),
+        f"{errors:.1%}",
+        f"{tiled.llf - whole.llf:.3f}",
+        tiled.halo,
+    ]
+
+
+def agreement_rows() -> Iterator[list[object]]:
+    layer = simulated(20_000)
+    name = "20,000 simulated points"
+    yield compared(name, layer, "probit", "built ~ x1 + s(x2)")
+    lucas = complete_rows(LUCAS)
+    formula = "I(garage == 'attached') ~ np.log(TLA) + np.log(lotsize) + s(age)"
+    yield compared("Lucas County", lucas, "probit", formula)
+    yield compared(name, layer, "linear", "value ~ x1 + s(x2)")
+    yield compared(name, layer, "poisson", "permits ~ x1 + s(x2)", exposure="size", dispersion="normal")
+    yield compared(name, layer, "binomial", "vacant ~ x1 + s(x2)", trials="size", dispersion="normal")
+
+
+def agreement() -> None:
+    warnings.simplefilter("ignore", gc.GeochoiceWarning)
+    header = [
+        "layer",
+        "model",
+        "estimates, in errors",
+        "impacts, in errors",
+        "standard errors",
+        "llf",
+        "halo",
+    ]
+    with gc.distributed.connect():
+        print_table(header, agreement_rows())
 
 
 def write_layer(n: int, path: Path) -> None:
-    """The standard design, its rows in random order. A series solves for y*, as LU would not fit."""
-    rng = np.random.default_rng(0)
-    points = rng.uniform(0, 30 * np.sqrt(n), (n, 2))
-    w, (x1, x2, noise) = nearest(points), rng.standard_normal((3, n))
-    latent = index = x1 - x2 + noise
-    for _ in range(40):
-        latent = index + RHO * (w @ latent)
-    columns = {"y": (latent > 0).astype(int), "x1": x1, "x2": x2}
-    layer = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*points.T, crs=32619))
-    layer.to_parquet(path, row_group_size=100_000)
+    simulated(n)[["y", "x1", "x2", "geometry"]].to_parquet(path, row_group_size=100_000)
 
 
 def measure(folder: Path) -> list[object]:
     """One row of the table: reading, weights, fit, standard errors, impacts and writing, on a new cluster."""
-    gc.options.threads, gc.options.progress = 2, False
+    gc.options.threads = WORKERS
+    gc.options.progress = False
     with gc.distributed.connect() as client:
-        gc.distributed.probit("y ~ x1 + x2", folder / "small.parquet", lag="knn:6", tile_size=1_000)
+        gc.distributed.probit("y ~ x1 + x2", folder / "small.parquet", tile_size=500, **MODEL)
 
-        def spent() -> float:
-            return time.process_time() + sum(client.run(time.process_time).values())
+        def of_workers() -> float:
+            return sum(client.run(time.process_time).values())
 
-        cpu, wall = spent(), time.perf_counter()
-        fit = gc.distributed.probit(
-            "y ~ x1 + x2", folder / "layer.parquet", lag="knn:6", output=folder / "out"
-        )
-        cpu, wall = spent() - cpu, time.perf_counter() - wall
-        peaks = " and ".join(f"{peak:.2f}" for peak in client.run(peak_gb).values())
+        workers_before = of_workers()
+        driver_before = time.process_time()
+        fit = gc.distributed.probit("y ~ x1 + x2", folder / "layer.parquet", output=folder / "out", **MODEL)
+        workers_cpu = of_workers() - workers_before
+        driver_cpu = time.process_time() - driver_before
+        peak = max(client.run(peak_gb).values())
     if ds.dataset(folder / "out").count_rows() != fit.nobs or not fit.converged:
         raise RuntimeError("The fit did not converge, or its output is incomplete.")
-    rho = f"{fit.params['rho']:.4f} ± {fit.bse['rho']:.4f}"
-    times = f"{cpu:.0f}", f"{cpu / fit.tiles:.1f}", f"{wall:.0f}"
     return [
         f"{fit.nobs:,}",
         fit.tiles,
-        *times,
-        peaks,
+        f"{len(fit._solution.effects.mean):,}",
+        fit._estimate.iterations,
+        f"{workers_cpu / fit.tiles:.0f}",
+        f"{peak:.2f}",
+        f"{driver_cpu:.0f}",
         f"{peak_gb():.2f}",
-        rho,
+        f"{fit.params['rho']:.4f} ± {fit.bse['rho']:.4f}",
         fit.halo,
         f"{fit.approximation:.0e}",
     ]
 
 
-def rows(sizes: Sequence[int]) -> Iterator[list[object]]:
+def scale_rows(sizes: Sequence[int]) -> Iterator[list[object]]:
     for n in sizes:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
@@ -75,10 +164,18 @@ def rows(sizes: Sequence[int]) -> Iterator[list[object]]:
             yield isolated(measure, folder)
 
 
-def main() -> None:
-    header = ["units", "tiles", "CPU s", "CPU s per tile", "wall s", "workers' peak GB", "driver's peak GB"]
-    print_table([*header, "rho", "halo", "approximation"], rows([int(n) for n in sys.argv[1:]] or SIZES))
+def scale(sizes: Sequence[int]) -> None:
+    header = ["units", "tiles", "effects", "passes", "workers' CPU s per tile", "a worker's peak GB"]
+    header += ["driver's CPU s", "driver's peak GB", "rho", "halo", "approximation"]
+    print_table(header, scale_rows(sizes or SIZES))
     print(f"Yardstick: {yardstick():.2f} s")
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["scale"]:
+        scale([int(n) for n in sys.argv[2:]])
+    else:
+        agreement()
 
 
 if __name__ == "__main__":

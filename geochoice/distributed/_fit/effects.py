@@ -143,19 +143,48 @@ class SharedEffects:
         of_prior = np.concatenate([component.traces for component in self._prior(params).components])
         return np.exp(params[self._psi]) * (of_prior - self._pattern.trace(self._on_pattern, covariance))
 
-    def _determinant_gradient(self, params: Array, factor: Factor, information_slopes: Array) -> Array:
-        """Of (log|R| + log|C|)/2."""
-        covariance = factor.inverse()
+    def _determinant_gradient(self, params: Array, information: Array, information_slopes: Array) -> Array:
+        """Of (log|R| + log|C|)/2. H and its derivatives are given by their values on the pattern."""
+        covariance = self._pattern.factor(
+            np.exp(params[self._psi]) @ self._on_pattern + information
+        ).inverse()
         gradient = np.zeros(len(params))
         gradient[self._psi] = self._trace_reductions(params, covariance) / 2
         gradient[self._of_tiles] = -self._pattern.trace(information_slopes, covariance) / 2
         return gradient
 
-    def integrate(self, params: Array, mean: Array, sums: Sequence[Sums]) -> tuple[Array, Array, list[float]]:
-        """Take in a pass at these parameters and effects.
+    def _determinant_derivatives(
+        self, params: Array, information: Sparse, sums: Sequence[Sums], is_curved: bool
+    ) -> tuple[Array, Array]:
+        """The gradient and the Hessian of (log|R| + log|C|)/2.
+
+        By θ and σ, the Hessian has two terms that largely cancel, of which the tiles give one if ``is_curved``.
+        Otherwise both are left out.
+        """
+        pattern = self._pattern
+        own = self._of_tiles
+        values = pattern.gather(information)
+        by_parameter = zip(*(each.information_slopes for each in sums), strict=True)
+        slopes = np.zeros((len(params), len(values)))
+        for j, pieces in zip(own, by_parameter, strict=True):
+            slopes[j] = pattern.gather(gathered(pieces, self.reaches, self._size))
+        gradient = self._determinant_gradient(params, values, slopes[own])
+        hessian = np.zeros((len(params), len(params)))
+        for j in (*own, *self._psi):
+            moved = params + NUDGE * (np.arange(len(params)) == j)
+            after = self._determinant_gradient(moved, values + NUDGE * slopes[j], slopes[own])
+            hessian[j] = (after - gradient) / NUDGE
+        if not is_curved:
+            hessian[np.ix_(own, own)] = 0
+        return gradient, (hessian + hessian.T) / 2
+
+    def integrate(
+        self, params: Array, mean: Array, sums: Sequence[Sums], is_curved: bool
+    ) -> tuple[Array, Array, list[float]]:
+        """Take in a pass at these parameters and effects. ``is_curved`` is that of its ``Basis``.
 
         Returns what integrating z out adds to the gradient and to the information, and each component's effective
-        number of parameters. Of log|C|, the information has only the derivatives that involve a ψ.
+        number of parameters.
         """
         psi = self._psi
         slopes = self.slopes
@@ -179,18 +208,7 @@ class SharedEffects:
         correction = -factor.solve(remaining)
         curvature += remaining.T @ correction
 
-        by_parameter = zip(*(each.information_slopes for each in sums), strict=True)
-        on_pattern = [
-            self._pattern.gather(gathered(pieces, self.reaches, self._size)) for pieces in by_parameter
-        ]
-        information_slopes = np.reshape(on_pattern, (len(self._of_tiles), len(self._pattern.rows)))
-        determinants = self._determinant_gradient(params, factor, information_slopes)
-        hessian = np.zeros(curvature.shape)
-        for j in psi:
-            moved = params + NUDGE * (np.arange(len(params)) == j)
-            after = self._determinant_gradient(moved, self._factor(moved, information), information_slopes)
-            hessian[j] = hessian[:, j] = (after - determinants) / NUDGE
-
+        determinants, hessian = self._determinant_derivatives(params, information, sums, is_curved)
         new_cross = cross + information @ correction
         self._last = _Parabola(params, mean, slopes + correction, effect_gradient, new_cross, information)
         effective_df = [2 * determinants[psi][where].sum() for where in self._system.penalty_slices]

@@ -69,12 +69,15 @@ class Basis:
     slopes
         How the effects in the tile's reach are to move with each parameter. They take up nearly all of a change of
         the intercept, so the information that is left must be summed as such, and not found as a difference.
+    is_curved
+        Whether the information is to allow for the second derivatives of the effects' own.
     """
 
     transform: Array
     followed: int
     own: Array
     slopes: Array | None = None
+    is_curved: bool = False
 
 
 class Sums(NamedTuple):
@@ -184,6 +187,13 @@ def _shared_variance(last: Pass, covariance: Sparse) -> Array:
     return np.maximum(added, 0) / (left * left_after)
 
 
+def _information_slopes(moves: Response, core: slice) -> tuple[Sparse, ...]:
+    """As in ``Sums``."""
+    transposed = sparse.csr_array(moves.innovations[core].T)
+    halves = [transposed @ directions[core] for directions in moves.directions]
+    return tuple(-(half + half.T) for half in halves)
+
+
 def _ended(tile: Tile, reach: Reach | None, at: Posterior, moves: Response | None, sums: Sums) -> Pass:
     """The pass, with the sums by the effects."""
     system = at.prior.system
@@ -191,13 +201,12 @@ def _ended(tile: Tile, reach: Reach | None, at: Posterior, moves: Response | Non
         core = tile.core
         means = moves.means[core]
         innovations = moves.innovations[core]
-        transposed = sparse.csr_array(innovations.T)
-        halves = [transposed @ directions[core] for directions in moves.directions]
+        of_sites = sparse.csr_array(means.T * at.sites[0, core]) @ means
+        residuals = at.prior.whitened(at.innovations, transpose=True)
         sums = sums._replace(
-            effect_gradient=reach.loadings[core].T @ at.prior.whitened(at.innovations, transpose=True)[core],
-            effect_information=transposed @ innovations
-            + sparse.csr_array(means.T * at.sites[0, core]) @ means,
-            information_slopes=tuple(-(half + half.T) for half in halves),
+            effect_gradient=reach.loadings[core].T @ residuals[core],
+            effect_information=sparse.csr_array(innovations.T) @ innovations + of_sites,
+            information_slopes=_information_slopes(moves, core),
         )
     return Pass(
         ids=tile.ids,
@@ -228,10 +237,22 @@ def derivatives_pass(
         x = np.c_[moving[:, k:], x + moving[:, :k]]
         every = np.eye(moving.shape[1])
         to_columns = np.r_[every[k:], every[basis.own]]
+
+    def determinant_score(moves: Response) -> Array:
+        """The core's share of the derivative of log|C|/2, were C fixed."""
+        traces = [slope.multiply(point.covariance).sum() for slope in _information_slopes(moves, tile.core)]
+        return np.r_[np.zeros(x.shape[1]), traces] / -2
+
+    def score(at: Posterior) -> Array:
+        """The driver has the gradient of log|C|, so only its change is added."""
+        if reach is None or moves is None or not basis.is_curved or at is posterior:
+            return _score(tile, at, x)
+        return _score(tile, at, x) + determinant_score(response(at, reach)) - determinant_score(moves)
+
     curvature = observed_information(
         posterior,
         x,
-        lambda at: _score(tile, at, x),
+        score,
         units=tile.core,
         followed=x.shape[1] - k + basis.followed,
     )

@@ -46,6 +46,11 @@ _SETTLED_WITH_EFFECTS = 0.1  # then it leaves about a tenth, since their varianc
 _SETTLED_LOGARITHM = 0.1  # a variance whose logarithm steps farther may be on its way to zero
 _JUDGED = 1e-3  # the gain per unit below which the gradient can be trusted to say so, as on one machine
 _LAG_NOISE = 1.0  # by which that lag may falsify the rise of a step
+# In trials, standard errors were off by at most a quarter of the share of the information that a pass lacks.
+_LACKING = 0.08
+_SCALE_INFORMATION = 0.2  # of a unit, about as in a probit
+_DIFFERENCE_SHARE = 0.1  # of a standard error: the step of a difference of scores, well above their noise
+_LONGEST_DIFFERENCE = 0.02  # over which the information hardly changes
 _STEPS = 30
 _WIDENINGS = 4
 _GROWTH = 1.5
@@ -261,7 +266,9 @@ class _Search:
             raise EstimationError("The likelihood is not finite at these parameters.")
         effective_df: list[float] = []
         if shared is not None and point.effects is not None:
-            added_gradient, added_information, effective_df = shared.integrate(params, point.effects, sums)
+            added_gradient, added_information, effective_df = shared.integrate(
+                params, point.effects, sums, self._basis.is_curved
+            )
             gradient += added_gradient
             information += added_information
         self.passes.latest = passes
@@ -276,7 +283,9 @@ class _Search:
             self._widen(needed)
         # Sites need be no more accurate than the parameters, whose error each step squares.
         tolerance = float(np.clip(0.02 * self._gain, TOLERANCE, 1e-2))
-        gradient, self.information, effective_df = self._derivatives(params, tolerance)
+        gradient, self.information, self._effective_df = self._derivatives(params, tolerance)
+        is_curved = self._has_many_effects(params, self.information)
+        self._basis = replace(self._basis, is_curved=is_curved)
 
         tune_smoothness(objective.smooths, params[objective.coefficients], gradient, self.information)
         penalty = objective.smooths.precision(len(params))
@@ -289,16 +298,16 @@ class _Search:
         self._step = newton_step(gradient, curvature)
         self._gain = gradient @ self._step / self._nobs
         if self._gain < _JUDGED:
-            self._raise_if_vanishing(params, gradient, effective_df)
+            self._raise_if_vanishing(params, gradient)
         return None, gradient, curvature
 
-    def _raise_if_vanishing(self, params: Array, gradient: Array, effective_df: list[float]) -> None:
+    def _raise_if_vanishing(self, params: Array, gradient: Array) -> None:
         objective = self._objective
         own = objective.dispersions
         raise_if_dispersion_vanishes(
             self._problem.family, self._problem.observations, params[own], gradient[own]
         )
-        objective.raise_if_component_vanishes(params, gradient, effective_df)
+        objective.raise_if_component_vanishes(params, gradient, self._effective_df)
 
     def _climb(self, params: Array) -> Maximum:
         settled = _SETTLED if self.effects is None else _SETTLED_WITH_EFFECTS
@@ -323,7 +332,8 @@ class _Search:
     def maximize(self, start: Array) -> tuple[Maximum, float]:
         """The root of the score, and how far the last widening moved any estimate, in standard errors."""
         found = self._climb(start)
-        for _ in range(_WIDENINGS):
+        moved = math.nan
+        for _ in range(_WIDENINGS if found.converged else 0):
             self._widen(max(math.ceil(_GROWTH * self._tiles.halo), halo_for(found.point[self._spatial])))
             before = found.point
             self._gain = 0
@@ -332,10 +342,43 @@ class _Search:
             moved = float(np.max(np.abs(found.point - before) / scale)) if found.converged else math.nan
             if self._is_exact or not moved >= APPROXIMATION:
                 break
+        if found.converged and self._basis.is_curved:
+            found = self._with_exact_curvature(found)
         inside = not self._objective.limits.at_bound(found.point).any() and is_positive_definite(
             found.curvature
         )
         return found._replace(converged=bool(found.converged and inside)), 0.0 if self._is_exact else moved
+
+    def _has_many_effects(self, params: Array, information: Array) -> bool:
+        """Whether the curvature of the effects' log-determinant matters, as it does on small layers or groups.
+
+        It is about their effective number. That is set against the information on each spatial parameter, on the
+        scale of its distance from the bound, and against that of the outcomes on a scale.
+        """
+        distance = 1 - np.abs(params[self._spatial])
+        spatial_information = information.diagonal()[self._spatial] * distance**2
+        least = min([*spatial_information, _SCALE_INFORMATION * self._nobs])
+        return bool(self._effective_df) and sum(self._effective_df) > _LACKING * least
+
+    def _with_exact_curvature(self, found: Maximum) -> Maximum:
+        """With the information on the other parameters than β from differences of the score."""
+
+        def score(params: Array) -> Array:
+            self._derivatives(params, TOLERANCE)  # brings the effects' covariance up to date
+            return self._derivatives(params, TOLERANCE)[0]
+
+        information = self.information.copy()
+        others = np.arange(self._spatial.start, len(found.point))
+        steps = np.minimum(
+            _DIFFERENCE_SHARE / np.sqrt(np.abs(found.curvature.diagonal())), _LONGEST_DIFFERENCE
+        )
+        steps[self._spatial] *= np.where(found.point[self._spatial] > 0, -1, 1)  # away from the bound
+        moved = [score(found.point + step) for step in np.diag(steps)[others]]
+        differences = (score(found.point) - np.array(moved)) / steps[others, None]
+        information[others] = differences
+        information[:, others] = differences.T
+        information[np.ix_(others, others)] = (differences[:, others] + differences[:, others].T) / 2
+        return found._replace(curvature=found.curvature + information - self.information)
 
     def log_likelihood(self, params: Array) -> float:
         """With the effects and the smooths' coefficients integrated out. This is the last pass."""

@@ -144,16 +144,16 @@ def _scores(fitted: LatentFit, size: int, rate: float) -> dict[str, Array]:
 
 
 def _rate_columns(fitted: LatentFit, at: Posterior, overall_rate: float) -> dict[str, Array]:
-    """Those of ``CountResult``. The rates' intervals allow for the parameters' errors, but not for those of ψ."""
+    """Those of ``CountResult``, from the tile's posterior. When a parameter is nudged, the effects follow it."""
     solution = fitted.solution
-    beta, _, _ = solution.split()
+    beta, of_system, ancillary = solution.split()
     k = len(beta)
-    x = fitted.design.x
+    size = len(fitted.cov)
+    following = np.zeros((len(at.index), size))
     if solution.effects is not None:
-        x = x + solution.system.loadings @ solution.effects.slopes[:, :k]
-    own = np.delete(
-        np.arange(len(fitted.cov)), k + np.arange(len(solution.system.start))[solution.system.log_precisions]
-    )
+        following = solution.system.loadings @ solution.effects.slopes
+    x = fitted.design.x + following[:, :k]
+    of_tile = np.delete(np.arange(len(of_system)), solution.system.log_precisions).tolist()
 
     def slopes() -> Array:
         return at.solve(at.prior.adjoint(at.prior.whitened(x))) * (at.cavity_variance / at.variance)[:, None]
@@ -161,18 +161,17 @@ def _rate_columns(fitted: LatentFit, at: Posterior, overall_rate: float) -> dict
     def surface_of(posterior: Posterior, ancillary: Array) -> Surface:
         block = Block(at.prior.latent, x, beta[:, None], np.arange(k)[:, None], [0], derivative=slopes)
         link = FamilyLink(at.likelihood._replace(ancillary=ancillary), posterior.cavity_sd)
-        return Surface([block], posterior.cavity_mean[:, None], link, len(own), nudges)
+        return Surface([block], posterior.cavity_mean[:, None], link, size, nudges)
 
     def nudges() -> Iterator[Nudge]:
-        count = len(at.prior.params)
-        for j in range(count):
-            moved, step = at.nudged(j)
+        for j in range(len(of_system)):
+            prior, step = at.prior.nudged(of_tile.index(j), NUDGE) if j in of_tile else (at.prior, NUDGE)
+            moved = Posterior(prior, at.index + step * following[:, k + j], at.likelihood, at.sites)
             yield Nudge(k + j, surface_of(moved, ancillary), step)
-        for j, change in enumerate(NUDGE * np.eye(len(ancillary))):
-            yield Nudge(k + count + j, surface_of(at, ancillary + change), NUDGE)
+        for j, change in enumerate(NUDGE * np.eye(len(ancillary)), start=k + len(of_system)):
+            yield Nudge(j, surface_of(at, ancillary + change), NUDGE)
 
-    ancillary = at.likelihood.ancillary
-    rates = Rates(surface_of(at, ancillary), fitted.y, fitted.cov[np.ix_(own, own)])
+    rates = Rates(surface_of(at, ancillary), fitted.y, fitted.cov)
     return {
         "rate": rates.mean,
         "rate_low": np.minimum(rates.quantile(_ALPHA / 2), rates.mean),
