@@ -42,6 +42,17 @@ def _example_sandbox(request):
         request.getfixturevalue("options")
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
         request.addfinalizer(_close_figures)
+        if "distributed._model" in request.node.name:  # a worker's process would take seconds to start
+            request.getfixturevalue("monkeypatch").setattr(
+                "geochoice.distributed._cluster._local_cluster", _in_process
+            )
+
+
+def _in_process():
+    from distributed import LocalCluster
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback)
 
 
 def _close_figures():

@@ -24,6 +24,9 @@ from geochoice.models.registry import MODELS, Model
 _FORMATS = {"out": LAYERS, "map": MAPS, "report": PAGES, "table": TABLES, "save": FITS}
 _BOOTSTRAP = ("draws", "seed", "n_jobs")
 
+_TILED_MODELS = ("probit", "poisson", "binomial", "linear")
+_TILED_OPTIONS = ("field", "random", "exposure", "trials", "dispersion")
+
 
 def run(args: Namespace, console: Console) -> None:
     args.model = MODELS[(args.model or "probit").replace("-", "_")]
@@ -36,7 +39,7 @@ def run(args: Namespace, console: Console) -> None:
         if args.scheduler is not None and args.cov != "bootstrap":
             _run_tiled(args, console, graphs)
         else:
-            refuse(args, ["tile_size"], "applies only to a probit in tiles, with --scheduler and no --cov")
+            refuse(args, ["tile_size"], "applies only to a fit in tiles, with --scheduler and no --cov")
             _run_whole(args, console, graphs)
 
 
@@ -145,12 +148,14 @@ def _run_whole(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
 
 
 def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -> None:
-    if args.model.name != "probit" or args.method not in (None, "ml"):
+    if args.model.name not in _TILED_MODELS or args.method not in (None, "ml"):
         raise UsageError(
-            "--scheduler fits only the probit with --method ml in tiles. For other models it runs the draws of "
-            "--cov bootstrap."
+            "--scheduler fits only the probit with --method ml, poisson, binomial and linear in tiles. For other "
+            "models it runs the draws of --cov bootstrap."
         )
-    others = [name for name in args.model_flags if name not in ("lag", "error", "method")]
+    others = [
+        name for name in args.model_flags if name not in ("lag", "error", "method", "check", *_TILED_OPTIONS)
+    ]
     reason = "cannot be used with --scheduler, whose workers read the GeoParquet layer as it is, in tiles"
     refuse(args, [*others, *inputs.READING, *inputs.SHAPING, "out_layer", "map"], reason)
     if any(map(inputs.is_file, graphs)):
@@ -163,7 +168,7 @@ def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
     outputs = Outputs(args, console, formats, inputs.input_files(args, graphs))
     if args.out is not None:
         outputs.keep_out_of(args.out)
-    fit = gc.distributed.probit(
+    fit = getattr(gc.distributed, args.model.name)(
         args.formula,
         args.path,
         lag=args.lag and [str(graph) for graph in args.lag],
@@ -171,7 +176,7 @@ def _run_tiled(args: Namespace, console: Console, graphs: Sequence[GraphName]) -
         client=_client(args),
         output=args.out,
         overwrite=bool(args.overwrite),
-        **given(args, ["tile_size"]),
+        **given(args, ["tile_size", *_TILED_OPTIONS]),
     )
     writers = _writers(fit, args, console, fit)
     if args.out is not None:

@@ -49,6 +49,9 @@ from geochoice.weights._checks import argument, check_count, units_of
 from geochoice.weights._spec import GraphSpec
 
 _ARGUMENTS = {"W": "lag", "W2": "lag", "M": "error"}
+_SMOOTHS_HIDDEN = (
+    "The smooth terms' coefficients are not shown. To draw their shapes, apply the fit to some rows."
+)
 
 
 def fit_arguments(
@@ -261,4 +264,7 @@ def _description(
     unseen = job.units - outcomes.count
     predicted = f"; {unseen:,} more units have none and are predicted" if unseen else ""
     facts = {**description.facts, "Outcome": outcomes.describe(fitted.family) + predicted, "Tiles": tiling}
-    return replace(description, estimate=estimate, nobs=outcomes.count, facts=facts, notes=notes)
+    remarks = [_SMOOTHS_HIDDEN] if description.hidden else []
+    return replace(
+        description, estimate=estimate, nobs=outcomes.count, facts=facts, notes=notes, remarks=remarks
+    )

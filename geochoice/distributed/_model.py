@@ -95,6 +95,15 @@ def poisson(
     ----------
     exposure, dispersion
         As for ``geochoice.poisson``. ``"auto"`` may take several fits, so name the dispersion if you know it.
+
+    Examples
+    --------
+    >>> import geochoice as gc
+    >>> gc.datasets.sids().to_parquet("layer.parquet")
+    >>> gc.options.threads = 1
+    >>> fit = gc.distributed.poisson("SID74 ~ 1", "layer.parquet", exposure="BIR74", dispersion="gamma")
+    >>> fit.params.index.tolist()
+    ['Intercept', 'alpha']
     """
     return _fit("poisson", "poisson", ("exposure", "dispersion"), locals())
 
@@ -121,6 +130,15 @@ def binomial(
     ----------
     trials, dispersion
         As for ``geochoice.binomial``. ``"auto"`` may take several fits, so name the dispersion if you know it.
+
+    Examples
+    --------
+    >>> import geochoice as gc
+    >>> gc.datasets.sids().to_parquet("layer.parquet")
+    >>> gc.options.threads = 1
+    >>> fit = gc.distributed.binomial("NWBIR74 ~ 1", "layer.parquet", trials="BIR74", dispersion="beta")
+    >>> fit.params.index.tolist()
+    ['Intercept', 'icc']
     """
     return _fit("binomial", "binomial", ("trials", "dispersion"), locals())
 
@@ -142,6 +160,15 @@ def linear(
     """Fit the measured number of ``geochoice.linear`` in tiles.
 
     The arguments are those of ``distributed.probit``.
+
+    Examples
+    --------
+    >>> import geochoice as gc
+    >>> gc.datasets.baltimore().to_parquet("layer.parquet")
+    >>> gc.options.threads = 1
+    >>> fit = gc.distributed.linear("np.log(PRICE) ~ AGE", "layer.parquet", error="knn:5")
+    >>> fit.params.index.tolist()
+    ['Intercept', 'AGE', 'lambda', 'sigma']
     """
     return _fit("linear", "linear", (), locals())
 

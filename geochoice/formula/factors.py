@@ -368,5 +368,5 @@ def smooths_refused(name: str) -> InputError:
     return InputError(
         f"This model cannot estimate how smooth {name} is: that takes a probit by full likelihood (",
         Option("method", "ml"),
-        ") on one machine. For a curve here, use a spline with a set number of columns, as in bs(x, df=5).",
+        "). For a curve here, use a spline with a set number of columns, as in bs(x, df=5).",
     )

@@ -243,6 +243,11 @@ def test_on_a_scheduler(run, same, districts):
         done = run(f"{line} --lag knn:4 --tile-size 50 --out fitted --table tiled.csv --report report.html")
         assert done.status == 0, done.err
         assert "--overwrite" in run(f"{line} --lag knn:4 --out fitted").error
+        others = "--model linear --field --check"
+        linear = run(
+            f"fit districts.parquet 'owners ~ station_km' --scheduler {cluster.scheduler_address} {others}"
+        )
+        assert "Regional field" in linear.out and "regional_pattern" in linear.out, linear.err
         bootstrap = gc.probit(FORMULA, districts, cov="bootstrap", draws=10)
         same(f"{line} --cov bootstrap --draws 10", bootstrap)
     whole = gc.probit(FORMULA, districts, lag="knn:4")

@@ -47,7 +47,7 @@ class Inline:
 
 @pytest.fixture
 def inline(monkeypatch):
-    for module in ("_model", "_result"):
+    for module in ("_fitting", "_result"):
         monkeypatch.setattr(f"geochoice.distributed.{module}.opened", lambda client: nullcontext(Inline()))
     return Inline()
 

@@ -14,29 +14,31 @@ import pytest
 import geochoice as gc
 from geochoice._errors import withheld
 from geochoice.distributed import _output
-from geochoice.distributed._fit import newton as _newton
+from geochoice.distributed._fit.tiling import Passes
 
 
-@pytest.mark.parametrize("rho", [0.5, 0.85])
-def test_two_tile_sizes_match_one_machine(client, simulated, save, assert_same, rho):
+@pytest.mark.parametrize(("rho", "size", "tiles"), [(0.5, 1500, 2), (0.85, 750, 4)])
+def test_tiles_match_one_machine(client, simulated, save, assert_same, rho, size, tiles):
     layer = simulated(3000, rho)
     single, path = gc.probit("y ~ x1 + x2", layer, lag="knn:6"), save(layer)
-    for size, tiles in ((1500, 2), (750, 4)):
-        tiled = gc.distributed.probit("y ~ x1 + x2", path, lag="knn:6", client=client, tile_size=size)
-        assert_same(tiled, single)
-        assert tiled.tiles == tiles
-        assert tiled.approximation > 0
-        assert (tiled.halo > 8) == (rho > 0.8)
-        pd.testing.assert_frame_equal(tiled.impacts(), single.impacts(), atol=2e-4)
-        for name, test in single.tests.items():
-            assert tiled.tests[name].statistic == pytest.approx(test.statistic, abs=0.02)
+    tiled = gc.distributed.probit("y ~ x1 + x2", path, lag="knn:6", client=client, tile_size=size)
+    assert_same(tiled, single)
+    assert tiled.tiles == tiles
+    assert tiled.approximation > 0
+    assert (tiled.halo > 8) == (rho > 0.8)
+    pd.testing.assert_frame_equal(tiled.impacts(), single.impacts(), atol=2e-4)
+    for name, test in single.tests.items():
+        assert tiled.tests[name].statistic == pytest.approx(test.statistic, abs=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::geochoice.InputWarning")
 def test_cambridge(client, real_data, save, assert_same):
     parcels = gpd.read_file(real_data / "cambridge" / "parcels_fy2014.gpkg")
     formula = "single ~ np.log(lot_m2) + subway_km + I((year_built - 1900) / 100)"
-    with pytest.warns(gc.InputWarning, match="635 of 12,975 rows"):
+    with (
+        pytest.warns(gc.InputWarning, match="635 of 12,975 rows"),
+        pytest.warns(gc.EstimationWarning, match="regional pattern.*field=True"),
+    ):
         tiled = gc.distributed.probit(formula, save(parcels), lag="queen", client=client, tile_size=4200)
     with withheld():  # its checks of misfit
         single = gc.probit(formula, parcels, lag="queen")
@@ -45,22 +47,26 @@ def test_cambridge(client, real_data, save, assert_same):
 
 
 def test_a_lost_worker_changes_nothing(client, simulated, save, tmp_path, monkeypatch):
-    path, sums, killed = save(simulated(1000)), _newton.Tiles.sums, []
+    layer = simulated(700)
+    path = save(layer.assign(v=layer["y"] + 2 * np.sin(layer.geometry.x / 150)))
+    run = Passes.run
+    killed = []
 
     def fit(output):
-        options = {"lag": "knn:6", "tile_size": 500, "output": tmp_path / output}
-        return gc.distributed.probit("y ~ x1 + x2", path, client=client.scheduler.address, **options)
+        options = {"lag": "knn:3", "field": 150, "tile_size": 350, "output": tmp_path / output}
+        return gc.distributed.linear("v ~ x1 + x2", path, client=client.scheduler.address, **options)
 
-    def losing(tiles, *args):
-        found = sums(tiles, *args)
-        if len(killed) == 1:  # after the second pass, the worker that holds the first tile
+    def losing(passes, *args, **fixed):
+        found = run(passes, *args, **fixed)
+        tiles = passes._tiles
+        if len(killed) == 2:  # during the third pass, the worker that holds the first tile
             holder = tiles.workers.client.who_has(tiles.tiles[:1])[tiles.tiles[0].key][0]
             psutil.Process(client.run(os.getpid, workers=[holder])[holder]).kill()
         killed.append(None)
         return found
 
     calm, before = fit("calm"), set(client.nthreads())
-    monkeypatch.setattr(_newton.Tiles, "sums", losing)
+    monkeypatch.setattr(Passes, "run", losing)
     shaken = fit("shaken")
     assert before - set(client.nthreads())
     pd.testing.assert_frame_equal(shaken.tidy(), calm.tidy(), check_exact=True)

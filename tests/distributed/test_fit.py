@@ -29,11 +29,11 @@ def layer(simulated):
 
 
 def both(formula, path, **weights):
-    """The two fits, which must warn alike of their input. Only the one on one machine looks for misfit."""
+    """The two fits, which must warn alike of their input. Their checks of misfit differ."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", gc.GeochoiceWarning)
-        tiled = gc.distributed.probit(formula, path, tile_size=230, **weights)
         warnings.simplefilter("ignore", gc.EstimationWarning)
+        tiled = gc.distributed.probit(formula, path, tile_size=300, **weights)
         count, single = len(said), gc.probit(formula, gpd.read_parquet(path), **weights)
     assert [str(w.message) for w in said[:count]] == [str(w.message) for w in said[count:]]
     return tiled, single
@@ -178,9 +178,9 @@ def test_one_tile_is_exact_and_a_negative_rho_is_found(simulated, save, assert_s
 
 
 def test_halos_that_stay_too_narrow_are_reported(simulated, save, monkeypatch):
-    for module in ("_model", "_fit.newton"):
+    for module in ("_fitting", "_fit.search"):
         monkeypatch.setattr(f"geochoice.distributed.{module}.halo_for", lambda theta: 1)
-    monkeypatch.setattr("geochoice.distributed._fit.newton._WIDENINGS", 1)
+    monkeypatch.setattr("geochoice.distributed._fit.search._WIDENINGS", 1)
     with pytest.warns(gc.EstimationWarning, match="halos may be too narrow"):
         fit = gc.distributed.probit("y ~ x1 + x2", save(simulated(800, 0.9)), lag="knn:6", tile_size=100)
     assert fit.approximation > 0.02
@@ -232,9 +232,12 @@ def test_separation_in_every_chunk_but_not_in_the_layer(layer, save, assert_same
         ("y ~ x1", {"lag": "knn:900"}, "k=900 is too many"),
         ("y ~ x1", {"lag": "band:0.001"}, "no links"),
         ("y ~ x1", {"lag": ["knn:3", "KNN:3"]}, "same weights"),
-        ("y ~ x1", {"field": True}, "field= ties distant units.*geochoice.probit"),
-        ("y ~ x1", {"random": "zone"}, "random= ties distant units"),
-        ("y ~ s(x1)", {}, r"on one machine.*bs\(x"),
+        ("y ~ x1", {"time": "floors"}, "time= is not available in tiles.*geochoice.probit"),
+        ("y ~ x1", {"varying": ["x1"]}, "varying= is not available in tiles"),
+        ("y ~ x1", {"field": 1e6}, "spacing of knots in meters, but the layer is"),
+        ("y ~ x1", {"random": "y"}, "'y' has 2 values in 900 rows"),
+        ("y ~ x1", {"random": "gappy"}, "is missing for 1 rows.*one part of the layer"),
+        ("y ~ x1", {"random": "nowhere"}, "nowhere"),
         ("y ~ x1", {"tile_size": 0}, "tile_size must be a whole number"),
     ],
 )
@@ -250,4 +253,4 @@ def test_text_is_judged_on_the_whole_layer(layer, simulated, save, assert_same):
     with pytest.raises(gc.InputError, match="numbers stored as text"):
         gc.distributed.probit("y ~ x1", save(many.assign(x1=many["x1"].astype(str))))
     with pytest.raises(gc.InputError, match="more than 2,000 different values"):
-        gc.distributed.probit("x1 ~ x2", save(many))
+        gc.distributed.probit("y ~ C(x1)", save(many))

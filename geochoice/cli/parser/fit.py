@@ -197,8 +197,8 @@ def _add_large_layer_flags(parser: argparse.ArgumentParser) -> None:
     flags.value(
         "--scheduler",
         "ADDRESS",
-        "a Dask scheduler, or 'local'. It fits a probit on GeoParquet in tiles, and --out is a folder. With "
-        "--cov bootstrap it runs the draws of any model instead",
+        "a Dask scheduler, or 'local'. It fits a probit, poisson, binomial or linear model on GeoParquet in tiles, "
+        "and --out is a folder. With --cov bootstrap it runs the draws of any model instead",
     )
     flags.value("--tile-size", "N", "units in a tile (200000)", type=int)
     add_memory_flag(flags)

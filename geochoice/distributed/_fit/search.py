@@ -32,6 +32,7 @@ from geochoice.inference.likelihood.fit import Fitter, likelihood_estimate, rati
 from geochoice.inference.likelihood.objective import Objective, is_positive_definite
 from geochoice.inference.likelihood.problem import Problem, Solution
 from geochoice.inference.likelihood.propagation import TOLERANCE
+from geochoice.inference.likelihood.widening import widen
 from geochoice.inference.limits import LOG_STEP
 from geochoice.inference.newton import Maximum, newton, newton_step
 from geochoice.inference.ordinary import in_original_units, maximize_independent, padded, tune_smoothness
@@ -88,7 +89,9 @@ def fit_in_tiles(
         solution.estimate.iterations = fitter.sweeps or solution.estimate.iterations
         return solution
 
-    return fit_dispersed(problem, fit) if isinstance(problem.family, Dispersed) else fit(problem)
+    solution = fit_dispersed(problem, fit) if isinstance(problem.family, Dispersed) else fit(problem)
+    widen(solution)
+    return solution
 
 
 class _TiledFitter(Fitter):

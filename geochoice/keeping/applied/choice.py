@@ -89,7 +89,9 @@ def apply_tiled(result: Any, layer: pd.DataFrame, lag: Any = None, error: Any = 
     if solution.problem.components and beside(landmarks, design.frame) is not None:
         design = replace(design, fitted_units=landmarks)
     stand_in = replace(design, x=solution.problem.x, frame=landmarks)
-    fitted = _applied_index(LatentFit(solution, stand_in, LatentModel(learned)), design)
+    source = LatentFit(solution, stand_in, LatentModel(learned))
+    source.description = result._description
+    fitted = _applied_index(source, design)
     return _result(result, result_class(family), fitted, layer)
 
 
