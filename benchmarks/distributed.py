@@ -1,7 +1,8 @@
 """Fits in tiles: how close they are to the whole fit, and their time and memory by the number of tiles.
 
 python -m benchmarks.distributed agreement
-python -m benchmarks.distributed scale [UNITS ...]
+python -m benchmarks.distributed field [UNITS ...]    # a field alone
+python -m benchmarks.distributed lag [UNITS ...]      # a lag and a field
 """
 
 from __future__ import annotations
@@ -24,14 +25,15 @@ from benchmarks.common import isolated, nearest, peak_gb, print_table, yardstick
 from benchmarks.real import LUCAS, complete_rows
 
 SIZES = (600_000, 3_000_000)
-WORKERS = 4
 RHO = 0.5
 FIELD_SD = 0.5
 WAVES = 40
 MODEL = {"lag": "knn:6", "field": True}
+#: The lag's graph and the number of workers. With a lag, a tile needs more memory.
+SCALED = {"field": (None, 2), "lag": ("knn:6", 4)}
 
 
-def simulated(n: int) -> gpd.GeoDataFrame:
+def simulated(n: int, rho: float = RHO) -> gpd.GeoDataFrame:
     """The standard design with a field of random waves, its rows in random order.
 
     ``y`` has straight effects. The other outcomes have a curve in x2. A series solves for y*, as LU would not fit.
@@ -39,15 +41,16 @@ def simulated(n: int) -> gpd.GeoDataFrame:
     rng = np.random.default_rng(0)
     side = 30 * np.sqrt(n)
     points = rng.uniform(0, side, (n, 2))
-    w = nearest(points)
     x1, x2, noise = rng.standard_normal((3, n))
     field = np.zeros(n)
     for frequency in np.geomspace(3, 100, WAVES) / side:
         field += np.cos(points @ rng.normal(0, frequency, 2) + rng.uniform(0, 2 * np.pi))
     field *= FIELD_SD / np.sqrt(WAVES / 2)
     latent = index = (x1 + field + noise)[:, None] - np.c_[x2, np.sin(1.5 * x2)]
-    for _ in range(40):
-        latent = index + RHO * (w @ latent)
+    if rho:
+        w = nearest(points)
+        for _ in range(40):
+            latent = index + rho * (w @ latent)
     straight, curved = latent.T
     size = rng.integers(1, 30, n)
     columns = {
@@ -118,23 +121,24 @@ def agreement() -> None:
         print_table(header, agreement_rows())
 
 
-def write_layer(n: int, path: Path) -> None:
-    simulated(n)[["y", "x1", "x2", "geometry"]].to_parquet(path, row_group_size=100_000)
+def write_layer(n: int, rho: float, path: Path) -> None:
+    simulated(n, rho)[["y", "x1", "x2", "geometry"]].to_parquet(path, row_group_size=100_000)
 
 
-def measure(folder: Path) -> list[object]:
+def measure(folder: Path, lag: str | None, workers: int) -> list[object]:
     """One row of the table: reading, weights, fit, standard errors, impacts and writing, on a new cluster."""
-    gc.options.threads = WORKERS
+    gc.options.threads = workers
     gc.options.progress = False
+    model = MODEL | {"lag": lag}
     with gc.distributed.connect() as client:
-        gc.distributed.probit("y ~ x1 + x2", folder / "small.parquet", tile_size=500, **MODEL)
+        gc.distributed.probit("y ~ x1 + x2", folder / "small.parquet", tile_size=500, **model)
 
         def of_workers() -> float:
             return sum(client.run(time.process_time).values())
 
         workers_before = of_workers()
         driver_before = time.process_time()
-        fit = gc.distributed.probit("y ~ x1 + x2", folder / "layer.parquet", output=folder / "out", **MODEL)
+        fit = gc.distributed.probit("y ~ x1 + x2", folder / "layer.parquet", output=folder / "out", **model)
         workers_cpu = of_workers() - workers_before
         driver_cpu = time.process_time() - driver_before
         peak = max(client.run(peak_gb).values())
@@ -149,31 +153,32 @@ def measure(folder: Path) -> list[object]:
         f"{peak:.2f}",
         f"{driver_cpu:.0f}",
         f"{peak_gb():.2f}",
-        f"{fit.params['rho']:.4f} ± {fit.bse['rho']:.4f}",
+        f"{fit.params['x1']:.4f} ± {fit.bse['x1']:.4f}",
         fit.halo,
         f"{fit.approximation:.0e}",
     ]
 
 
-def scale_rows(sizes: Sequence[int]) -> Iterator[list[object]]:
+def scale_rows(sizes: Sequence[int], lag: str | None, workers: int) -> Iterator[list[object]]:
+    rho = RHO if lag else 0
     for n in sizes:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            write_layer(2_000, folder / "small.parquet")
-            isolated(write_layer, n, folder / "layer.parquet")
-            yield isolated(measure, folder)
+            write_layer(2_000, rho, folder / "small.parquet")
+            isolated(write_layer, n, rho, folder / "layer.parquet")
+            yield isolated(measure, folder, lag, workers)
 
 
-def scale(sizes: Sequence[int]) -> None:
+def scale(model: str, sizes: Sequence[int]) -> None:
     header = ["units", "tiles", "effects", "passes", "workers' CPU s per tile", "a worker's peak GB"]
-    header += ["driver's CPU s", "driver's peak GB", "rho", "halo", "approximation"]
-    print_table(header, scale_rows(sizes or SIZES))
+    header += ["driver's CPU s", "driver's peak GB", "slope of x1", "halo", "approximation"]
+    print_table(header, scale_rows(sizes or SIZES, *SCALED[model]))
     print(f"Yardstick: {yardstick():.2f} s")
 
 
 def main() -> None:
-    if sys.argv[1:2] == ["scale"]:
-        scale([int(n) for n in sys.argv[2:]])
+    if sys.argv[1:] and sys.argv[1] in SCALED:
+        scale(sys.argv[1], [int(n) for n in sys.argv[2:]])
     else:
         agreement()
 

@@ -8,14 +8,15 @@ from scipy import sparse
 
 from geochoice.design.graphs import graph_facts
 from geochoice.distributed._cluster import Workers
-from geochoice.distributed._fit.newton import Tiles
 from geochoice.distributed._fit.tile import Roles
+from geochoice.distributed._fit.tiling import Tiles
 from geochoice.distributed._formula import learn_formula
 from geochoice.distributed._job import Job, read
 from geochoice.distributed._layer.blocks import survey
 from geochoice.distributed._layer.source import open_source
 from geochoice.distributed._layer.space import Space
 from geochoice.distributed._recipe import Recipe
+from geochoice.families.binary import Binary
 from geochoice.weights._spec import GraphSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::geochoice.InputWarning")
@@ -76,7 +77,7 @@ def test_links_are_exact(inline, save, make, spec, crs, files):
     assert (sparse.vstack([part.links[0] for part in held])[order][:, order] != expected).nnz == 0
     assert parts.describe(0, "lag", rule) == graph_facts(expected)
 
-    tile = Tiles(parts, job.roles, 3).tiles[2].result()
+    tile = Tiles(parts, job.roles, recipe, job.space, Binary(), 3).tiles[2].result()
     within = np.isin(np.arange(len(layer)), tile.units.rows.numbers[tile.core])
     for _ in range(3):
         within |= (expected + expected.T) @ within > 0

@@ -47,7 +47,7 @@ class LayerField(Field):
         """All that ``restored_component`` needs."""
         return {"key": self.key, "census": self.census._asdict(), "length_unit": self._length_unit}
 
-    def level_weights(self) -> Sparse:
+    def level_weights(self, unit_weights: Array | None) -> Sparse:
         counts = self._lattices[0].counts
         return sparse.csr_array(
             np.pad(self._noise_size * counts / counts.sum(), (0, self.size - len(counts)))[None]

@@ -217,10 +217,12 @@ class SharedEffects:
     def log_evidence(self, params: Array, mean: Array, sums: Sequence[Sums]) -> float:
         """What integrating z out adds to the log-likelihood of a pass at these parameters and effects."""
         factor = self._factor(params, self._information(sums))
-        pull = self._penalty(params) @ mean
-        gradient = self._summed([each.effect_gradient for each in sums]) - pull
+        penalty_gradient = self._penalty(params) @ mean
+        gradient = self._summed([each.effect_gradient for each in sums]) - penalty_gradient
         log_det = sum(component.factor.logdet for component in self._prior(params).components)
-        return float(log_det - factor.logdet - mean @ pull + gradient @ factor.solve(gradient)) / 2
+        return (
+            float(log_det - factor.logdet - mean @ penalty_gradient + gradient @ factor.solve(gradient)) / 2
+        )
 
     def estimated(
         self, params: Array, to_parameters: Array, loading_products: Sparse, count: int
@@ -237,7 +239,9 @@ class SharedEffects:
         system = self._system
         mean, covariance = self.foreseen(params)
         factor = self._factor(params, self._last.information)
-        level_weights = sparse.block_diag([each.level_weights() for each in system.components], format="csr")
+        level_weights = sparse.block_diag(
+            [each.level_weights(None) for each in system.components], format="csr"
+        )
         level_covariance = factor.solve(level_weights.T.toarray())
         by_penalty = self._trace_reductions(params, self._pattern.gather(covariance))
         effective_df = [float(by_penalty[where].sum()) for where in system.penalty_slices]

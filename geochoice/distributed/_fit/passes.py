@@ -44,7 +44,7 @@ class Point:
     effects
         The mean of those in the tile's reach.
     covariance
-        Of the same effects. None if there are none, or while it is unknown.
+        Of the same effects, if a pass is to allow for their uncertainty.
     """
 
     family: Family
@@ -154,7 +154,7 @@ def model_at(tile: Tile, reach: Reach | None, point: Point) -> tuple[Prior, Arra
 def _converged(
     tile: Tile, reach: Reach | None, last: Pass | None, point: Point, tolerance: float
 ) -> Posterior:
-    """From the last pass, whose halo may have been narrower. With no ``tolerance``, the sites stay as they start."""
+    """From the last pass, whose halo may have been narrower. An infinite ``tolerance`` keeps the first sites."""
     prior, index, likelihood = model_at(tile, reach, point)
     if last is None and np.isinf(tolerance):
         sd = np.hypot(prior.scale, _FIRST_SD * point.family.noise_size)

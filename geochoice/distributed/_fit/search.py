@@ -47,7 +47,8 @@ _SETTLED_WITH_EFFECTS = 0.1  # then it leaves about a tenth, since their varianc
 _SETTLED_LOGARITHM = 0.1  # a variance whose logarithm steps farther may be on its way to zero
 _JUDGED = 1e-3  # the gain per unit below which the gradient can be trusted to say so, as on one machine
 _LAG_NOISE = 1.0  # by which that lag may falsify the rise of a step
-# In trials, standard errors were off by at most a quarter of the share of the information that a pass lacks.
+# The effects' number, as a share of the information, up to which their log-determinant's curvature is left out.
+# In trials, that put standard errors off by at most a quarter of the share.
 _LACKING = 0.08
 _SCALE_INFORMATION = 0.2  # of a unit, about as in a probit
 _DIFFERENCE_SHARE = 0.1  # of a standard error: the step of a difference of scores, well above their noise
@@ -325,10 +326,8 @@ class _Search:
                 noise=noise,
             )
             params = found.point
-            if (
-                not found.converged
-                or np.abs(self._step[self._logarithms]).max(initial=0) < _SETTLED_LOGARITHM
-            ):
+            variances_settled = np.abs(self._step[self._logarithms]).max(initial=0) < _SETTLED_LOGARITHM
+            if variances_settled or not found.converged:
                 return found._replace(curvature=self._penalized_information)
         return found._replace(converged=False)
 
@@ -347,10 +346,9 @@ class _Search:
                 break
         if found.converged and self._basis.is_curved:
             found = self._with_exact_curvature(found)
-        inside = not self._objective.limits.at_bound(found.point).any() and is_positive_definite(
-            found.curvature
-        )
-        return found._replace(converged=bool(found.converged and inside)), 0.0 if self._is_exact else moved
+        at_bound = self._objective.limits.at_bound(found.point).any()
+        converged = bool(found.converged and is_positive_definite(found.curvature) and not at_bound)
+        return found._replace(converged=converged), 0.0 if self._is_exact else moved
 
     def _has_many_effects(self, params: Array, information: Array) -> bool:
         """Whether the curvature of the effects' log-determinant matters, as it does on small layers or groups.
@@ -372,9 +370,8 @@ class _Search:
 
         information = self.information.copy()
         others = np.arange(self._spatial.start, len(found.point))
-        steps = np.minimum(
-            _DIFFERENCE_SHARE / np.sqrt(np.abs(found.curvature.diagonal())), _LONGEST_DIFFERENCE
-        )
+        errors = np.abs(found.curvature.diagonal()) ** -0.5
+        steps = np.minimum(_DIFFERENCE_SHARE * errors, _LONGEST_DIFFERENCE)
         steps[self._spatial] *= np.where(found.point[self._spatial] > 0, -1, 1)  # away from the bound
         moved = [score(found.point + step) for step in np.diag(steps)[others]]
         differences = (score(found.point) - np.array(moved)) / steps[others, None]
