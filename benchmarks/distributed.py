@@ -95,8 +95,8 @@ def compared(name: str, layer: gpd.GeoDataFrame, model: str, formula: str, **opt
 
 
 def agreement_rows() -> Iterator[list[object]]:
-    layer = simulated(20_000)
-    name = "20,000 simulated points"
+    layer = simulated(10_000)
+    name = "10,000 simulated points"
     yield compared(name, layer, "probit", "built ~ x1 + s(x2)")
     lucas = complete_rows(LUCAS)
     formula = "I(garage == 'attached') ~ np.log(TLA) + np.log(lotsize) + s(age)"

@@ -11,7 +11,7 @@ from geochoice.distributed._result import TiledResult
 from geochoice.io.paths import FilePath
 from geochoice.models.specification import Part
 
-_TILE_SIZE = 200_000  # a worker then needs under 2 GB for a lag on six neighbors and a field
+_TILE_SIZE = 200_000  # a pass over one then takes about 1 GB, for a lag on six neighbors
 
 
 def probit(

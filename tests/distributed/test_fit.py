@@ -33,7 +33,7 @@ def both(formula, path, **weights):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", gc.GeochoiceWarning)
         warnings.simplefilter("ignore", gc.EstimationWarning)
-        tiled = gc.distributed.probit(formula, path, tile_size=300, **weights)
+        tiled = gc.distributed.probit(formula, path, tile_size=230, **weights)
         count, single = len(said), gc.probit(formula, gpd.read_parquet(path), **weights)
     assert [str(w.message) for w in said[:count]] == [str(w.message) for w in said[count:]]
     return tiled, single
