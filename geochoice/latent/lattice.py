@@ -182,7 +182,7 @@ class Lattice:
         cells, within = _cells(xy[rows], self._origin, self._spacing)
         occupied, cell_of_row = np.unique(cells, return_inverse=True)
         corners = self._find(occupied[:, None] + _CORNERS)
-        inside = (corners >= 0).all(axis=1)[cell_of_row]
+        inside = corners.min(axis=1)[cell_of_row] >= 0
         weights = _bilinear(within[inside])
         entries = np.repeat(rows[inside], len(_CORNERS)), corners.take(cell_of_row[inside], axis=0).ravel()
         shape = len(xy), len(self.knots) + _CROWDING_SCALES

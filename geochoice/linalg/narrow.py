@@ -17,7 +17,8 @@ from numba.core.codegen import get_host_cpu_features
 
 from geochoice.linalg.jit import N, T, builtin, gemm, kernel, shift
 
-_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+_ASKED = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES
+_FEATURES = (get_host_cpu_features() if _ASKED is None else _ASKED).split(",")
 # A tile takes 16 of the 32 registers of AVX-512, and 12 of the 16 of AVX2.
 _TILE_ROWS, _TILE_COLUMNS = (16, 8) if "+avx512f" in _FEATURES else (8, 6)
 # Tiles are quicker than BLAS while any of the three dimensions is at most this.

@@ -118,7 +118,7 @@ class Problem:
         if system is None or not same_components or (system.noise_size, system.fixed_scale) != noise:
             earlier = system
             system = System(self.process, components, *noise)
-            if same_components:
+            if earlier is not None and same_components:
                 system.share_pattern(earlier)
             if components:
                 self.process.memo["system"] = system

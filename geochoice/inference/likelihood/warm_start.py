@@ -34,7 +34,7 @@ class Waypoint(NamedTuple):
 
     Attributes
     ----------
-    index
+    fitted_index
         Xβ.
     params
         All others, by what they are.
@@ -42,7 +42,7 @@ class Waypoint(NamedTuple):
         Each unit's latent mean and standard deviation, without its own outcome.
     """
 
-    index: Array
+    fitted_index: Array
     params: dict[Hashable, float]
     cavity: tuple[Array, Array]
 
@@ -70,11 +70,11 @@ class Trail:
     def resume(self, objective: Objective, afresh: Array) -> tuple[Array, Array] | None:
         """Parameters and sites to start with, if there are any. What the waypoint lacks is taken from ``afresh``."""
         x = objective.x
-        if self.last is None or len(x) < LARGE or len(x) != len(self.last.index):
+        if self.last is None or len(x) < LARGE or len(x) != len(self.last.fitted_index):
             return None
         others = afresh[objective.coefficients.stop :]
         keys = _keys(objective.system, objective.family, len(others))
-        beta = np.linalg.lstsq(x.T @ x, self.last.index @ x, rcond=None)[0]
+        beta = np.linalg.lstsq(x.T @ x, self.last.fitted_index @ x, rcond=None)[0]
         params = np.r_[beta, [self.last.params.get(*pair) for pair in zip(keys, others, strict=True)]]
         _, _, likelihood = objective.model(params)
         return params, matching_sites(likelihood, *self.last.cavity)
