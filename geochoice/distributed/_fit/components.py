@@ -156,7 +156,7 @@ def _learn_groups(
     values = pd.concat(parts.workers.collect(_distinct_groups, parts.parts, recipe=recipe, by=by))
     with withheld() as said:
         levels = group_levels(values, int(parts.starts[-1]), by, "random")
-    notes += warned(said)
+    notes += warned([*said])
     return LayerGroups(levels, noise_size, by, column)
 
 

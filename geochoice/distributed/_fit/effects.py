@@ -31,7 +31,8 @@ class LayerEffects(RandomEffects):
     @classmethod
     def having(cls, effects: RandomEffects, precision: Sparse, sd: Sequence[float]) -> LayerEffects:
         known = {each.name: getattr(effects, each.name) for each in fields(RandomEffects)}
-        return cls(**known | {"sd": list(sd)}, precision=precision)
+        known["sd"] = list(sd)
+        return cls(**known, precision=precision)
 
     @cached_property
     def _factor(self) -> Factor:

@@ -166,7 +166,7 @@ def _converged(
     if not known.all():
         sites = matching_sites(likelihood, prior.latent.solve_s(index), prior.scale * prior.latent.sd)
         sites[:, known] = last.sites
-    if reach is not None and point.covariance is not None:
+    if reach is not None and last.effects is not None and point.covariance is not None:
         among = np.searchsorted(reach.effects, last.effects)
         prior.system.shared_variance = np.zeros(len(index))
         prior.system.shared_variance[known] = _shared_variance(last, point.covariance[among][:, among])

@@ -264,8 +264,8 @@ class _Search:
         point = self._point(params)
         passes = self.passes.run(derivatives_pass, point, by_tile=by_tile, tolerance=tolerance)
         sums = self._sums(passes)
-        gradient = np.sum([each.gradient for each in sums], axis=0)
-        information = np.sum([each.information for each in sums], axis=0)
+        gradient = np.array([each.gradient for each in sums]).sum(axis=0)
+        information = np.array([each.information for each in sums]).sum(axis=0)
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             raise EstimationError("The likelihood is not finite at these parameters.")
         effective_df: list[float] = []

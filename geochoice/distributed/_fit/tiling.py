@@ -97,7 +97,7 @@ class Passes:
         if self._components is None:
             return
         tiles = self._tiles
-        fixed = {"steps": tiles.halo, "recipe": tiles.recipe, "space": tiles.space}
+        fixed: dict[str, Any] = {"steps": tiles.halo, "recipe": tiles.recipe, "space": tiles.space}
         self.reaches = [
             tiles.workers.submit(reach_of, tile, self._components, **fixed) for tile in tiles.tiles
         ]

@@ -95,9 +95,9 @@ def predict(
     tiles: Tiles, passes: Passes, solution: Solution, rate: float, *, with_columns: bool
 ) -> list[Future]:
     """A future ``Predicted`` for each tile. ``rate`` is that of the layer's ``Outcomes``."""
-    fixed = {"recipe": tiles.recipe, "space": tiles.space, "rate": rate, "with_columns": with_columns}
+    fixed: dict[str, Any] = {"recipe": tiles.recipe, "space": tiles.space, "rate": rate}
     shared = tiles.workers.share(solution)
-    return passes.run(_predicted, point_of(solution, tiles.roles), shared, **fixed)
+    return passes.run(_predicted, point_of(solution, tiles.roles), shared, with_columns=with_columns, **fixed)
 
 
 @serial_blas()
