@@ -18,6 +18,10 @@ _FLAT = 1e-14  # of the largest eigenvalue; a direction with less curvature is f
 _ROUNDING = 1e-13  # the relative error of a long sum
 _HALVINGS = 30  # of a step, after which it is lost in rounding
 _NOISY_HALVINGS = 12  # or in the values' noise
+# A noisy search that falls in so many steps running, though each promised this many times the noise, has a wrong
+# gradient. It would only creep downhill until its steps are used up.
+_MOST_STALLS = 3
+_CLEAR_RISE = 100
 
 
 class Region(Protocol):
@@ -102,7 +106,8 @@ def newton(
     """
     here = _Point(start, *evaluate(start))
     iterations = 0
-    while iterations < steps:
+    stalls = 0
+    while iterations < steps and stalls < _MOST_STALLS:
         iterations += 1
         point, value, gradient, curvature = here
         if not (np.isfinite(value or 0) and np.isfinite(curvature).all()):
@@ -117,5 +122,7 @@ def newton(
         found = _line_search(evaluate, here, target, noise)
         if found is None:
             break
+        fell = value is not None and found.value is not None and found.value < value
+        stalls = stalls + 1 if fell and 0 < _CLEAR_RISE * noise < promised else 0
         here = found
     return Maximum(here.value or 0, here.params, False, here.curvature, iterations)
