@@ -230,8 +230,7 @@ def _sample_problem(
             " must be linked to the nearest unit, which tiles cannot do. Use weights that leave no island, such as "
             "'knn:6', or leave the islands out.",
         )
-    is_whole = len(sample.ids) == job.units
-    family = learn_family(asked_family, sample.design(recipe, roles), notes, is_whole=is_whole)
+    family = learn_family(asked_family, sample.design(recipe, roles), parts, recipe, notes)
     sample = identifying(parts, sample, recipe, family)
     design = sample.design(recipe, roles)
     design.weights.facts = facts

@@ -120,6 +120,14 @@ def test_a_sample_judges_the_whole_layer(layer, save, monkeypatch):
     assert abs(tiled.params["x1"] - single.params["x1"]) < 0.1 * single.bse["x1"]
 
 
+@pytest.mark.filterwarnings("ignore:.*island")
+def test_an_islands_neighbors_have_the_rate_of_the_whole_layer(layer, save, monkeypatch):
+    monkeypatch.setattr("geochoice.distributed._fit.sample.SAMPLE_ROWS", 60)
+    options = {"exposure": "size", "dispersion": "normal", "lag": "band:25"}
+    tiled = gc.distributed.poisson("permits ~ x1", save(layer), tile_size=350, **options)
+    assert_close(tiled, gc.poisson("permits ~ x1", layer, **options))
+
+
 def test_a_regional_pattern_is_reported(simulated, save):
     layer = simulated(1500)
     noise = np.random.default_rng(0).standard_normal(len(layer))

@@ -26,6 +26,7 @@ from geochoice.distributed._layer.graph import Part, Parts
 from geochoice.distributed._layer.partition import at_random
 from geochoice.distributed._recipe import Recipe, of_one_part
 from geochoice.families.base import Family
+from geochoice.families.counts.base import Counts
 from geochoice.formula.evaluate import warned
 from geochoice.inference.likelihood.problem import Problem
 from geochoice.latent.autoregressive import Process
@@ -94,8 +95,14 @@ def _sampled(part: Part, *, recipe: Recipe, share: float) -> Sample:
     return Sample.of(part, np.unique(np.concatenate(chosen)))
 
 
-def learn_family(asked: FamilyPart, design: ChoiceDesign, notes: list[str], *, is_whole: bool) -> Family:
-    """The family for the sample's design. Its messages say if they count the rows of a part only."""
+def learn_family(
+    asked: FamilyPart, design: ChoiceDesign, parts: Parts, recipe: Recipe, notes: list[str]
+) -> Family:
+    """The family for the sample's design. Its messages say if they count the rows of a part only.
+
+    The origin of counts is the rate of an island's neighbors. That is part of the model, so it is the whole layer's.
+    """
+    is_whole = len(design.x) == parts.starts[-1]
     worded = (lambda text: text) if is_whole else of_one_part
     try:
         with withheld() as said:
@@ -103,7 +110,18 @@ def learn_family(asked: FamilyPart, design: ChoiceDesign, notes: list[str], *, i
     except InputError as error:
         raise InputError(worded(error.message)) from None
     notes += warned([worded(note) for note in said])
-    return family
+    if is_whole or not (isinstance(family, Counts) and family.origin):
+        return family
+    total, size = parts.workers.total(_count_sums, parts.parts, recipe=recipe, family=family)
+    with withheld():
+        return family.learn(design, **asked.options, origin=float(family.link(total / size)))
+
+
+def _count_sums(part: Part, *, recipe: Recipe, family: Counts) -> tuple[float, float]:
+    """The counts' total, and that of their exposures or trials."""
+    observations = observations_of(part.units, recipe, family)
+    seen = observations.seen
+    return observations.y[seen].sum(), family.sizes(observations)[seen].sum()
 
 
 def identifying(parts: Parts, sample: Sample, recipe: Recipe, family: Family) -> Sample:
