@@ -18,7 +18,7 @@ from geochoice._errors import (
 from geochoice._options import options
 from geochoice.models.registry import MODELS as _MODELS
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Everything else is imported on first use, so that importing geochoice costs almost nothing.
 if TYPE_CHECKING:
