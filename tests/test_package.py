@@ -34,7 +34,6 @@ assert not slow & set(sys.modules), slow & set(sys.modules)
 data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["y", "x"])
 gc.probit("I(y > 0) ~ x", data, lag=np.eye(200, k=1))
 assert "numba" not in sys.modules
-assert "scipy.optimize" not in sys.modules
 """
     python(code)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg, optimize, special
 
 from geochoice._typing import Array
 from geochoice.formula.regressors import Term
@@ -140,6 +140,4 @@ def _penalty_for(information: Array, effective_df: float) -> float:
     low = largest - 14  # a millionth of it; smaller eigenvalues are rounding
     if excess(low) <= 0:
         return float(np.exp(low))
-    from scipy.optimize import brentq  # a tenth of the time to the first fit
-
-    return float(np.exp(brentq(excess, low, largest + 14)))
+    return float(np.exp(optimize.brentq(excess, low, largest + 14)))
